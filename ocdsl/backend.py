@@ -1,0 +1,153 @@
+"""The interface between the core and a backend."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, ClassVar, Generic, TypeVar
+
+from .compiler.guess import Guess
+from .compiler.problem import Array, Problem
+from .compiler.schemes import STEP_SCHEMES
+from .compiler.trajectory import Trajectory
+from .running.monitor import Monitor
+
+Options = TypeVar("Options")
+DEFAULT_FEASIBILITY_TOL = 1e-6
+
+
+class Status(StrEnum):
+    """How a solve ended."""
+
+    optimal = "optimal"
+    feasible = "feasible"
+    infeasible = "infeasible"
+    unbounded = "unbounded"
+    failed = "failed"
+
+
+@dataclass(frozen=True)
+class NoOptions:
+    """The options of a backend that has none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Request(Generic[Options]):
+    """What the user asked for, already validated. None leaves the choice to the backend."""
+
+    options: Options
+    p: Array
+    """The values of all parameters, laid out as `Problem.parameters`."""
+    guess: Guess
+    monitor: Monitor
+    method: str | None = None
+    steps: int | None = None
+    """For a discrete-time model with a finite horizon, always its stages."""
+    scheme: str | None = None
+    """For a discrete-time model, always "discrete"."""
+    quadrature: str | None = None
+    tol: float | None = None
+    feasibility_tol: float | None = None
+    seed: int = 0
+
+
+class Feedback(ABC):
+    """A feedback law and a value function. The core checks and shapes the user's arguments."""
+
+    @abstractmethod
+    def policy(self, x: Array, t: float) -> Array:
+        """The controls (n, nu) at the states (n, nx)."""
+
+    @abstractmethod
+    def value(self, x: Array, t: float) -> Array:
+        """The cost to go (n,) of the minimised objective; the core applies the user's sign."""
+
+    @abstractmethod
+    def to_arrays(self) -> dict[str, Array]:
+        """Numeric arrays from which `Backend.load_feedback` rebuilds it without the model."""
+
+    @property
+    def domain(self) -> tuple[Array, Array] | None:
+        """The box of states on which it is defined, if it has one; the value plot covers it."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """What a backend claims. The core audits the trajectory before anyone sees a success.
+
+    Costs, bounds and derivatives all refer to `Problem.objective`, which is minimised. Arrays over time
+    have one row for each row of the trajectory, its arcs laid end to end.
+    """
+
+    status: Status
+    message: str
+    trajectory: Trajectory | None = None
+    """It may be None in a success only if there is `feedback` and the model has no start."""
+    cost: float | None = None
+    method: str | None = None
+    bound: float | None = None
+    """A proven lower bound on the discrete problem; never an estimate."""
+    feasibility_tol: float | None = None
+    """The looser tolerance of a tree or a grid. It counts only if the user gave none."""
+    stats: Mapping[str, Any] = field(default_factory=dict)
+    """Numbers, text, lists and arrays, with "iterations" among them. The core adds the times."""
+    costate: Array | Callable[[], Array] | None = None
+    """Shape (rows, nx). This and the next three may be functions, which are called on first use."""
+    hamiltonian: Array | Callable[[], Array] | None = None
+    sensitivity: Array | Callable[[], Array] | None = None
+    """The derivative of the optimal objective with respect to p."""
+    multipliers: Mapping[str, Array] | Callable[[], Mapping[str, Array]] | None = None
+    """By a constraint's label, or by a variable's name for its bounds."""
+    feedback: Feedback | None = None
+    perturb: Callable[[Array], Candidate] | None = None
+    """From new values of p to an updated candidate, with no new solve."""
+    knots: tuple[float, ...] = ()
+    """Times that the plot marks."""
+    warm_start: object = None
+    """Anything that helps this backend next time; it comes back as `Guess.warm_start`."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How well a backend suits a problem that it accepts. "auto" takes the highest score.
+
+    A general NLP scores 50; a method made for the problem's class more, a last resort less.
+    """
+
+    score: float
+    reason: str
+
+
+class Backend(ABC, Generic[Options]):
+    """One solution method. Register a subclass under the entry-point group ``ocdsl.backends``.
+
+    Every backend is imported to answer `explain`, so import heavy packages inside `solve`.
+    """
+
+    name: ClassVar[str]
+    methods: ClassVar[tuple[str, ...]] = ()
+    schemes: ClassVar[tuple[str, ...]] = STEP_SCHEMES
+    options: ClassVar[type] = NoOptions
+    """A dataclass whose fields all have defaults. It raises `ModelError` for a bad value."""
+    searches_globally: ClassVar[bool] = False
+    """Whether the "global" plan should run it."""
+    polishes: ClassVar[bool] = False
+    """Whether it is a local method that improves on any guess."""
+
+    @abstractmethod
+    def refusals(self, problem: Problem, request: Request[Options]) -> list[str]:
+        """Why it cannot take the problem, in the user's names; empty if it can. Keep it quick."""
+
+    @abstractmethod
+    def solve(self, problem: Problem, request: Request[Options]) -> Candidate:
+        """Solve a problem that it did not refuse. A failure is a status, not an exception."""
+
+    def fit(self, problem: Problem) -> Fit:
+        return Fit(0, "it accepts the model")
+
+    def load_feedback(self, arrays: Mapping[str, Array]) -> Feedback:
+        """Rebuild what `Feedback.to_arrays` saved. Raise `ValueError` if the arrays are not consistent."""
+        raise ValueError(f"the {self.name} backend has no feedback law")

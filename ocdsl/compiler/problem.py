@@ -1,0 +1,278 @@
+"""The frozen form of a model, which every backend reads.
+
+A `Problem` states, in CasADi SX expressions::
+
+    minimise    objective(points, q, s, w, p)
+    subject to  x' = dynamics(t, x, u, w, p)     (x+ in discrete time)
+                path(t, x, u, w, p) <= 0 or == 0, and the boxes on x, u and w
+                constraints(points, q, s, w, p) <= 0 or == 0
+
+x are the states, u the controls, w the static unknowns (free durations among them) and p the
+parameters. `points` are the states and controls at a few instants, q[i] is the integral (the sum, in
+discrete time) of integrands[i], and s[i] is the maximum over time of peaks[i].
+
+On a mesh of N intervals, a path constraint or a peak holds at nodes 0 to N, or at nodes 0 to N - 1 if it
+involves a control. A point's control is that of the interval that starts there; at the end of a phase it
+is that of the last interval.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import Source
+
+if TYPE_CHECKING:
+    from ..language.model import Model
+
+Array: TypeAlias = NDArray[Any]
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Block:
+    """Where one declared variable lies in a flat vector. Arrays are flattened in C order."""
+
+    name: str
+    start: int
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape, dtype=int))
+
+    @property
+    def slice(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The variables of one kind, in declared order."""
+
+    blocks: tuple[Block, ...]
+
+    @cached_property
+    def size(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """One label for each component, such as ``v`` or ``x[2]``."""
+        return tuple(
+            f"{block.name}[{', '.join(map(str, index))}]" if block.shape else block.name
+            for block in self.blocks
+            for index in np.ndindex(block.shape)
+        )
+
+    @cached_property
+    def by_name(self) -> Mapping[str, Block]:
+        return {block.name: block for block in self.blocks}
+
+    def __iter__(self) -> Iterator[Block]:
+        return iter(self.blocks)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.by_name
+
+    def __getitem__(self, name: str) -> Block:
+        return self.by_name[name]
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Bounds that may depend on the parameters. An open side is infinite; a fixed value has both equal."""
+
+    lower: ca.SX
+    upper: ca.SX
+    p: ca.SX
+
+    @cached_property
+    def _function(self) -> ca.Function:
+        return ca.Function("box", [self.p], [ca.densify(self.lower), ca.densify(self.upper)])
+
+    def at(self, p: Array) -> tuple[Array, Array]:
+        """The lower and upper bounds as numbers."""
+        lower, upper = self._function.call([p])
+        return np.array(lower.nonzeros()), np.array(upper.nonzeros())
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """``residual <= 0``, or ``residual == 0``, for a column of residuals."""
+
+    residual: ca.SX
+    equality: bool
+    label: str
+    """The user's name for it, or else its text."""
+    source: Source | None = None
+    algebraic: bool = False
+    """Whether this is the equation of a DAE, which determines the algebraic variables."""
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An instant at which the cost or a constraint reads the trajectory."""
+
+    phase: int
+    fraction: float
+    """How far into its phase it lies, from 0 to 1. The end of a phase is read before its jump."""
+    x: ca.SX
+    u: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """A span of time with one set of dynamics. A model without phases has exactly one."""
+
+    name: str
+    start: ca.SX
+    duration: ca.SX
+    """Of w and p. It is the number of stages in discrete time, and infinite for an infinite horizon."""
+    dynamics: ca.SX
+    integrands: ca.SX
+    """One row for each q, not yet discounted (the schemes do that), and zero outside its own phase."""
+    peaks: ca.SX
+    """One row for each s; minus infinity outside its own phase."""
+    path: tuple[Constraint, ...]
+    state_box: Box
+    control_box: Box
+    jump: ca.SX | None = None
+    """The state with which the next phase starts, of (t, x, u, w, p) at the end of this one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A compiled model. See the module's docstring for the mathematics.
+
+    Constraints that are plain bounds are already folded into the boxes. Algebraic variables are the last
+    `nz` entries of u, and their equations are path constraints. A control whose rate is used has become a
+    state, with that rate as a new control. A maximised cost has been negated.
+    """
+
+    name: str
+    model: Model
+    """A private copy of the model, for typesetting and for sending to other processes."""
+    states: Layout
+    controls: Layout
+    statics: Layout
+    parameters: Layout
+    t: ca.SX
+    x: ca.SX
+    u: ca.SX
+    w: ca.SX
+    p: ca.SX
+    q: ca.SX
+    s: ca.SX
+    phases: tuple[Phase, ...]
+    points: tuple[Point, ...]
+    """The first is the start, and the second is the end."""
+    objective: ca.SX
+    sign: float
+    """The user's cost is ``sign * objective``."""
+    constraints: tuple[Constraint, ...]
+    initial: Box
+    """Bounds on the first state, within the state's own bounds; likewise `final` on the last."""
+    final: Box
+    static_box: Box
+    control_values: tuple[Array | None, ...]
+    """For each component of u, its finite set in rising order, if it has one."""
+    nz: int
+    stages: int | None
+    """The number of stages of a discrete-time model with a finite horizon."""
+    discrete: bool
+    infinite: bool
+    discount: ca.SX
+    """The rate, of p. Integrands are weighted with exp(-discount * t), in discrete time too."""
+    defaults: Array
+    """The declared values of the parameters."""
+    guesses: Mapping[str, object]
+    """The declared guesses by name; backends read them through `Request.guess`."""
+    _cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def nx(self) -> int:
+        return self.states.size
+
+    @property
+    def nu(self) -> int:
+        return self.controls.size
+
+    @property
+    def nw(self) -> int:
+        return self.statics.size
+
+    @property
+    def nq(self) -> int:
+        return self.q.numel()
+
+    @property
+    def ns(self) -> int:
+        return self.s.numel()
+
+    @property
+    def stage_arguments(self) -> list[ca.SX]:
+        return [self.t, self.x, self.u, self.w, self.p]
+
+    @cached_property
+    def point_states(self) -> ca.SX:
+        """The states of all points, stacked in their order; likewise `point_controls`."""
+        return ca.vertcat(*(point.x for point in self.points))
+
+    @cached_property
+    def point_controls(self) -> ca.SX:
+        return ca.vertcat(*(point.u for point in self.points))
+
+    @property
+    def boundary_arguments(self) -> list[ca.SX]:
+        return [self.point_states, self.point_controls, self.q, self.s, self.w, self.p]
+
+    @cached_property
+    def free_time(self) -> bool:
+        return any(self.nw and ca.depends_on(phase.duration, self.w) for phase in self.phases)
+
+    def stage_function(self, *outputs: ca.SX) -> ca.Function:
+        """A function of (t, x, u, w, p) with dense outputs."""
+        return ca.Function("stage", self.stage_arguments, [ca.densify(ca.SX(o)) for o in outputs])
+
+    def boundary_function(self, *outputs: ca.SX) -> ca.Function:
+        """A function of (point_states, point_controls, q, s, w, p) with dense outputs."""
+        return ca.Function("boundary", self.boundary_arguments, [ca.densify(ca.SX(o)) for o in outputs])
+
+    def phase_times(self, w: Array, p: Array) -> Array:
+        """The start of each phase, and then the final time."""
+
+        def build() -> ca.Function:
+            ends = [phase.start + phase.duration for phase in self.phases]
+            return ca.Function("times", [self.w, self.p], [ca.densify(ca.vertcat(0, *ends))])
+
+        return np.array(self.cached("phase times", build).call([w, p])[0].nonzeros())
+
+    def discount_rate(self, p: Array) -> float:
+        rate = self.cached("discount", lambda: ca.Function("rate", [self.p], [self.discount]))
+        return float(rate.call([p])[0])
+
+    def cached(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Build something once for this problem: an analysis, a transcription, native code.
+
+        The 256 entries used last are kept, so that memory stays bounded over a long session.
+        """
+        value = self._cache.pop(key) if key in self._cache else build()
+        self._cache[key] = value
+        if len(self._cache) > 256:
+            del self._cache[next(iter(self._cache))]
+        return value  # type: ignore[no-any-return]
+
+
+def stack(constraints: tuple[Constraint, ...] | list[Constraint]) -> tuple[ca.SX, Array, list[Constraint]]:
+    """All residuals in one column, a mask of the equalities, and the constraint that owns each row."""
+    owners = [c for c in constraints for _ in range(c.residual.numel())]
+    residual = ca.vertcat(ca.SX(0, 1), *(c.residual for c in constraints))
+    return residual, np.array([c.equality for c in owners], dtype=bool), owners

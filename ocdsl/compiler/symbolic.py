@@ -1,0 +1,89 @@
+"""Small operations on SX expressions that CasADi lacks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import casadi as ca
+import numpy as np
+
+from .problem import Array
+
+
+def depends(expression: ca.SX, *symbols: ca.SX) -> bool:
+    """Whether an expression contains any of the symbols, inside a `floor` or a condition too."""
+    wanted = ca.vertcat(ca.SX(0, 1), *symbols)
+    return bool(wanted.numel() and expression.nnz() and ca.depends_on(expression, wanted))
+
+
+def rows_depending(expression: ca.SX, symbols: ca.SX) -> Array:
+    """A mask of the rows of a column that contain any of the symbols."""
+    if not (symbols.numel() and expression.nnz()):
+        return np.zeros(expression.numel(), dtype=bool)
+    return np.array(ca.which_depends(expression, symbols, 1, True), dtype=bool)
+
+
+def symbols_used(expression: ca.SX, symbols: ca.SX) -> Array:
+    """A mask of the symbols that an expression contains."""
+    if not (symbols.numel() and expression.nnz()):
+        return np.zeros(symbols.numel(), dtype=bool)
+    return np.array(ca.which_depends(expression, symbols, 1, False), dtype=bool)
+
+
+def walk(expression: ca.SX) -> Iterator[ca.SX]:
+    """Every distinct scalar node of an expression, operands before their users, without recursion."""
+    seen: set[int] = set()
+    pending = [(ca.SX(element), False) for element in reversed(expression.nonzeros())]
+    while pending:
+        node, expanded = pending.pop()
+        if expanded:
+            yield node
+        elif (key := node.element_hash()) not in seen:
+            seen.add(key)
+            pending.append((node, True))
+            pending.extend((node.dep(i), False) for i in range(node.n_dep()))
+
+
+def sparse_solve(matrix: ca.SX, right: ca.SX) -> ca.SX:
+    """Solve a square system by symbolic elimination, keeping its sparsity.
+
+    CasADi's own `solve` uses a QR factorisation, which fills a banded matrix. The pivots here are the
+    diagonal, which suits the matrices of implicit steps, I - hJ.
+    """
+    n = matrix.size1()
+    rows: list[dict[int, ca.SX]] = [{} for _ in range(n)]
+    below: list[set[int]] = [set() for _ in range(n)]
+    entries = ca.vertsplit(matrix.nz[:].reshape((-1, 1)))
+    for i, j, entry in zip(*matrix.sparsity().get_triplet(), entries, strict=True):
+        rows[i][j] = entry
+        if i > j:
+            below[j].add(i)
+    values = ca.vertsplit(ca.densify(right))
+    for k in range(n):
+        for i in sorted(below[k]):
+            factor = rows[i].pop(k) / rows[k][k]
+            values[i] = values[i] - factor * values[k]
+            for j, entry in rows[k].items():
+                if j > k:
+                    rows[i][j] = rows[i].get(j, 0) - factor * entry
+                    if i > j:
+                        below[j].add(i)
+    for k in reversed(range(n)):
+        for j, entry in rows[k].items():
+            if j > k:
+                values[k] = values[k] - entry * values[j]
+        values[k] = values[k] * (1 / rows[k][k])
+    return ca.vertcat(*values)
+
+
+def replace(expression: ca.SX, nodes: list[ca.SX], replacements: list[ca.SX]) -> ca.SX:
+    """An expression with some of its scalar nodes exchanged; `casadi.substitute` takes only symbols."""
+    changed = {node.element_hash(): new for node, new in zip(nodes, replacements, strict=True)}
+    for node in walk(expression):
+        operands = [node.dep(i) for i in range(node.n_dep())]
+        if node.element_hash() not in changed and any(o.element_hash() in changed for o in operands):
+            new = [changed.get(o.element_hash(), o) for o in operands]
+            changed[node.element_hash()] = (ca.SX.unary if len(new) == 1 else ca.SX.binary)(node.op(), *new)
+    rows = ca.vertsplit(ca.densify(ca.vec(expression)))
+    result = ca.vertcat(ca.SX(0, 1), *(changed.get(row.element_hash(), row) for row in rows))
+    return ca.reshape(result, expression.shape)
