@@ -1,0 +1,121 @@
+"""An estimate of the states that matter to a problem, from simulations with extreme controls."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from .guess import Guess
+from .problem import Array, Problem
+from .rows import RowFunction
+from .schemes import step
+from .structure import structure
+
+_PATHS = 96
+_MARGIN = 0.15
+
+
+def control_range(problem: Problem, p: Array, guess: Guess) -> tuple[Array, Array]:
+    """A finite box of controls to sample: the bounds, the balls and the finite sets where there are any.
+
+    An open side gets a reach of the size of the guess and of the states at the ends.
+    """
+    lower, upper = problem.phases[0].control_box.at(p)
+    for indices, centre, radius in control_balls(problem, p):
+        lower[indices] = np.maximum(lower[indices], centre - radius)
+        upper[indices] = np.minimum(upper[indices], centre + radius)
+    for j, values in enumerate(problem.control_values):
+        if values is not None:
+            lower[j], upper[j] = max(lower[j], values[0]), min(upper[j], values[-1])
+    if np.isfinite(upper - lower).all():
+        return lower, upper
+    middle = np.clip(np.nan_to_num(guess.sample(0, np.zeros(1), p)[1][0]), lower, upper)
+    ends = np.concatenate([*problem.initial.at(p), *problem.final.at(p)])
+    reach = np.maximum(np.abs(middle), np.max(np.abs(ends[np.isfinite(ends)]), initial=1.0))
+    return np.where(lower > -np.inf, lower, middle - reach), np.where(upper < np.inf, upper, middle + reach)
+
+
+def control_balls(problem: Problem, p: Array) -> list[tuple[list[int], Array, float]]:
+    """The indices, centre and radius of each ball of controls, as numbers."""
+    found = []
+    for ball in structure(problem).balls:
+        centre, radius = ca.Function("ball", [problem.p], [ball.centre, ball.radius]).call([p])
+        found.append((list(ball.indices), np.array(centre).ravel(), float(radius)))
+    return found
+
+
+def reachable_box(
+    problem: Problem, p: Array, guess: Guess, lower: Array, upper: Array, periodic: Array
+) -> tuple[Array, Array]:
+    """The box `lower`, `upper` with each infinite side replaced by what the start can reach, and a margin.
+
+    Without a fixed horizon nearly everything is reachable. The simulations then stop a while after they
+    have passed the goal, which is the final state, or the origin if the horizon is infinite.
+    """
+    first, last = problem.initial.at(p)
+    first, last = np.where(first > -np.inf, first, lower), np.where(last < np.inf, last, upper)
+    walls = np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)
+    times, least, most = _envelope(problem, p, guess, (first, last), walls)
+    start = (first + last) / 2
+    goal = np.clip(0.0 if problem.infinite else start, *problem.final.at(p))
+    low, high = least[-1], most[-1]
+    distance = np.abs(goal - start)
+    if (problem.infinite or problem.free_time) and distance.any():
+        passed = np.all((least <= goal) & (goal <= most), axis=1)
+        if passed.any():
+            row = min(np.searchsorted(times, 2 * times[np.argmax(passed)]), len(times) - 1)
+            low, high = least[row], most[row]
+        # Chains of integrators and unstable systems run far in that time, and would thin out the grid.
+        limit = 2 * np.where(distance > 0, np.maximum(distance, min(1.0, distance.max())), np.inf)
+        low = np.clip(low, np.minimum(first, goal) - limit, goal - distance)
+        high = np.clip(high, goal + distance, np.maximum(last, goal) + limit)
+    low, high = np.minimum(low, goal), np.maximum(high, goal)
+    size = np.maximum(np.abs(low), np.abs(high))
+    margin = np.where(high - low > 1e-9 * size, _MARGIN * (high - low), np.maximum(0.5 * size, 1.0))
+    low, high = np.where(lower > -np.inf, lower, low - margin), np.where(upper < np.inf, upper, high + margin)
+    return low, high
+
+
+def _envelope(
+    problem: Problem, p: Array, guess: Guess, starts: tuple[Array, Array], walls: tuple[Array, Array]
+) -> tuple[Array, Array, Array]:
+    """Some times, and the least and the greatest state that any path has met by each of them."""
+    w, random = np.nan_to_num(guess.w), np.random.default_rng(0)
+    times = _times(problem, w, p)
+    scheme = "discrete" if problem.discrete else "rk4"
+    advance = problem.cached("reach", lambda: RowFunction(step(problem, scheme)))
+    before, after = (_extreme_controls(problem, p, guess, random) for _ in range(2))
+    switches = np.where(np.arange(_PATHS) % 3, len(times), random.integers(len(times), size=_PATHS))
+    x = random.uniform(*starts, size=(_PATHS, problem.nx))
+    far = 1e4 * max(1.0, np.abs(starts).max())  # a path that blows up says nothing about the scale
+    least, most = [starts[0]], [starts[1]]
+    for k, h in enumerate(np.diff(times)):
+        u = np.where((k < switches)[:, None], before, after)
+        moved = advance(times[k : k + 1], np.array([h]), x, u, w, p)[0]
+        x = np.clip(np.where(np.all(np.abs(moved) < far, axis=1, keepdims=True), moved, x), *walls)
+        least.append(np.minimum(least[-1], x.min(axis=0)))
+        most.append(np.maximum(most[-1], x.max(axis=0)))
+    return times, np.array(least), np.array(most)
+
+
+def _times(problem: Problem, w: Array, p: Array) -> Array:
+    if problem.infinite:
+        span = 2 / max(problem.discount_rate(p), 1e-3)
+    else:
+        span = problem.phase_times(w, p)[-1] * (2 if problem.free_time else 1)
+    if problem.discrete:
+        return np.arange(min(np.ceil(span), 2000) + 1.0)
+    if problem.infinite or problem.free_time:
+        return span * np.linspace(0, 1, 101) ** 2  # the goal may be passed very early
+    return np.linspace(0, span, 65)
+
+
+def _extreme_controls(problem: Problem, p: Array, guess: Guess, random: np.random.Generator) -> Array:
+    """One control for each path: most entries at a bound, the rest anywhere."""
+    lower, upper = control_range(problem, p, guess)
+    u = lower + (upper - lower) * np.clip(random.uniform(-0.5, 1.5, (_PATHS, problem.nu)), 0, 1)
+    for indices, centre, radius in control_balls(problem, p):
+        offset = u[:, indices] - centre
+        length = np.linalg.norm(offset, axis=1, keepdims=True)
+        u[:, indices] = centre + offset * np.minimum(1, radius / np.maximum(length, 1e-300))
+    return u
