@@ -105,9 +105,9 @@ class GridOptions:
             raise ModelError(f"domain must be a dict such as {{'x': (-1, 1)}}, not {self.domain!r}.")
         given = list(self.grid.values()) if isinstance(self.grid, Mapping) else self.grid
         counts = given if isinstance(given, list | tuple | np.ndarray) else [] if given is None else [given]
-        if not all(isinstance(n, Integral) and n >= MIN_NODES for n in counts):
+        if not all(isinstance(n, Integral) and int(n) >= MIN_NODES for n in counts):
             raise ModelError(
-                f"grid counts the nodes on an axis: give whole numbers from {MIN_NODES} up, not {self.grid!r}."
+                f"grid is the nodes on an axis: give whole numbers from {MIN_NODES} up, not {self.grid!r}."
             )
 
 
@@ -148,10 +148,11 @@ def memory_refusals(shape: Sequence[int], bytes_per_node: float) -> list[str]:
     nodes, available = math.prod(shape), 0.75 * memory_bytes()
     if nodes < 2**31 and nodes * bytes_per_node <= available:
         return []
+    needed = min(nodes, 10**100) * bytes_per_node
     return [
-        f"a grid of {' x '.join(map(str, shape))} = {nodes:,} nodes needs "
-        f"{min(nodes, 10**100) * bytes_per_node / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB can be "
-        "used: lower grid or steps, or use casadi, planning or splitting, which scale to many states"
+        f"a grid of {' x '.join(map(str, shape))} = {nodes:,} nodes needs {needed / 1e9:,.1f} GB of memory, "
+        f"and {available / 1e9:,.1f} GB can be used: lower grid or steps, or use casadi, planning or "
+        "splitting, which scale to many states"
     ]
 
 
