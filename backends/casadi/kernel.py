@@ -1,0 +1,86 @@
+"""One small function and its derivatives, evaluated at many places of a mesh.
+
+A kernel is differentiated once for a problem, whatever the mesh, so a finer mesh costs no symbolic work.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.compiler.clock import compiling
+from ocdsl.compiler.native import Native
+from ocdsl.compiler.problem import Array
+
+# Interpreted instructions that cost as much as loading LLVM and compiling an empty function, and the
+# interpreted rows that cost as much as compiling one row's instructions.
+_COMPILER_START = 8_000_000
+_COMPILER_ROWS = 8_000
+
+
+class Code:
+    """A function of one flat vector. It is compiled once the work done in the interpreter would have paid."""
+
+    def __init__(self, inputs: ca.SX, outputs: ca.SX) -> None:
+        self.function = ca.Function("code", [inputs], [ca.densify(outputs)], {"cse": True})
+        self.n_in, self.n_out = inputs.numel(), outputs.numel()
+        self.rows_to_go = _COMPILER_ROWS + _COMPILER_START // max(1, self.function.n_instructions())
+
+    @cached_property
+    def native(self) -> Native:
+        return Native(self.function)
+
+
+class Batch:
+    """A `Code` bound to the arrays that it reads and writes, so that a call has almost no overhead."""
+
+    def __init__(self, code: Code, inputs: Array, outputs: Array) -> None:
+        self.code, self.inputs, self.outputs, self.count = code, inputs, outputs, len(inputs)
+        self._addresses = inputs.ctypes.data, outputs.ctypes.data
+        if outputs.size:
+            self._buffer, self._interpret = code.function.map(self.count).buffer()
+            self._buffer.set_arg(0, memoryview(inputs.reshape(-1)))
+            self._buffer.set_res(0, memoryview(outputs.reshape(-1)))
+
+    def __call__(self) -> None:
+        if not self.outputs.size:
+            return
+        self.code.rows_to_go -= self.count
+        if self.code.rows_to_go > 0:
+            self._interpret()
+        else:
+            self.code.native._rows(*self._addresses, self.count)
+
+
+class Kernel:
+    """`outputs` as a function of `unknowns`, which are differentiated, and of `data`, which are not."""
+
+    def __init__(self, unknowns: ca.SX, data: ca.SX, outputs: ca.SX) -> None:
+        self.unknowns, self.outputs = unknowns, ca.densify(outputs)
+        self.inputs = ca.vertcat(unknowns, data)
+        self.n_out = outputs.numel()
+        self._weights = ca.SX.sym("weight", self.n_out)
+        with compiling():
+            self.value = Code(self.inputs, self.outputs)
+            jacobian = ca.jacobian(self.outputs, unknowns)
+            self.jacobian_entries, self.jacobian = _entries(jacobian), Code(self.inputs, _nonzeros(jacobian))
+            hessian = ca.tril(ca.hessian(ca.dot(self._weights, self.outputs), unknowns)[0])
+            self.hessian_entries = _entries(hessian)
+            self.hessian = Code(ca.vertcat(self.inputs, self._weights), _nonzeros(hessian))
+
+    @cached_property
+    def gradient(self) -> Code:
+        """(inputs, weights) -> the gradient of the weighted outputs with respect to all inputs, data too."""
+        weighted = ca.dot(self._weights, self.outputs)
+        return Code(ca.vertcat(self.inputs, self._weights), ca.gradient(weighted, self.inputs))
+
+
+def _entries(matrix: ca.SX) -> tuple[Array, Array]:
+    rows, columns = matrix.sparsity().get_triplet()
+    return np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp)
+
+
+def _nonzeros(matrix: ca.SX) -> ca.SX:
+    return ca.vec(matrix.nz[:]) if matrix.nnz() else ca.SX(0, 1)

@@ -1,0 +1,73 @@
+"""What passes between the outer logic and a solver for one fixed grid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Status
+from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.scaling import Scales
+from ocdsl.compiler.trajectory import Trajectory
+from ocdsl.running.monitor import Monitor
+
+from .grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """How to run one solve."""
+
+    scales: Scales | None = None
+    """The typical sizes of the variables; with None, nothing is scaled."""
+    tol: float = 1e-9
+    feasibility_tol: float = DEFAULT_FEASIBILITY_TOL
+    max_iterations: int = 1000
+    near: bool = False
+    """Whether the start is close to the solution, so that the barrier can start small."""
+    warm_start: object = None
+    """From an earlier `Outcome`. A solver uses it only if it is its own and fits."""
+    monitor: Monitor = field(default_factory=Monitor)
+    solver: str = "ipopt"
+    solver_options: Mapping[str, Any] = field(default_factory=dict)
+    single_shooting: bool = False
+    pinned: tuple[Array, ...] | None = None
+    """For each phase, (intervals, nu) values to hold the controls at, or NaN where they are free."""
+
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """The multipliers of a solution, on the rows of its trajectory, as `Candidate` takes them."""
+
+    costate: Array
+    hamiltonian: Array
+    multipliers: Mapping[str, Array]
+    sensitivity: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """How one solve ended. `trajectory` is the last or best point, whatever the status."""
+
+    status: Status
+    message: str
+    trajectory: Trajectory
+    objective: float
+    iterations: int
+    duals: Callable[[], Duals] | None = None
+    blame: Callable[[], str] | None = None
+    """After a failure: what is violated or in conflict, in the user's names."""
+    warm_start: object = None
+
+    @property
+    def success(self) -> bool:
+        return self.status in (Status.optimal, Status.feasible)
+
+
+class GridSolver(Protocol):
+    """Solves a problem with no peaks on one grid, from a start on any mesh and scheme."""
+
+    def __call__(
+        self, problem: Problem, grid: Grid, p: Array, start: Trajectory, settings: Settings
+    ) -> Outcome: ...

@@ -1,0 +1,146 @@
+"""Trajectories for a local solver to start from, made from the guesses, the ends, the bounds and rollouts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from .guess import Guess
+from .problem import Array, Problem, stack
+from .rows import RowFunction
+from .scaling import FAR, Scales
+from .schemes import step
+from .trajectory import Arc, Trajectory
+
+SAMPLES = 40
+"""The intervals of each phase of a start, unless the caller asks for others."""
+
+
+def neutral(lower: Array, upper: Array) -> Array:
+    """A value for a variable of which only the bounds are known: zero if it is inside, else well within."""
+    low, high = np.where(lower > -FAR, lower, -np.inf), np.where(upper < FAR, upper, np.inf)
+    with np.errstate(invalid="ignore"):
+        middle = (low + high) / 2
+    inside = (lower < 0) & (upper > 0)
+    return np.where(np.isfinite(middle) & ~inside, middle, np.clip(0.0, lower, upper))
+
+
+def first_guess(problem: Problem, guess: Guess, p: Array, steps: int = SAMPLES) -> Trajectory:
+    """The guessed values, and for the rest: states on a line between their ends, and neutral controls."""
+    if guess.trajectory is not None:
+        return guess.trajectory
+    lower, upper = problem.static_box.at(p)
+    w = np.clip(np.where(np.isnan(guess.w), neutral(lower, upper), guess.w), lower, upper)
+    ends, fractions = problem.phase_times(w, p), np.linspace(0, 1, (problem.stages or steps) + 1)
+    first, last = _ends(problem, p)
+    arcs = []
+    for i, phase in enumerate(problem.phases):
+        t = ends[i] + (ends[i + 1] - ends[i]) * fractions
+        x, u = guess.sample(i, fractions, p)[0], guess.sample(i, fractions[:-1], p)[1]
+        x = np.where(np.isnan(x), first + (last - first) * (t / ends[-1])[:, None], x)
+        u = np.where(np.isnan(u), neutral(*phase.control_box.at(p)), u)
+        x, u = np.clip(x, *phase.state_box.at(p)), np.clip(u, *phase.control_box.at(p))
+        arcs.append(Arc(t, x, np.concatenate([u, u[-1:]])))
+    return Trajectory(tuple(arcs), w, "discrete" if problem.discrete else "euler")
+
+
+def _ends(problem: Problem, p: Array) -> tuple[Array, Array]:
+    initial, final = problem.initial.at(p), problem.final.at(p)
+    first = np.where(final[0] == final[1], np.clip(final[0], *initial), neutral(*initial))
+    return first, np.clip(first, *final)
+
+
+def undefined_rows(problem: Problem, trajectory: Trajectory, p: Array) -> list[Array]:
+    """For each phase, a mask of the rows at which the model or one of its slopes is not a number."""
+
+    def build(phase: int) -> RowFunction:
+        this = problem.phases[phase]
+        values = ca.vertcat(this.dynamics, this.integrands, stack(this.path)[0])
+        slopes = ca.gradient(ca.sum1(values), ca.vertcat(problem.x, problem.u, problem.w))
+        return RowFunction(problem.stage_function(ca.vertcat(values, slopes)))
+
+    masks = []
+    for phase, arc in enumerate(trajectory.arcs):
+        function = problem.cached(("defined", phase), lambda phase=phase: build(phase))  # type: ignore[misc]
+        masks.append(~np.isfinite(function(arc.t[:, None], arc.x, arc.u, trajectory.w, p)[0]).all(axis=1))
+    return masks
+
+
+def shaken(problem: Problem, start: Trajectory, p: Array, shift: Scales, bend: bool = False) -> Trajectory:
+    """A start moved by some amounts, or the other way where a bound is near. `bend` keeps the ends."""
+
+    def moved(values: Array, amount: Array, lower: Array, upper: Array) -> Array:
+        blocked = (values + amount <= lower) | (values + amount >= upper)
+        return np.clip(np.where(blocked, values - amount, values + amount), *_inner(values, lower, upper))
+
+    arcs = []
+    for phase, arc in zip(problem.phases, start.arcs, strict=True):
+        shape = np.sin(np.pi * arc.t / start.arcs[-1].t[-1])[:, None] if bend else 1.0
+        x = moved(arc.x, shape * shift.x, *phase.state_box.at(p))
+        arcs.append(replace(arc, x=x, u=moved(arc.u, shift.u, *phase.control_box.at(p))))
+    return replace(start, arcs=tuple(arcs), w=moved(start.w, shift.w, *problem.static_box.at(p)))
+
+
+def _inner(values: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    return 0.9 * lower + 0.1 * values, 0.9 * upper + 0.1 * values
+
+
+def defined(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Trajectory:
+    """The start itself, or one near it at which the model has values and slopes (sqrt(0) has no slope)."""
+
+    def faults(trajectory: Trajectory) -> int:
+        return sum(int(mask[1:-1].sum()) for mask in undefined_rows(problem, trajectory, p))
+
+    best, fewest, random = start, faults(start), np.random.default_rng(0)
+    for attempt, amount in enumerate(np.repeat([0.01, 0.1, 0.5, 2.0], 6)):
+        if not fewest:
+            break
+        sizes = scales.x, scales.u, scales.w * (start.w == 0)
+        signs = [random.choice([-1.0, 1.0], len(s)) if attempt % 6 > 1 else (-1.0) ** attempt for s in sizes]
+        shift = (
+            amount * sign * size * random.uniform(0.5, 1, len(size))
+            for sign, size in zip(signs, sizes, strict=True)
+        )
+        trial = shaken(problem, start, p, Scales(*shift))
+        if (count := faults(trial)) < fewest:
+            best, fewest = trial, count
+    return best
+
+
+def rollout(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Trajectory:
+    """The states that the start's controls give. They hold their last value once they run away."""
+    arcs, state = [], start.arcs[0].x[0]
+    for i, (phase, arc) in enumerate(zip(problem.phases, start.arcs, strict=True)):
+        advance = step(problem, "discrete" if problem.discrete else "rk4", None, i)
+        lower, upper = phase.state_box.at(p)
+        x = np.tile(state, (len(arc.t), 1))
+        for k, (t, h) in enumerate(zip(arc.t, np.diff(arc.t), strict=False)):
+            after = np.array(advance.call([t, h, x[k], arc.u[k], start.w, p])[0].nonzeros())
+            if not (np.abs(after) < 100 * scales.x).all():
+                break
+            x[k + 1 :] = np.clip(after, lower, upper)
+        arcs.append(replace(arc, x=x))
+        state = x[-1]
+        if phase.jump is not None:
+            jump = problem.stage_function(phase.jump).call([arc.t[-1], state, arc.u[-1], start.w, p])
+            state = np.nan_to_num(np.array(jump[0].nonzeros()))
+    return replace(start, arcs=tuple(arcs))
+
+
+def other_guesses(
+    problem: Problem, start: Trajectory, scales: Scales, p: Array, seed: int = 0
+) -> Iterator[Trajectory]:
+    """Further starts, without end: a rollout, then in turn bent lines and rollouts of random controls."""
+    yield rollout(problem, start, scales, p)
+    random = np.random.default_rng(seed)
+    while True:
+        for rolled in (False, True):
+            x, u, w = (size * random.uniform(-0.7, 0.7, len(size)) for size in (scales.x, scales.u, scales.w))
+            trial = shaken(problem, start, p, Scales(x, u, w), bend=True)
+            if not problem.discrete:
+                old, new = problem.phase_times(start.w, p), problem.phase_times(trial.w, p)
+                trial = replace(trial, arcs=tuple(replace(a, t=np.interp(a.t, old, new)) for a in trial.arcs))
+            yield rollout(problem, trial, scales, p) if rolled else trial
