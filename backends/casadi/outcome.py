@@ -34,6 +34,8 @@ class Settings:
     single_shooting: bool = False
     pinned: tuple[Array, ...] | None = None
     """For each phase, (intervals, nu) values to hold the controls at, or NaN where they are free."""
+    delegate: Callable[..., Any] | None = None
+    """(transcription, scaled, start, settings) -> `Result`, in place of `solver`; the pyomo backend's way in."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +58,6 @@ class Outcome:
     objective: float
     iterations: int
     duals: Callable[[], Duals] | None = None
-    blame: Callable[[], str] | None = None
-    """After a failure: what is violated or in conflict, in the user's names."""
     warm_start: object = None
 
     @property

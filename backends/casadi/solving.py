@@ -12,11 +12,12 @@ from ocdsl.backend import Status
 from ocdsl.compiler.problem import Array
 from ocdsl.compiler.scaling import Scales
 
-from .blame import blame
 from .duals import duals
 from .ipopt import Ipopt, solve_with_cyipopt
 from .nlp import Iterate, Nlp, Result, Scaled
 from .outcome import Outcome, Settings
+from .plugins import solve_with_bonmin, solve_with_fatrop
+from .shooting import SingleShooting, dependent_states
 
 if TYPE_CHECKING:
     from .transcription import Transcription
@@ -43,6 +44,9 @@ class Multipliers:
 def solve(nlp: Transcription, p: Array, z: Array, lower: Array, upper: Array, settings: Settings) -> Outcome:
     if settings.pinned is not None:
         _pin(nlp, settings.pinned, lower, upper)
+    if settings.solver == "fatrop":  # a node that moves would tie many stages together
+        for section in nlp.sections:
+            lower[section.shifts] = upper[section.shifts] = 0.0
     z = np.clip(z, lower, upper)
     nlp.program.constants[nlp.p] = p
     space = _workspace(nlp, z, lower, upper, settings)
@@ -64,7 +68,6 @@ def solve(nlp: Transcription, p: Array, z: Array, lower: Array, upper: Array, se
         float(values[0]),
         result.iterations,
         cache(lambda: duals(nlp, z, p, weights)) if solved else None,
-        lambda: blame(nlp, scaled, z, p, lower, upper),
         multipliers if solved else None,
     )
 
@@ -84,6 +87,8 @@ def _pin(nlp: Transcription, pinned: tuple[Array, ...], lower: Array, upper: Arr
 
 def _workspace(nlp: Transcription, z: Array, lower: Array, upper: Array, settings: Settings) -> _Workspace:
     space, free = nlp.workspace, lower < upper
+    if settings.single_shooting:
+        free[dependent_states(nlp)] = True
     if (
         isinstance(space, _Workspace)
         and space.scales is settings.scales
@@ -172,6 +177,9 @@ def _without_solver(
 
 
 def _run(nlp: Transcription, space: _Workspace, start: Iterate, settings: Settings) -> Result:
+    if settings.delegate is not None:
+        return settings.delegate(nlp, space.scaled, start, settings)  # type: ignore[no-any-return]
+
     def interior_point(form: Nlp, start: Iterate) -> Result:
         if settings.solver == "cyipopt":
             return solve_with_cyipopt(form, start, settings)
@@ -179,4 +187,10 @@ def _run(nlp: Transcription, space: _Workspace, start: Iterate, settings: Settin
             space.ipopt = Ipopt(form, settings)
         return space.ipopt.solve(start, settings)
 
+    if settings.solver in ("fatrop", "bonmin"):
+        solver = solve_with_fatrop if settings.solver == "fatrop" else solve_with_bonmin
+        return solver(nlp, space.scaled, start, settings)
+    if settings.single_shooting:
+        shooting = SingleShooting(nlp, space.scaled)
+        return shooting.widen(interior_point(shooting, shooting.narrow(start)))
     return interior_point(space.scaled, start)
