@@ -54,24 +54,31 @@ def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
     near = warm or settings.near
     push = 1e-9 if warm else 1e-5 if near else 1e-2
     options = {
-        "print_level": 0, "sb": "yes", "option_file_name": "", "nlp_scaling_method": "none",
-        "tol": settings.tol, "acceptable_tol": max(1e-6, settings.tol), "acceptable_iter": 8,
-
-            "constr_viol_tol": max(1e-9, settings.tol),
-            "acceptable_constr_viol_tol": max(_FEASIBLE, settings.tol)
-        ,
-        "bound_relax_factor": 1e-11, "max_iter": settings.max_iterations, "diverging_iterates_tol": 1e13,
-        "mu_strategy": "monotone", "mu_init": 1e-7 if warm else 1e-5 if near else 0.1,
-        "bound_push": push, "bound_frac": push, "slack_bound_push": push, "slack_bound_frac": push,
+        "print_level": 0,
+        "sb": "yes",
+        "option_file_name": "",
+        "nlp_scaling_method": "none",
+        "tol": settings.tol,
+        "acceptable_tol": max(1e-6, settings.tol),
+        "acceptable_iter": 8,
+        "constr_viol_tol": max(1e-9, settings.tol),
+        "acceptable_constr_viol_tol": max(_FEASIBLE, settings.tol),
+        "bound_relax_factor": 1e-11,
+        "max_iter": settings.max_iterations,
+        "diverging_iterates_tol": 1e13,
+        "mu_strategy": "monotone",
+        "mu_init": 1e-7 if warm else 1e-5 if near else 0.1,
+        "bound_push": push,
+        "bound_frac": push,
+        "slack_bound_push": push,
+        "slack_bound_frac": push,
         "bound_mult_init_method": "mu-based" if near else "constant",
         "warm_start_init_point": "yes" if warm else "no",
         # QAMD copes with the dense column of a free final time, and is the quickest to analyse.
-
-            "mumps_pivot_order": 6,
-            "mumps_permuting_scaling": 0,
-            "mumps_scaling": 0,
-            "mumps_mem_percent": 100
-        ,
+        "mumps_pivot_order": 6,
+        "mumps_permuting_scaling": 0,
+        "mumps_scaling": 0,
+        "mumps_mem_percent": 100,
         "min_refinement_steps": 0,
     }
     for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push"):

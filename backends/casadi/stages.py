@@ -95,7 +95,7 @@ class Stages:
         return Stage(self.problem, [x, u, w, self._fraction], [], outputs)
 
     def boundary(self) -> Stage:
-        """(point states, point controls, carried integrals, w) -> (the rest of the objective, constraints)."""
+        """(point states, point controls, carried integrals, w) -> (objective's rest, constraints)."""
 
         def build() -> Stage:
             problem = self.problem

@@ -38,6 +38,7 @@ ADDED = "epigraph of "
 """How the labels of the new variables and constraints begin."""
 _NORMS = frozenset({ca.OP_SQRT, ca.OP_HYPOT})
 _MOST_PIECES = 32
+_TIP = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,12 +184,17 @@ class _Rewriter:
         def make(node: ca.SX, operands: ca.SX) -> ca.SX:
             label = ADDED + quote(node)
             above = ca.SX.sym(label)
-            if node.op() in _NORMS:  # the same cone as norm <= above, but smooth on its axis
-                residual = _guarded_root(self.guard(_inner(node, operands)) + above**2) - np.sqrt(2) * above
+            if node.op() in _NORMS:
+                # Both forms are the cone norm <= above, but smooth on its axis. The second suits one cone
+                # whose tip is the optimum, and the first many cones that are entered and left.
+                inner = self.guard(_inner(node, operands))
+                residual = 10 * (_guarded_root(inner + 100 * above**2) - np.sqrt(101) * above)
+                if into is self.statics:
+                    residual = (inner / ca.fmax(above, 1e-100) - above) / 2
             else:
                 pieces = self.guard(ca.vertcat(operands, -operands) if node.is_op(ca.OP_FABS) else operands)
                 residual = above - pieces if node.is_op(ca.OP_FMIN) else pieces - above
-            into.append(_Lifted(above, node, 0.0 if node.op() in _NORMS else -np.inf))
+            into.append(_Lifted(above, node, _TIP if node.op() in _NORMS else -np.inf))
             added.append(Constraint(residual, False, label))
             return above
 
