@@ -1,0 +1,1 @@
+"""From a model to the frozen problem, and the tools that backends share."""

@@ -146,6 +146,17 @@ class Phase:
     control_box: Box
     jump: ca.SX | None = None
     """The state with which the next phase starts, of (t, x, u, w, p) at the end of this one."""
+    folded: tuple[Constraint, ...] = ()
+    """The user's constraints that the boxes already hold. They are kept for their names alone."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ordering:
+    """Declared limits that depend on parameters, so that only a solve can tell whether they are sound."""
+
+    box: Box
+    complaint: str
+    source: Source | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,6 +206,9 @@ class Problem:
     """The declared values of the parameters."""
     guesses: Mapping[str, object]
     """The declared guesses by name; backends read them through `Request.guess`."""
+    folded: tuple[Constraint, ...] = ()
+    """As `Phase.folded`, for the ends and the static unknowns."""
+    orderings: tuple[Ordering, ...] = ()
     _cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import casadi as ca
 import numpy as np
@@ -87,3 +87,12 @@ def replace(expression: ca.SX, nodes: list[ca.SX], replacements: list[ca.SX]) ->
     rows = ca.vertsplit(ca.densify(ca.vec(expression)))
     result = ca.vertcat(ca.SX(0, 1), *(changed.get(row.element_hash(), row) for row in rows))
     return ca.reshape(result, expression.shape)
+
+
+def column(parts: Iterable[ca.SX]) -> ca.SX:
+    """Columns stacked; of none, an empty column."""
+    return ca.vertcat(ca.SX(0, 1), *parts)
+
+
+def symbols_named(labels: Iterable[str]) -> ca.SX:
+    return column(ca.SX.sym(label) for label in labels)

@@ -1,0 +1,1 @@
+"""What a user writes: expressions, functions, costs and the model."""

@@ -1,0 +1,1 @@
+"""Solutions: how they are checked, saved and shown."""

@@ -1,0 +1,1 @@
+"""Running backends: one solve, a plan, a comparison, a sweep or a closed loop."""
