@@ -1,0 +1,167 @@
+"""The wasp backend: what it takes, and which of its two methods runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.backend import Backend, Candidate, Feedback, Fit, Request
+from ocdsl.compiler.grid import GridOptions, grid_refusals, make_grid
+from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.structure import quote, structure
+from ocdsl.errors import ModelError
+from ocdsl.limits import memory_bytes
+
+from .stages import EQUALITY, MAX_NODE_CONTROLS, MAX_NODE_ROWS, Stages, stages_of
+
+DEFAULT_STEPS = {"trajectory": 100, "dp": 40}
+DEFAULT_NODES = {1: 801, 2: 81, 3: 25, 4: 11, 5: 7, 6: 5}
+"""On each axis, by the number of states."""
+MAX_COUPLINGS = 100_000
+"""The nonzeros of one stage's Jacobian, each of which becomes machine code."""
+
+
+@dataclass(frozen=True)
+class WaspOptions(GridOptions):
+    """`domain`, `grid` and `periodic` describe the grid of the dp method. Giving one of them selects it."""
+
+    @property
+    def gridded(self) -> bool:
+        return self.domain is not None or self.grid is not None or bool(self.periodic)
+
+
+class WaspBackend(Backend[WaspOptions]):
+    """Solves a smooth stagewise model, and updates the solution to first order when parameters move.
+
+    After Gupta, Deshpande and Canova, "An algorithm to warm start perturbed (WASP) constrained dynamic
+    programs".
+    """
+
+    name = "wasp"
+    methods = ("dp", "trajectory")
+    options = WaspOptions
+
+    def fit(self, problem: Problem) -> Fit:
+        return Fit(30, "it is smooth and stagewise, so a solution can be updated when parameters move")
+
+    def refusals(self, problem: Problem, request: Request[WaspOptions]) -> list[str]:
+        if request.method == "trajectory" and request.options.gridded:
+            raise ModelError(
+                "The trajectory method has no grid. Leave out domain, grid and periodic, or use dp."
+            )
+        if reasons := _model_refusals(problem):
+            return reasons
+        request = _completed(problem, request)
+        return _size_refusals(problem, request) or _grid_refusals(problem, request) * (request.method == "dp")
+
+    def solve(self, problem: Problem, request: Request[WaspOptions]) -> Candidate:
+        from .path import solve_path
+        from .program import program_of
+
+        request = _completed(problem, request)
+        assert request.scheme and request.steps
+        program = program_of(problem, request.scheme, request.quadrature, request.steps)
+        with np.errstate(all="ignore"):
+            if request.method == "trajectory":
+                return solve_path(program, request)
+            from .dp import solve_tables
+
+            grid = make_grid(problem, request.options, request.p, request.guess, DEFAULT_NODES[problem.nx])
+            return solve_tables(program, request, grid)
+
+    def shift(self, warm_start: object, stages: int) -> object:
+        from .path import WarmStart
+
+        return warm_start.shifted(stages) if isinstance(warm_start, WarmStart) else None
+
+    def load_feedback(self, arrays: Mapping[str, Array]) -> Feedback:
+        try:
+            if "gains" in arrays:
+                from .feedback import LocalFeedback
+
+                return LocalFeedback.from_arrays(arrays)
+            from .table_feedback import TableFeedback
+
+            return TableFeedback.from_arrays(arrays)
+        except (KeyError, TypeError, OverflowError) as error:
+            raise ValueError(f"the feedback law is incomplete: {error}") from None
+
+
+def _completed(problem: Problem, request: Request[WaspOptions]) -> Request[WaspOptions]:
+    method = request.method or ("dp" if request.options.gridded else "trajectory")
+    return replace(
+        request, method=method, steps=request.steps or DEFAULT_STEPS[method], scheme=request.scheme or "rk4"
+    )
+
+
+def _stages(problem: Problem, request: Request[WaspOptions]) -> Stages:
+    return stages_of(problem, request.scheme or "rk4", request.quadrature)
+
+
+def _model_refusals(problem: Problem) -> list[str]:
+    facts = structure(problem)
+    labels = zip(problem.controls.labels, problem.control_values, strict=True)
+    reasons = [
+        f"{label} takes values from a finite set, and has no derivative"
+        for label, v in labels
+        if v is not None
+    ]
+    for fault, reason in (
+        (problem.infinite, "its horizon is infinite, and wasp needs a last stage"),
+        (len(problem.phases) > 1, "it has several phases"),
+        (problem.nz, "it has algebraic variables"),
+        (problem.ns, "a maximum or minimum over time is not smooth"),
+        (not problem.nu or not problem.nx, "it needs at least one state and one control"),
+    ):
+        if fault:
+            reasons.append(reason)
+    for nodes, what in (
+        (facts.dynamics_jumps + facts.running_jumps + facts.boundary_jumps, "jumps"),
+        (facts.kinks, "has a kink"),
+    ):
+        if nodes:
+            reasons.append(f"{quote(nodes[0])} {what}, and the update needs second derivatives")
+    return reasons
+
+
+def _size_refusals(problem: Problem, request: Request[WaspOptions]) -> list[str]:
+    size, steps = problem.nx + problem.nu + problem.nw, request.steps or 0
+    if size > math.sqrt(MAX_COUPLINGS):
+        coupled = request.scheme == "implicit_euler" and problem.nx**2
+        if (coupled or ca.jacobian_sparsity(problem.phases[0].dynamics, problem.x).nnz()) > MAX_COUPLINGS:
+            return [
+                f"a step couples more than {MAX_COUPLINGS:,} pairs of states; casadi and splitting stay sparse"
+            ]
+    needed = 8.0 * 12 * (steps + 1) * (size + 2) ** 2
+    if needed > 0.75 * memory_bytes():
+        return [
+            f"its dense matrices for {steps:,} steps of {problem.nx:,} states need {needed / 1e9:,.1f} GB"
+        ]
+    return []
+
+
+def _grid_refusals(problem: Problem, request: Request[WaspOptions]) -> list[str]:
+    stages, m, default = _stages(problem, request), problem.nu, DEFAULT_NODES.get(problem.nx, 4)
+    # A solve and one update: the values and the decisions twice, and the record of each node.
+    per_node = 8.0 * ((request.steps or 0) + 1) * (2 * (1 + m + stages.node_rows) + 1 + 2 * m + 4 * m * m)
+    reasons = grid_refusals(problem, request.options, request.p, default, per_node)
+    lower, upper = problem.initial.at(request.p)
+    equalities = sum(row.kind.is_constant() and float(row.kind) == EQUALITY for row in stages.end_rows)
+    for fault, reason in (
+        (problem.nw, "it has static unknowns or a free final time"),
+        (
+            stages.size > problem.nx + problem.nw,
+            "its cost or a constraint joins several instants or integrals",
+        ),
+        (0 < np.sum(lower >= upper) < problem.nx, "only some of its states have a start"),
+        (equalities > m, f"the last stage has {m} control(s) to meet {equalities} equalities at the end"),
+        (m > MAX_NODE_CONTROLS, f"it has more than {MAX_NODE_CONTROLS} controls"),
+        (stages.node_rows > MAX_NODE_ROWS, f"it has more than {MAX_NODE_ROWS} constraints a stage"),
+    ):
+        if fault:
+            reasons.append(f'{reason}, which dp cannot take but method="trajectory" can')
+    return reasons

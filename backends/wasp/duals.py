@@ -1,0 +1,57 @@
+"""What the multipliers and the factorisation of a path tell the user."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocdsl.compiler.problem import Array
+
+from .newton import Factor, definite_factor
+from .program import Expansion, Program
+
+
+def local_law(program: Program, at: Expansion, factor: Factor, times: Array) -> dict[str, Array]:
+    """The arrays of a `LocalFeedback`. Where the optimum is not isolated, the least damping picks the gains."""
+    nx, point, stages = program.problem.nx, at.point, program.stages
+    factor = factor if factor.definite else definite_factor(at, factor.scales, factor.weights) or factor
+    # A row on a node's own state restricts where that state may be; it is no part of the cost from there.
+    own = np.ones_like(at.rows)
+    own[:-1, : len(stages.bound_rows) + len(stages.mixed_rows)] = 0
+    G = at.G[:, :, :nx] * own[:, :, None]
+    return {
+        "times": times,
+        "states": point[:, :nx],
+        "controls": point[:-1, program.n : program.size],
+        "bounds": np.array([at.setting.control_lower, at.setting.control_upper]),
+        "gains": factor.gains[:, :, :nx],
+        "values": np.cumsum(at.costs[::-1])[::-1],
+        "slopes": point[:, program.size : program.size + nx]
+        - np.einsum("kr,kri->ki", point[:, program.dual :], G),
+        "bends": factor.curvature[:, :nx, :nx] - (G.transpose(0, 2, 1) * factor.weights[:, None]) @ G,
+    }
+
+
+def multipliers_by_name(program: Program, point: Array, times: Array) -> dict[str, Array]:
+    """Densities in time for what holds at all times, positive at an upper bound; numbers for the rest."""
+    problem, stages, values = program.problem, program.stages, point[:, program.dual :]
+    lengths = np.diff(times)
+    over_time = {block.name: block.shape for layout in (problem.states, problem.controls) for block in layout}
+    once = {block.name: block.shape for block in problem.statics}
+    for shapes, constraints in ((over_time, problem.phases[0].path), (once, problem.constraints)):
+        for constraint in constraints:
+            count = constraint.residual.numel()
+            shapes[constraint.label] = (count,) if count > 1 else ()
+    named = {name: np.zeros((len(times), *shape)) for name, shape in over_time.items()}
+    named |= {name: np.zeros(shape) for name, shape in once.items()}
+    for rows, nodes, durations in (
+        (stages.rows, np.s_[:-1], lengths),
+        (stages.end_rows, np.s_[-1:], lengths[-1]),
+    ):
+        for index, row in enumerate(rows):
+            force = row.sign * values[nodes, index]
+            if row.owner in once:
+                named[row.owner].flat[row.component % named[row.owner].size] += force.sum()
+            elif row.owner in over_time:
+                table = named[row.owner].reshape(len(times), -1)
+                table[nodes, row.component % table.shape[1]] += force / durations
+    return named

@@ -1,0 +1,270 @@
+"""The problem at one state of one stage, and its solution by the method of multipliers::
+
+    minimise  cost(x, u) + V(advance(x, u))   over u,   subject to  rows(x, u) <= 0 or == 0
+
+V is the next stage's table. The first rows are the bounds of u, which are kept by projection so that the
+model is never evaluated outside them. The multiplier of any other row is capped at its `price`: a state
+from which the row cannot be met then has a finite value, and pays that price for each unit that it misses.
+
+`inputs` is the argument of the model's functions: (clock, x, u, costate, multipliers, p).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ocdsl.compiler.calling import call
+from ocdsl.compiler.grid import MAX_AXES
+from ocdsl.compiler.interpolation import interpolate, interpolate_with_gradient, kernel
+from ocdsl.compiler.problem import Array
+
+from .dense import cholesky, cholesky_solve
+from .stages import EQUALITY, MAX_NODE_CONTROLS, MAX_NODE_ROWS, OFF
+
+_N, _M, _ROWS = MAX_AXES, MAX_NODE_CONTROLS, MAX_NODE_ROWS
+NODE = np.dtype(
+    [
+        *((name, "i8") for name in ("n", "m", "count", "bounds", "values", "slopes", "bends")),
+        *((name, "f8", (_M,)) for name in ("lower", "upper")),
+        ("kind", "i8", (_ROWS,)),
+        *((name, "f8", (_ROWS,)) for name in ("price", "stiffness")),
+        # The rest is scratch.
+        ("out", "f8", ((_N + 1 + _ROWS) * (1 + _M),)),
+        *((name, "f8", (_N,)) for name in ("costate", "after", "probe", "ahead", "behind")),
+        *((name, "f8", (_M,)) for name in ("u", "gradient", "step", "floor")),
+        *((name, "f8", (_ROWS,)) for name in ("rows", "multipliers", "shifted")),
+        *((name, "f8", (_M, _M)) for name in ("hessian", "factor")),
+        *((name, "f8", (2 * _M, 2 * _M)) for name in ("matrix", "inverse")),
+        *((name, "f8", (2 * _M,)) for name in ("balance", "direction")),
+        ("jacobian", "f8", (_ROWS, _M)),
+        ("steering", "f8", (_N, _M)),
+        ("active", "i8", (_M,)),
+    ],
+    align=True,
+)
+"""The sizes, the addresses of the three functions, the limits, and space to work in."""
+
+
+@kernel
+def total(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
+    """The cost and the cost to go of the control in `inputs`. Sets `node.rows`."""
+    call(node.values, inputs, node.out)
+    for i in range(node.n):
+        node.after[i] = node.out[i]
+    for row in range(node.count):
+        node.rows[row] = node.out[node.n + 1 + row]
+    return float(node.out[node.n] + interpolate(stencil, table, node.after))
+
+
+@kernel
+def worst_miss(node: Any) -> float:
+    miss = 0.0
+    for row in range(node.count):
+        if node.kind[row] != OFF:
+            miss = max(miss, abs(node.rows[row]) if node.kind[row] == EQUALITY else node.rows[row])
+    return miss
+
+
+@kernel
+def differentiate(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
+    """`total` at `node.u`, with its gradient, the Jacobians and the costate at the next state."""
+    n, m, out = node.n, node.m, node.out
+    for i in range(m):
+        inputs[2 + n + i] = node.u[i]
+    call(node.slopes, inputs, out)
+    for i in range(n):
+        node.after[i] = out[i]
+    value = out[n] + interpolate_with_gradient(stencil, table, node.after, node.costate)
+    for row in range(node.count):
+        node.rows[row] = out[n + 1 + row]
+    for j in range(m):
+        first = (1 + j) * (n + 1 + node.count)
+        slope = out[first + n]
+        for i in range(n):
+            node.steering[i, j] = out[first + i]
+            slope += out[first + i] * node.costate[i]
+        node.gradient[j] = slope
+        for row in range(node.count):
+            node.jacobian[row, j] = out[first + n + 1 + row]
+    return float(value)
+
+
+@kernel
+def curve(node: Any, stencil: Any, table: Array, inputs: Array, multipliers: Array) -> None:
+    """The Hessian of the Lagrangian, after `differentiate`.
+
+    The table's part is a difference of gradients across one cell, because the interpolant's own second
+    derivative jumps at the nodes.
+    """
+    n, m = node.n, node.m
+    for i in range(n):
+        inputs[2 + n + m + i] = node.costate[i]
+    for row in range(node.count):
+        inputs[2 + 2 * n + m + row] = multipliers[row]
+    call(node.bends, inputs, node.out)
+    for j in range(m):
+        cells = 0.0
+        for i in range(n):
+            cells = max(cells, abs(node.steering[i, j]) * stencil.axes[i].per_length)
+        if cells > 0:
+            for i in range(n):
+                node.probe[i] = node.after[i] + 0.5 * node.steering[i, j] / cells
+            interpolate_with_gradient(stencil, table, node.probe, node.ahead)
+            for i in range(n):
+                node.probe[i] = 2 * node.after[i] - node.probe[i]
+            interpolate_with_gradient(stencil, table, node.probe, node.behind)
+        for k in range(m):
+            entry = node.out[j * m + k]
+            if cells > 0:
+                for i in range(n):
+                    entry += node.steering[i, k] * (node.ahead[i] - node.behind[i]) * cells
+            if k < j:
+                node.hessian[j, k] = node.hessian[k, j] = 0.5 * (entry + node.hessian[k, j])
+            else:
+                node.hessian[j, k] = entry
+
+
+@kernel
+def make_definite(node: Any) -> bool:
+    """Raise the Hessian's diagonal until it has a Cholesky factor, which is left in `node.factor`."""
+    m, shift = node.m, 0.0
+    for _ in range(40):
+        largest = 1e-100
+        for i in range(m):
+            node.hessian[i, i] += shift
+            largest = max(
+                largest, abs(node.hessian[i, i]), 1e-2 * abs(node.gradient[i]) / (1 + abs(node.u[i]))
+            )
+            for j in range(m):
+                node.factor[i, j] = node.hessian[i, j]
+        if cholesky(node.factor, m, node.floor) < 0:
+            return True
+        shift = max(10 * shift, 1e-3 * largest)
+    return False
+
+
+@kernel
+def _penalty(node: Any, growth: float) -> float:
+    """The rows' terms of the augmented Lagrangian. Leaves the next multipliers in `node.shifted`."""
+    penalty = 0.0
+    for row in range(node.count):
+        shifted = 0.0
+        if row >= node.bounds and node.kind[row] != OFF:
+            weight, old, price = growth * node.stiffness[row], node.multipliers[row], node.price[row]
+            shifted = min(
+                max(old + weight * node.rows[row], -price if node.kind[row] == EQUALITY else 0.0), price
+            )
+            penalty += shifted * node.rows[row] - (shifted - old) ** 2 / (2 * weight)
+        node.shifted[row] = shifted
+    return penalty
+
+
+@kernel
+def _projected_newton(node: Any, stencil: Any, table: Array, inputs: Array, growth: float) -> float:
+    """Minimise the augmented Lagrangian within the bounds, and return it; NaN if there is no minimum."""
+    n, m, u, gradient, step = node.n, node.m, node.u, node.gradient, node.step
+    stalled = False
+    for _ in range(80):
+        value = differentiate(node, stencil, table, inputs) + _penalty(node, growth)
+        moving = 0
+        for i in range(m):
+            for row in range(node.bounds, node.count):
+                gradient[i] += node.shifted[row] * node.jacobian[row, i]
+            held = u[i] <= node.lower[i] and gradient[i] >= 0 or u[i] >= node.upper[i] and gradient[i] <= 0
+            node.active[i], moving = held, moving + (not held)
+        if stalled or moving == 0 or not math.isfinite(value):
+            return value
+        curve(node, stencil, table, inputs, node.shifted)
+        for i in range(m):
+            for j in range(m):
+                for row in range(node.bounds, node.count):
+                    inside = node.shifted[row] != 0 or node.kind[row] == EQUALITY
+                    if inside and abs(node.shifted[row]) < node.price[row]:
+                        weight = growth * node.stiffness[row]
+                        node.hessian[i, j] += weight * node.jacobian[row, i] * node.jacobian[row, j]
+                if node.active[i] or node.active[j]:
+                    node.hessian[i, j] = (
+                        abs(node.hessian[i, j]) + abs(gradient[i]) + 1e-100 if i == j else 0.0
+                    )
+            step[i] = 0.0 if node.active[i] else -gradient[i]
+        if not make_definite(node):
+            return value
+        cholesky_solve(node.factor, m, step)
+        length, size = 1.0, 0.0
+        for i in range(m):
+            size = max(size, abs(step[i]) / (1e-3 + abs(u[i])))
+        if size < 1e-10:
+            return value
+        for row in range(node.bounds, node.count):
+            # Stop just inside the stiff band of a row that the step would cross without having seen it.
+            weight, rate, price = growth * node.stiffness[row], 0.0, node.price[row]
+            for i in range(m):
+                rate += weight * node.jacobian[row, i] * step[i]
+            now, least = (
+                node.multipliers[row] + weight * node.rows[row],
+                -price * (node.kind[row] == EQUALITY),
+            )
+            gap = least - now if now < least else price - now if now > price else 0.0
+            if node.kind[row] != OFF and gap * rate > 0:
+                length = min(length, gap / rate * (1 + 1e-6) + 1e-12)
+        stalled, first = True, length
+        while length * size > 1e-10 or length == first:
+            slope = 0.0
+            for i in range(m):
+                inputs[2 + n + i] = min(max(u[i] + length * step[i], node.lower[i]), node.upper[i])
+                slope += gradient[i] * (inputs[2 + n + i] - u[i])
+            trial = total(node, stencil, table, inputs) + _penalty(node, growth)
+            if trial <= value + 0.01 * min(slope, 0.0) + 1e-15 * abs(value):
+                # Short steps mean that the minimum is on a kink of the table, where Newton gains no more.
+                stalled = length * size < 1e-7 and (length < first or first == 1)
+                for i in range(m):
+                    u[i] = inputs[2 + n + i]
+                    if abs(u[i]) > 1e15:
+                        return math.nan
+                break
+            length *= 0.25
+    return differentiate(node, stencil, table, inputs) + _penalty(node, growth)
+
+
+@kernel
+def solve_node(node: Any, stencil: Any, table: Array, inputs: Array, samples: Array) -> float:
+    """The least value, from the best of `node.u` and the `samples`; NaN if none has a finite value.
+
+    Starts from `node.multipliers`, and leaves the solution in it and in `node.u`.
+    """
+    n, m, best = node.n, node.m, math.inf
+    for k in range(-1, len(samples)):
+        for i in range(m):
+            inputs[2 + n + i] = min(max(node.u[i] if k < 0 else samples[k, i], node.lower[i]), node.upper[i])
+        merit = total(node, stencil, table, inputs)
+        for row in range(node.bounds, node.count):
+            if node.kind[row] == EQUALITY or node.kind[row] != OFF and not node.rows[row] <= 0:
+                merit += node.price[row] * abs(node.rows[row])
+        if -math.inf < merit < best:
+            best = merit
+            for i in range(m):
+                node.u[i] = inputs[2 + n + i]
+    if best == math.inf:
+        return math.nan
+    growth, value = 1.0, math.nan
+    for _ in range(25):
+        value, miss = _projected_newton(node, stencil, table, inputs, growth), 0.0
+        for row in range(node.count):
+            if row >= node.bounds:
+                miss = max(
+                    miss, abs(node.shifted[row] - node.multipliers[row]) / (growth * node.stiffness[row])
+                )
+            node.multipliers[row] = node.shifted[row]
+        if not miss > 1e-10 or not math.isfinite(value):
+            break
+        growth = min(10 * growth, 1e7)
+    for row in range(node.bounds):
+        if node.kind[row] != OFF and node.rows[row] >= 0:
+            push = 0.0
+            for i in range(m):
+                push -= node.jacobian[row, i] * node.gradient[i]
+            node.multipliers[row] = push if push > 0 or node.kind[row] == EQUALITY else 0.0
+    return value if math.isfinite(value) else math.nan

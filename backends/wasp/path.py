@@ -1,0 +1,212 @@
+"""The trajectory method: the optimal path, and its update when the parameters move."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
+from ocdsl.compiler.guess import Guess
+from ocdsl.compiler.problem import Array
+from ocdsl.compiler.starting import first_guess
+from ocdsl.compiler.trajectory import Trajectory
+from ocdsl.running.monitor import Monitor
+
+from . import verdicts
+from .duals import local_law, multipliers_by_name
+from .feedback import LocalFeedback
+from .newton import Factor, Scales, active_rows, holds, quadratic_step, wrong_rows
+from .program import Expansion, Program, Setting
+from .sqp import confine, cost_change, descend
+
+METHOD = "trajectory"
+RESTORATIONS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """A point with its multipliers. Its states and controls come from the guess, which may have moved on."""
+
+    program: Program
+    point: Array
+
+    def shifted(self, stages: int) -> WarmStart:
+        """The multipliers some stages later. The last stage repeats, and the end keeps its own."""
+        last = len(self.point) - 1
+        return WarmStart(self.program, self.point[[*np.minimum(np.arange(last) + stages, last - 1), last]])
+
+
+def solve_path(program: Program, request: Request[Any]) -> Candidate:
+    """Sequential quadratic programming from the guess; where that stalls, from IPOPT's solution."""
+    setting, monitor = program.setting(request.p), request.monitor
+    tol, feasibility_tol = request.tol or 1e-8, request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
+    if reason := verdicts.crossed_bounds(program, setting):
+        return verdicts.infeasible(reason, METHOD)
+    guess, warm = request.guess, request.guess.warm_start
+    point = starting_point(program, setting, first_guess(program.problem, guess, setting.p, program.steps))
+    if isinstance(warm, WarmStart) and warm.program is program:
+        point[:, program.size :] = warm.point[:, program.size :]
+        point = confine(program, point, setting)
+    if len(setting.pattern.given) and (
+        reason := verdicts.broken_start(program, program.values(point, setting), feasibility_tol)
+    ):
+        return verdicts.infeasible(reason, METHOD)
+    descent = descend(program, point, setting, tol, feasibility_tol, monitor)
+    stats: dict[str, Any] = {"iterations": descent.iterations}
+    if not descent.converged and not monitor.stop:
+        other = _interior_point(program, request)
+        stats["ipopt_iterations"] = other.stats.get("iterations", 0)
+        if other.status not in (Status.optimal, Status.feasible) or other.trajectory is None:
+            return Candidate(other.status, other.message, other.trajectory, method=METHOD, stats=stats)
+        descent = descend(
+            program,
+            starting_point(program, setting, other.trajectory),
+            setting,
+            tol,
+            feasibility_tol,
+            monitor,
+        )
+        stats["iterations"] += descent.iterations
+        if not descent.converged:
+            reason = (
+                "the optimality conditions are degenerate at this solution, so it has no first-order change"
+            )
+            message = f"{other.message} It has no feedback law, because {reason}."
+            refusal = verdicts.no_update(reason, METHOD)
+            return replace(other, message=message, method=METHOD, stats=stats, perturb=lambda p: refusal)
+    path = Path(program, descent.at, request)
+    if descent.converged:
+        return path.candidate(Status.optimal, "The optimality conditions hold.", stats)
+    if descent.at.violation <= feasibility_tol:
+        return path.candidate(Status.feasible, f"Stopped by {monitor.why} at a feasible path.", stats)
+    return Candidate(
+        Status.failed, f"Stopped by {monitor.why} with no feasible path.", method=METHOD, stats=stats
+    )
+
+
+def starting_point(program: Program, setting: Setting, start: Trajectory) -> Array:
+    arc, fractions = start.arcs[0], program.mesh.fractions[0]
+    x, u = arc.x, arc.u
+    if start.collocated or len(x) != len(fractions):
+        x, u = start.sample(0, arc.t[0] + fractions * (arc.t[-1] - arc.t[0]))
+    return confine(program, program.assemble(x, u, start.w, setting), setting)
+
+
+def _interior_point(program: Program, request: Request[Any]) -> Candidate:
+    from ..casadi import CasadiBackend
+
+    backend, stages = CasadiBackend(), program.stages
+    steps = program.problem.stages or request.steps
+    asked = replace(
+        request, options=backend.options(), method=None, steps=steps, scheme=stages.scheme, tol=None
+    )
+    return backend.solve(program.problem, asked)
+
+
+def solve_from(program: Program, request: Request[Any], p: Array, point: Array) -> Candidate:
+    """A full solve that an update falls back on. It is outside the first solve's time limit."""
+    guess = Guess(program.problem, trajectory=program.trajectory(point, p))
+    return solve_path(program, replace(request, p=p, guess=guess, monitor=Monitor()))
+
+
+class Path:
+    """A solved or updated path, with what the next update needs."""
+
+    def __init__(self, program: Program, at: Expansion, request: Request[Any], factor: Factor | None = None):
+        # The guess would keep every earlier solution of a chain alive.
+        self.request = replace(request, guess=Guess(program.problem))
+        self.program, self.at, self._factor = program, at, factor
+
+    @property
+    def factor(self) -> Factor:
+        if self._factor is None:
+            scales = Scales.of(self.at)
+            self._factor = Factor(self.at, scales, scales.weights * active_rows(self.at))
+        return self._factor
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """Why this path has no first-order change, if it has none."""
+        factor, program = self.factor, self.program
+        if not factor.definite:
+            return verdicts.singular_hessian(program, factor.stage, verdicts.variable(program, factor.entry))
+        return verdicts.dependent_rows(program, self.at)
+
+    def candidate(self, status: Status, message: str, stats: dict[str, Any]) -> Candidate:
+        program, at = self.program, self.at
+        trajectory = program.trajectory(at.point, at.setting.p)
+        times = trajectory.arcs[0].t
+        return Candidate(
+            status,
+            message,
+            trajectory,
+            at.cost,
+            METHOD,
+            stats=stats,
+            costate=at.point[:, program.size : program.size + program.problem.nx],
+            sensitivity=lambda: program.sensitivity(at.point, at.setting.p),
+            multipliers=lambda: multipliers_by_name(program, at.point, times),
+            feedback=LocalFeedback(lambda: local_law(program, at, self.factor, times)),
+            perturb=self.update,
+            warm_start=WarmStart(program, at.point),
+        )
+
+    def update(self, p: Array) -> Candidate:
+        """One step of the optimality conditions toward new parameters, rolled out under its feedback law."""
+        program, old = self.program, self.at.point
+        setting = program.setting(p)
+        if reason := verdicts.crossed_bounds(program, setting):
+            return verdicts.infeasible(reason, METHOD)
+        if self.obstacle:
+            return verdicts.no_update(self.obstacle, METHOD)
+        same_rows = setting.pattern is self.at.setting.pattern
+        moved = program.expand(old if same_rows else confine(program, old.copy(), setting), setting)
+        step = self.factor.newton(moved) if same_rows and moved.finite else None
+        closed_form = step is not None and holds(step) and not wrong_rows(moved, step).any()
+        if not closed_form:
+            step = quadratic_step(moved, Scales.of(moved)) if moved.finite else None
+        goal = min(self.request.feasibility_tol or DEFAULT_FEASIBILITY_TOL, 1e-6) / 10
+        at = moved
+        for restorations in range(RESTORATIONS + 1):
+            if step is None:
+                break
+            aim = confine(program, at.point + step.change, setting)
+            at = program.expand(program.roll_out(aim, setting, step.factor.gains), setting)
+            if not at.finite:
+                break
+            if reason := verdicts.broken_start(program, at, 10 * goal):
+                return verdicts.infeasible(reason, METHOD)
+            if at.violation <= goal:
+                return self._judged(
+                    at, {"iterations": 1, "restorations": restorations, "closed_form": closed_form}
+                )
+            # Curved constraints are missed by the square of the step. Mend that, and optimise no further.
+            step = quadratic_step(replace(at, gradient=np.zeros_like(at.gradient)), step.factor.scales)
+        return self._diagnosed(p)
+
+    def _judged(self, at: Expansion, stats: dict[str, Any]) -> Candidate:
+        """The next Newton step, which is not taken, is the error of this one to leading order."""
+        program, controls = self.program, np.s_[:-1, self.program.n : self.program.size]
+        step, new = quadratic_step(at, Scales.of(at)), at.point[controls]
+        sound = step is not None and step.factor.damping == 0
+        error = step.change[controls] if step else np.full_like(new, np.inf)
+        cost_error = abs(cost_change(program, at, step)) / 2 if step else np.inf
+        estimate = verdicts.Estimate.of(new, new - self.at.point[controls], error, cost_error, sound)
+        path = Path(program, at, self.request, step.factor if step and sound and step.exact else None)
+        return path.candidate(estimate.status, estimate.message, stats | estimate.stats)
+
+    def _diagnosed(self, p: Array) -> Candidate:
+        """Only a full solve can tell a step that was too large from a problem that has no solution."""
+        solved = solve_from(self.program, self.request, p, self.at.point)
+        if solved.status in (Status.infeasible, Status.unbounded):
+            return replace(
+                solved, message=f"These parameters make the problem {solved.status}. {solved.message}"
+            )
+        return verdicts.no_update(
+            "the step was too large to trust, and its path does not meet the constraints. Take smaller steps, "
+            "or solve again",
+            METHOD,
+        )

@@ -1,0 +1,119 @@
+"""Why a problem or an update cannot go ahead, and how far an update can be trusted, in the user's names."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ocdsl.backend import Candidate, Status
+from ocdsl.compiler.problem import Array
+
+from .program import Expansion, Program, Setting, Values
+
+TRUSTED_SHARE = 0.25
+"""An update is trusted while its estimated error is at most this share of the change that it made."""
+
+
+def where(program: Program, node: int) -> str:
+    return f"stage {node}" if program.problem.discrete else f"step {node} of {program.steps}"
+
+
+def variable(program: Program, entry: int) -> str:
+    problem = program.problem
+    return problem.controls.labels[entry - program.n] if entry >= program.n else _starts(program)[entry]
+
+
+def _starts(program: Program) -> list[str]:
+    problem = program.problem
+    return [*(f"the start of {label}" for label in problem.states.labels), *problem.statics.labels]
+
+
+def crossed_bounds(program: Program, setting: Setting) -> str | None:
+    for entry in np.flatnonzero(setting.control_lower > setting.control_upper):
+        return f"the lower bound of {variable(program, program.n + entry)} is above its upper bound"
+    for entry in np.flatnonzero(setting.start_lower > setting.start_upper):
+        return f"{variable(program, entry)} lies outside its bounds"
+    return None
+
+
+def broken_start(program: Program, at: Values, feasibility_tol: float) -> str | None:
+    """A row that the fixed start breaks, whatever the controls do. The point must begin at that start."""
+    pattern = at.setting.pattern
+    if len(pattern.given):
+        rows = at.rows[0, pattern.given]
+        for i in np.flatnonzero(np.where(pattern.given_equal, np.abs(rows), rows) > feasibility_tol):
+            return f"the start breaks {program.row(0, pattern.given[i]).text} by {abs(rows[i]):.3g}"
+    return None
+
+
+def dependent_rows(program: Program, at: Expansion) -> str | None:
+    """Tight rows of one stage whose gradients are linearly dependent, so that no multiplier is unique."""
+    pattern, lengths = at.setting.pattern, np.linalg.norm(at.G, axis=2)
+    tight = (pattern.equal | pattern.unequal & (at.rows > -1e-8 * lengths)) & (lengths > 0)
+    nodes = np.flatnonzero(tight.sum(axis=1) > 1)
+    if not len(nodes):
+        return None
+    unit = at.G[nodes] * (tight[nodes] / np.maximum(lengths[nodes], 1e-300))[:, :, None]
+    sizes, vectors = np.linalg.eigh(
+        unit @ unit.transpose(0, 2, 1) + ~tight[nodes, None] * np.eye(program.count)
+    )
+    for k in np.flatnonzero(sizes[:, 0] < 1e-13):
+        names = [program.row(nodes[k], i).text for i in np.flatnonzero(np.abs(vectors[k, :, 0]) > 1e-6)]
+        return (
+            f"the active constraints are linearly dependent at {where(program, nodes[k])} ({', '.join(names)}), "
+            "so their multipliers are not unique. Remove the redundant one, or solve again"
+        )
+    return None
+
+
+def singular_hessian(program: Program, node: int, name: str) -> str:
+    return (
+        f"the Hessian is singular or indefinite in {name} at {where(program, node)}, so the optimum is not "
+        "isolated and has no first-order change. Give that variable a cost with curvature, or solve again"
+    )
+
+
+def no_update(reason: str, method: str) -> Candidate:
+    return Candidate(Status.failed, f"No update: {reason}.", method=method, stats={"trusted": False})
+
+
+def infeasible(reason: str, method: str) -> Candidate:
+    return Candidate(Status.infeasible, f"The problem is infeasible: {reason}.", method=method)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An update's own error: in the controls along its path, and in its cost."""
+
+    control_error: float
+    cost_error: float
+    trusted: bool
+    exact: bool
+
+    @classmethod
+    def of(cls, controls: Array, change: Array, error: Array, cost_error: float, sound: bool) -> Estimate:
+        """From the controls, their change and their error, one row a stage."""
+        sizes = np.maximum(np.abs(controls), np.abs(controls - change)).max(axis=0) + 1e-6
+        wrong, moved = np.linalg.norm(error / sizes), np.linalg.norm(change / sizes)
+        trusted = sound and bool(wrong <= TRUSTED_SHARE * moved + 1e-5)
+        return cls(float(np.abs(error).max()), float(cost_error), trusted, trusted and bool(wrong <= 1e-7))
+
+    @property
+    def status(self) -> Status:
+        return Status.optimal if self.exact else Status.feasible
+
+    @property
+    def message(self) -> str:
+        errors = f"{self.control_error:.2g} in the controls and {self.cost_error:.2g} in the cost"
+        if self.trusted:
+            return f"Updated to first order, with an estimated error of {errors}."
+        return (
+            f"The step was too large to trust: the estimated error is {errors}. The path meets the constraints, "
+            "but may be far from optimal. Take smaller steps, or solve again with this result as the guess."
+        )
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        return {"control_error": self.control_error, "cost_error": self.cost_error, "trusted": self.trusted}
