@@ -1,18 +1,16 @@
-"""What passes between the outer logic and a solver for one fixed grid."""
+"""What passes between the outer logic and a solve on one fixed grid."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Status
-from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.problem import Array
 from ocdsl.compiler.scaling import Scales
 from ocdsl.compiler.trajectory import Trajectory
 from ocdsl.running.monitor import Monitor
-
-from .grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +33,7 @@ class Settings:
     pinned: tuple[Array, ...] | None = None
     """For each phase, (intervals, nu) values to hold the controls at, or NaN where they are free."""
     delegate: Callable[..., Any] | None = None
-    """(transcription, scaled, start, settings) -> `Result`, in place of `solver`; the pyomo backend's way in."""
+    """(transcription, scaled, start, settings) -> `Result`, in place of `solver`, for pyomo."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +57,9 @@ class Outcome:
     iterations: int
     duals: Callable[[], Duals] | None = None
     warm_start: object = None
+    spread: float = 1.0
+    """How much the objective changes when the unknowns change by their sizes."""
 
     @property
     def success(self) -> bool:
         return self.status in (Status.optimal, Status.feasible)
-
-
-class GridSolver(Protocol):
-    """Solves a problem with no peaks on one grid, from a start on any mesh and scheme."""
-
-    def __call__(
-        self, problem: Problem, grid: Grid, p: Array, start: Trajectory, settings: Settings
-    ) -> Outcome: ...

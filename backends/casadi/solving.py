@@ -69,6 +69,7 @@ def solve(nlp: Transcription, p: Array, z: Array, lower: Array, upper: Array, se
         result.iterations,
         cache(lambda: duals(nlp, z, p, weights)) if solved else None,
         multipliers if solved else None,
+        _objective_weight(nlp) / scaled.factor[0],
     )
 
 
@@ -132,9 +133,13 @@ def _row_factors(
             typical = np.maximum(spread[path.rows], np.nan_to_num(np.abs(values[path.rows]), posinf=0.0))
             spread[path.rows] = np.median(typical, axis=0)
     factor = 1 / _or_one(spread)
-    # The barrier adds a term for every bound, so the objective must grow with the mesh to keep its weight.
-    factor[0] *= max(1.0, sum(len(states) for states in nlp.states) / 10)
+    factor[0] *= _objective_weight(nlp)
     return factor
+
+
+def _objective_weight(nlp: Transcription) -> float:
+    """The barrier adds a term for every bound, so the objective must grow with the mesh to keep its weight."""
+    return max(1.0, sum(len(states) for states in nlp.states) / 10)
 
 
 def _or_one(sizes: Array) -> Array:

@@ -56,11 +56,6 @@ def transcribe(problem: Problem, grid: Grid) -> Transcription:
     return found
 
 
-def solve_on_grid(problem: Problem, grid: Grid, p: Array, start: Trajectory, settings: Settings) -> Outcome:
-    """This backend's `GridSolver`."""
-    return transcribe(problem, grid).solve(p, start, settings)
-
-
 def all_bounds(problem: Problem) -> ca.SX:
     """Every lower bound and then every upper one: start, end, w, a free and a moving one, then by phase."""
     boxes = [box for phase in problem.phases for box in (phase.state_box, phase.control_box)]

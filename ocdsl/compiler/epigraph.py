@@ -25,7 +25,7 @@ from . import symbolic
 from .clock import compiling
 from .mesh import nearest
 from .monotony import BOTH, FALLS, RISES, Monotony, squares
-from .problem import Array, Block, Box, Constraint, Layout, Phase, Problem, stack
+from .problem import Array, Constraint, Phase, Problem, stack
 from .rows import RowFunction
 from .scaling import Scales
 from .schemes import rates
@@ -33,9 +33,8 @@ from .starting import shaken
 from .structure import KINKS, find, quote
 from .symbolic import depends
 from .trajectory import Trajectory
+from .widening import ADDED, with_controls, with_statics
 
-ADDED = "epigraph of "
-"""How the labels of the new variables and constraints begin."""
 _NORMS = frozenset({ca.OP_SQRT, ca.OP_HYPOT})
 _MOST_PIECES = 32
 _TIP = 1e-10
@@ -183,7 +182,7 @@ class _Rewriter:
     def lift(self, rows: ca.SX, nodes: list[ca.SX], into: list[_Lifted], added: list[Constraint]) -> ca.SX:
         def make(node: ca.SX, operands: ca.SX) -> ca.SX:
             label = ADDED + quote(node)
-            above = ca.SX.sym(label)
+            above = ca.SX.sym(quote(node))
             if node.op() in _NORMS:
                 # Both forms are the cone norm <= above, but smooth on its axis. The second suits one cone
                 # whose tip is the optimum, and the first many cones that are entered and left.
@@ -314,41 +313,12 @@ class _Rewriter:
 
     def widened(self, phases: list[tuple[Phase, slice]]) -> Problem:
         """The problem with the new variables among its own."""
-        problem, count = self.problem, len(self.controls)
-        at = problem.nu - problem.nz
-        boxed = []
-        for phase, own in phases:  # a new control is zero outside its phase
-            lower, upper = np.zeros(count), np.zeros(count)
+        bounds = []
+        for _, own in phases:  # a new control is zero outside its phase
+            lower, upper = np.zeros((2, len(self.controls)))
             lower[own], upper[own] = [lifted.lower for lifted in self.controls[own]], np.inf
-            boxed.append(replace(phase, control_box=_wider_box(phase.control_box, at, lower, upper)))
+            bounds.append((lower, upper))
+        problem = replace(self.problem, phases=tuple(phase for phase, _ in phases), s=ca.SX(0, 1))
+        problem = with_controls(problem, [lifted.symbol for lifted in self.controls], bounds)
         lower = np.array([lifted.lower for lifted in self.statics])
-        return replace(
-            problem,
-            controls=_wider_layout(problem.controls, at, self.controls),
-            statics=_wider_layout(problem.statics, problem.nw, self.statics),
-            u=_inserted(problem.u, at, *(lifted.symbol for lifted in self.controls)),
-            w=_inserted(problem.w, problem.nw, *(lifted.symbol for lifted in self.statics)),
-            s=ca.SX(0, 1),
-            phases=tuple(boxed),
-            points=tuple(
-                replace(a, u=_inserted(a.u, at, ca.SX.sym("unused", count))) for a in problem.points
-            ),
-            static_box=_wider_box(problem.static_box, problem.nw, lower, np.full(len(lower), np.inf)),
-            control_values=(*problem.control_values[:at], *[None] * count, *problem.control_values[at:]),
-            _cache={},
-        )
-
-
-def _inserted(column: ca.SX, at: int, *new: ca.SX) -> ca.SX:
-    before, after = ca.vertsplit(ca.vec(column), [0, at, column.numel()])
-    return ca.vertcat(before, *new, after)
-
-
-def _wider_box(box: Box, at: int, lower: Array, upper: Array) -> Box:
-    return Box(_inserted(box.lower, at, *lower), _inserted(box.upper, at, *upper), box.p)
-
-
-def _wider_layout(layout: Layout, at: int, new: list[_Lifted]) -> Layout:
-    added = [Block(f"{ADDED}{quote(a.meaning)} #{at + i}", at + i, ()) for i, a in enumerate(new)]
-    after = [replace(block, start=block.start + len(new)) for block in layout if block.start >= at]
-    return Layout((*(block for block in layout if block.start < at), *added, *after))
+        return with_statics(problem, [a.symbol for a in self.statics], lower, np.full(len(lower), np.inf))

@@ -1,0 +1,207 @@
+"""The first Radau grid, and the next one from the errors of the last."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.compiler.mesh import Mesh, nearest, uniform_mesh
+from ocdsl.compiler.problem import Array, Problem, stack
+from ocdsl.compiler.rows import RowFunction
+from ocdsl.compiler.scaling import Scales
+from ocdsl.compiler.structure import JUMPS, KINKS, SEAMS, find
+from ocdsl.compiler.symbolic import depends
+
+from .accuracy import Errors
+from .grid import Grid, control_kinds
+from .runner import Solved
+
+LOWEST, HIGHEST = 3, 8
+"""The degrees of an interval."""
+_NARROWEST = 1e-9
+_MOST_BREAKS = 400
+
+
+def radau_grid(mesh: Mesh, degree: int, order: int) -> Grid:
+    counts = [len(nodes) - 1 for nodes in mesh.fractions]
+    degrees, orders = (tuple(np.full(count, value) for count in counts) for value in (degree, order))
+    return Grid(mesh, "radau", None, degrees, orders)
+
+
+def first_mesh(problem: Problem, steps: int, p: Array) -> Mesh:
+    """Equal intervals, with a node wherever the model has a corner or a jump at a known time."""
+    fractions = []
+    for phase, nodes in enumerate(uniform_mesh(problem, steps).fractions):
+        breaks = known_breaks(problem, phase, p)
+        if len(breaks):
+            pinned = nodes[pinned_nodes(problem, phase, nodes)]
+            breaks = breaks[np.abs(breaks[:, None] - pinned).min(axis=1) > 1e-7]
+            clear = np.abs(nodes[:, None] - breaks).min(axis=1, initial=1.0) > 0.3 / steps
+            nodes = np.unique(np.concatenate([nodes[clear], pinned, breaks]))
+        fractions.append(nodes)
+    return Mesh(tuple(fractions))
+
+
+def pinned_nodes(problem: Problem, phase: int, nodes: Array) -> Array:
+    """The nodes that must stay: the ends, and the instants that the model reads."""
+    read = [nearest(nodes, point.fraction) for point in problem.points if point.phase == phase]
+    return np.unique([0, len(nodes) - 1, *read])
+
+
+def known_breaks(problem: Problem, phase: int, p: Array) -> Array:
+    """The fractions of a phase just before a switch that depends on nothing but the time."""
+    branches = problem.cached(("branches", phase), lambda: _branches(problem, phase))
+    if branches is None:
+        return np.zeros(0)
+    fractions = np.linspace(1e-7, 1 - 1e-7, 4001)
+    taken = branches(fractions[:, None], p)[0]
+    k = np.flatnonzero((taken[1:] != taken[:-1]).any(axis=1))
+    if not 0 < len(k) <= _MOST_BREAKS:
+        return np.zeros(0)
+    before, after = fractions[k], fractions[k + 1]
+    for _ in range(26):
+        middle = (before + after) / 2
+        same = (branches(middle[:, None], p)[0] == taken[k]).all(axis=1)
+        before, after = np.where(same, middle, before), np.where(same, after, middle)
+    # An interval's last collocation point is its end, which must still be on the interval's own side.
+    return (before - 1e-12)[np.diff(before, prepend=-1.0) > 1e-7]
+
+
+def _branches(problem: Problem, phase: int) -> RowFunction | None:
+    this = problem.phases[phase]
+    if depends(ca.vertcat(this.start, this.duration), problem.w):
+        return None
+    everything = ca.vertcat(this.dynamics, this.integrands, stack(this.path)[0])
+    taken = []
+    for node in find(everything, JUMPS | KINKS | SEAMS, problem.t):
+        if depends(node, problem.x, problem.u, problem.w):
+            continue
+        if node.op() in KINKS:
+            node = node.dep(0) < (node.dep(1) if node.n_dep() > 1 else 0)
+        elif node.op() in (ca.OP_FMOD, ca.OP_REMAINDER):
+            node = ca.floor((node.dep(0) - node) / node.dep(1) + 0.5)
+        taken.append(ca.sign(node) if node.op() in SEAMS else node)
+    if not taken:
+        return None
+    fraction = ca.SX.sym("fraction")
+    branches = ca.substitute(ca.vertcat(*taken), problem.t, this.start + this.duration * fraction)
+    return RowFunction(ca.Function("branches", [fraction, problem.p], [ca.densify(branches)]))
+
+
+def solved_nodes(solved: Solved, phase: int) -> Array:
+    """The mesh of a phase as the solver left it."""
+    arc, nodes = solved.trajectory.arcs[phase], solved.grid.mesh.fractions[phase]
+    if not solved.grid.moving:
+        return nodes
+    moved = (arc.t[arc.edge_rows] - arc.t[0]) / (arc.t[-1] - arc.t[0])
+    return np.where(np.abs(moved - nodes) < 1e-14, nodes, moved)
+
+
+def settled(solved: Solved) -> Grid:
+    """The same grid, with its moving nodes where the solver left them."""
+    if not solved.grid.moving:
+        return solved.grid
+    fractions = tuple(solved_nodes(solved, phase) for phase in range(len(solved.grid.moving)))
+    return replace(solved.grid, mesh=Mesh(fractions))
+
+
+def _switches(errors: Errors, nodes: Array, linear: Array, scales: Scales) -> list[tuple[float, int, int]]:
+    """Where a linear control seems to jump: the fraction, and the nodes between which it is smeared."""
+    found, widths = [], np.diff(nodes)
+    for j in np.flatnonzero(linear):
+        left, right, mean = errors.left[:, j], errors.right[:, j], errors.mean[:, j]
+        span = max(np.ptp([left, right]), 1e-3 * scales.u[j])
+        # Changes at nodes and across intervals, in turn. A switch is a short run of steep ones.
+        changes = np.diff(np.column_stack([left, right]).ravel())
+        slopes = np.abs(right - left) / widths
+        around = np.minimum(np.append(slopes[1:], 0.0), np.append(0.0, slopes[:-1]))
+        steep = np.abs(changes) > 0.02 * span
+        steep[::2] &= slopes > 4 * around
+        places = np.flatnonzero(steep)
+        for run in np.split(places, np.flatnonzero(np.diff(places) > 2) + 1) if len(places) else []:
+            a, b = (run[0] + 1) // 2, run[-1] // 2 + 1
+            before, after = (
+                (right[a - 1] if run[0] % 2 else left[a]),
+                (left[b] if run[-1] % 2 else right[b - 1]),
+            )
+            if b - a > 3 or abs(after - before) < max(0.15 * span, 0.5 * np.abs(changes[run]).sum()):
+                continue
+            if a > 0 and b < len(widths) or a == b:
+                before, after = (right[a - 1], left[b])
+            at = nodes[b] - widths[a:b] @ (mean[a:b] - before) / ((after - before) or np.inf)
+            if nodes[a] - 1e-12 <= at <= nodes[b] + 1e-12:
+                found.append((float(at), int(a), int(b)))
+    return found
+
+
+def next_grid(solved: Solved, errors: list[Errors], scales: Scales, controls: bool) -> Grid:
+    """Raise the degree where the solution is smooth, split where it is not, and put a node on each switch.
+
+    With `controls` false, only the errors of the dynamics and the constraints count.
+    """
+    phases = [_next_phase(solved, i, e, scales, controls) for i, e in enumerate(errors)]
+    fractions, degrees, orders, moving = zip(*phases, strict=True)
+    return Grid(
+        Mesh(fractions), "radau", None, degrees, orders, moving if any(m.any() for m in moving) else None
+    )
+
+
+def _next_phase(
+    solved: Solved, phase: int, errors: Errors, scales: Scales, controls: bool
+) -> tuple[Array, ...]:
+    problem, grid, nodes = solved.problem, solved.grid, solved_nodes(solved, phase)
+    assert grid.orders is not None
+    kinds, pinned = control_kinds(problem, phase), set(nodes[pinned_nodes(problem, phase, nodes)].tolist())
+    was_moving = grid.moving[phase] if grid.moving else np.zeros(len(nodes), dtype=bool)
+    moving = set(nodes[was_moving].tolist()) if kinds.finite.any() else set()
+    control = errors.control.copy() if controls else np.zeros(len(errors.control))
+    rough, violation, cuts = errors.rough.copy(), errors.violation.copy(), []
+    for at, a, b in _switches(errors, nodes, kinds.linear & ~kinds.finite, scales):
+        close = nearest(nodes, at)
+        if was_moving[close] and a == b:
+            moving.add(float(nodes[close]))
+        elif not was_moving[a : b + 1].any() and min(abs(at - node) for node in pinned) > 1e-6:
+            control[max(a - 1, 0) : b + 1], rough[a:b] = 0.0, False
+            cuts.append(at)
+    intervals: dict[float, tuple[int, int]] = {}
+    for k, (degree, order) in enumerate(zip(grid.degrees_of(phase), grid.orders[phase], strict=True)):
+        ratios = errors.dynamics[k], violation[k], control[k]
+        pieces, *shape = _improve(int(degree), int(order), *ratios, bool(rough[k]))
+        pieces = pieces if nodes[k + 1] - nodes[k] > pieces * _NARROWEST else 1
+        for start in np.linspace(nodes[k], nodes[k + 1], pieces + 1)[:-1].tolist():
+            intervals[start] = shape[0], shape[1]
+    for at in cuts:
+        starts = np.array([*sorted(intervals), 1.0])
+        k = int(np.clip(np.searchsorted(starts, at, "right") - 1, 0, len(starts) - 2))
+        close, shape = float(starts[nearest(starts, at)]), intervals[float(starts[k])]
+        if abs(close - at) < 0.3 * (starts[k + 1] - starts[k]) and close not in pinned:
+            if close in moving and abs(close - at) < 1e-4:
+                continue  # two controls switch together
+            if close not in moving:
+                shape = intervals.pop(close)
+        intervals[at] = shape
+        moving.add(at)
+    starts = np.array([*sorted(intervals), 1.0])
+    degrees, orders = np.array([intervals[start] for start in starts[:-1].tolist()]).T
+    return starts, degrees, orders, np.isin(starts, list(moving))
+
+
+def _improve(
+    degree: int, order: int, dynamics: float, violation: float, control: float, rough: bool
+) -> tuple[int, int, int]:
+    """Into how many pieces to cut an interval, their degree, and the degree of their controls."""
+    if max(dynamics, violation, control) <= 1:
+        return 1, degree, order
+    if rough:
+        needed = max(dynamics ** (1 / 3), violation ** (1 / 2.5), control ** (1 / 3))
+        return int(np.clip(math.ceil(1.2 * needed), 2, 5)), min(degree, 4), min(degree, 4) - 1
+    # A further degree gains about a digit in the states, and so two in what the control costs.
+    digits = max(math.log10(max(dynamics, violation, 1.0)), math.log10(max(control, 1.0)) / 2)
+    wanted = degree + math.ceil(digits + 0.2)
+    if wanted <= HIGHEST:
+        return 1, wanted, wanted - 1
+    degree = min(max(degree, 5), 6)
+    return int(np.clip(math.ceil(10 ** ((wanted - degree) / (degree + 1))), 2, 5)), degree, degree - 1
