@@ -4,9 +4,9 @@ There are three interpolants. Each works axis by axis, and goes on linearly outs
 
 - ``order=1`` is multilinear.
 - ``order=3, limited=False`` is the cubic through four nodes an axis. It is linear in the table.
-- ``order=3`` takes a harmonic mean of the cubic's two second differences in place of their average
-  (the PPH reconstruction of Amat, Donat, Liandrat and Trillo). It is exact for quadratics and as accurate
-  as the cubic away from inflections, and it does not oscillate next to a kink or a jump.
+- ``order=3`` is that cubic with a limit on its curvature: none if the stencil's two second differences
+  differ in sign, and else at most a few times the smaller. It is exact for quadratics and as accurate as
+  the cubic away from inflections, and it does not oscillate next to a kink or a jump.
 
 Tables are flat, contiguous and finite. From Python, call `interpolate_rows`. In a kernel::
 
@@ -25,20 +25,26 @@ import numpy as np
 from numba import njit
 
 from .grid import MAX_AXES, Grid
+from .lanes import if_less, lane, load, pack, store
 from .problem import Array
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+_SETTINGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+kernel = njit(cache=True, no_cfunc_wrapper=True, **_SETTINGS)
 """The decorator for code that allocates nothing. Without reference counts, threads do not contend."""
+inner = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_SETTINGS)
+"""The same for code that only kernels call. It compiles faster, and is cached as a part of them."""
+inlined = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_SETTINGS)
 
-_ROWS = 4 ** (MAX_AXES - 1)
+_LIMIT = 3.0
+_ROWS = 4 ** (MAX_AXES - 2)
 _AXIS = np.dtype(
     [
         *((name, "f8") for name in ("lower", "spacing", "per_length")),
         *((name, "i8") for name in ("count", "stride", "periodic")),
         # The rest is scratch: where the last point fell on this axis.
-        ("cell", "i8"),  # which of the stencil's cells holds it; 1 unless a cubic is at an edge
+        ("cell", "i8"),  # which of the stencil's three cells holds it; 1 except at an edge
         ("fraction", "f8"),
-        ("bend", "f8"),  # the factor of the second difference; zero outside the box
+        ("bend", "f8"),  # the factor of the curvature; zero outside the box
         ("lean", "f8"),  # the weight of the right second difference against the left
         ("offsets", "i8", (4,)),
     ],
@@ -46,11 +52,11 @@ _AXIS = np.dtype(
 )
 STENCIL = np.dtype(
     [
-        *((name, "i8") for name in ("ndim", "width", "limited")),
+        *((name, "i8") for name in ("ndim", "cubic", "limited")),
         ("axes", _AXIS, (MAX_AXES,)),
         ("rows", "i8", (_ROWS,)),
-        ("values", "f8", (_ROWS,)),
-        ("slopes", "f8", (_ROWS, MAX_AXES)),
+        ("values", "f8", (4 * _ROWS,)),
+        ("slopes", "f8", (MAX_AXES - 1, 4 * _ROWS)),
     ],
     align=True,
 )
@@ -60,7 +66,7 @@ STENCIL = np.dtype(
 def make_stencil(grid: Grid, order: int, limited: bool = True) -> Array:
     """An array of one `STENCIL`. Kernels write to it, so threads must not share it."""
     stencils = np.zeros(1, STENCIL)
-    stencils["ndim"], stencils["width"], stencils["limited"] = grid.ndim, 2 if order == 1 else 4, limited
+    stencils["ndim"], stencils["cubic"], stencils["limited"] = grid.ndim, order > 1, limited
     axes = stencils["axes"][0, : grid.ndim]
     axes["lower"], axes["spacing"], axes["per_length"] = grid.lower, grid.spacing, 1 / grid.spacing
     axes["count"], axes["periodic"] = grid.shape, grid.periodic
@@ -77,135 +83,154 @@ def interpolate_rows(
         raise ValueError(f"a table of {table.size} and points of shape {x.shape} do not fit {grid.shape}")
     if gradients is not None and gradients.shape != x.shape:
         raise ValueError(f"gradients must have the shape {x.shape}")
-    values = np.empty(len(x))
-    _rows(make_stencil(grid, order, limited), table, x, values, x[:0] if gradients is None else gradients)
+    values, stencils = np.empty(len(x)), make_stencil(grid, order, limited)
+    if gradients is None:
+        _rows(stencils, table, x, values)
+    else:
+        _rows_with_gradients(stencils, table, x, values, gradients)
     return values
 
 
 @kernel
-def _rows(stencils: Array, table: Array, x: Array, values: Array, gradients: Array) -> None:
+def _rows(stencils: Array, table: Array, x: Array, values: Array) -> None:
     for k in range(len(x)):
-        if len(gradients):
-            values[k] = interpolate_with_gradient(stencils[0], table, x[k], gradients[k])
-        else:
-            values[k] = interpolate(stencils[0], table, x[k])
+        values[k] = interpolate(stencils[0], table, x[k])
 
 
 @kernel
-def locate(stencil: Any, x: Array) -> int:
-    """Place x on each axis. Lists in `stencil.rows` where its rows along the last axis start; counts them."""
-    width, rows = stencil.width, stencil.rows
-    rows[0], total = 0, 1
+def _rows_with_gradients(stencils: Array, table: Array, x: Array, values: Array, gradients: Array) -> None:
+    for k in range(len(x)):
+        values[k] = interpolate_with_gradient(stencils[0], table, x[k], gradients[k])
+
+
+@inlined
+def _locate(stencil: Any, x: Array) -> int:
+    """Place x on each axis. Lists in `stencil.rows` the offsets over all but the last two; counts them."""
+    rows, total = stencil.rows, 1
+    rows[0] = 0
     for i in range(stencil.ndim):
         axis = stencil.axes[i]
-        count = axis.count
-        place = (x[i] - axis.lower) * axis.per_length
+        count, stride, place = axis.count, axis.stride, (x[i] - axis.lower) * axis.per_length
         if axis.periodic:
             place -= count * np.floor(place / count)
-        cells = count - 1 + axis.periodic
-        node = int(min(place, cells - 1.0)) if place > 0 else 0
-        s = place - node
-        first = node - width // 2 + 1
-        if not axis.periodic:
-            first = max(0, min(first, count - width))
-        axis.cell, axis.fraction = node - first, s
-        axis.bend = min(0.0, 0.5 * s * (s - 1))
-        axis.lean = (s + axis.cell * 3 - 2) * (1 / 3)
-        if axis.cell != 1 and stencil.limited:  # the cubic's weights are negative in an edge cell
-            axis.lean = 0.25 + 0.25 * axis.cell
-        for k in range(4):
-            index = first + k
-            axis.offsets[k] = (index + count if index < 0 else index - count * (index >= count)) * axis.stride
-        if i + 1 < stencil.ndim:
+        if 1 <= place < count - 2:
+            node = int(place)
+            s, axis.cell = place - node, 1
+            axis.lean = (1 + s) * (1 / 3)
+            for k in range(4):
+                axis.offsets[k] = (node - 1 + k) * stride
+        else:
+            node = int(min(place, count - 2.0 + axis.periodic)) if place > 0 else 0
+            first = node - 1 if axis.periodic else max(0, min(node - 1, count - 4))
+            s, axis.cell = place - node, node - first
+            # The cubic's weights are negative in an edge cell, which the limiter cannot use.
+            edge = axis.cell != 1 and stencil.limited
+            axis.lean = 0.5 * axis.cell if edge else (s + 3 * axis.cell - 2) * (1 / 3)
+            for k in range(4):
+                axis.offsets[k] = (
+                    first + k + count * (first + k < 0) - count * (first + k >= count)
+                ) * stride
+        axis.fraction, axis.bend = s, min(0.0, 0.5 * s * (s - 1)) * stencil.cubic
+        if i + 2 < stencil.ndim:
             for row in range(total - 1, -1, -1):
                 start = rows[row]
-                if width == 2:
-                    rows[2 * row], rows[2 * row + 1] = start + axis.offsets[0], start + axis.offsets[1]
-                else:
-                    for k in range(4):
-                        rows[4 * row + k] = start + axis.offsets[k]
-            total *= width
+                for k in range(4):
+                    rows[4 * row + k] = start + axis.offsets[k]
+            total *= 4
     return total
 
 
-@kernel
-def _blend(axis: Any, limited: int, a: float, b: float, c: float, d: float) -> tuple[float, ...]:
+@inlined
+def _line(table: Array, start: int, last: Any) -> Any:
+    """Four neighbours along the last axis. They are adjacent in memory unless the axis wraps there."""
+    at = last.offsets
+    if at[3] > at[0]:
+        return load(table, start + at[0])
+    return pack(table[start + at[0]], table[start + at[1]], table[start + at[2]], table[start + at[3]])
+
+
+@inlined
+def _spread(lanes: Any) -> tuple[Any, Any, Any, Any]:
+    a, b, c, d = lane(lanes, 0), lane(lanes, 1), lane(lanes, 2), lane(lanes, 3)
+    return pack(a, a, a, a), pack(b, b, b, b), pack(c, c, c, c), pack(d, d, d, d)
+
+
+@inlined
+def _four(values: Array, k: int) -> tuple[Any, Any, Any, Any]:
+    return load(values, 16 * k), load(values, 16 * k + 4), load(values, 16 * k + 8), load(values, 16 * k + 12)
+
+
+@inlined
+def _read(stencil: Any, table: Array, i: int, k: int) -> tuple[Any, Any, Any, Any]:
+    """The data of blend k on axis i. All axes but the last are reduced first, four lines at a time."""
+    last = stencil.axes[stencil.ndim - 1]
+    if i == stencil.ndim - 2:
+        row, at = stencil.rows[k], stencil.axes[i].offsets
+        a, b = _line(table, row + at[0], last), _line(table, row + at[1], last)
+        return a, b, _line(table, row + at[2], last), _line(table, row + at[3], last)
+    return _four(stencil.values, k)
+
+
+@inlined
+def _blend(stencil: Any, axis: Any, data: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Any]:
     """The cubic on one axis: its value, its slope, and its derivatives by the two second differences."""
-    left, right, lean = a - 2 * b + c, b - 2 * c + d, axis.lean
-    second, by_left, by_right, by_lean = left + lean * (right - left), 1 - lean, lean, right - left
-    if limited:
-        product = left * right
-        scale = 1 / (right + lean * (left - right)) if product > 1e-280 else 0.0
-        second = product * scale
-        by_left, by_right = by_left * (right * scale) ** 2, by_right * (left * scale) ** 2
-        by_lean = by_lean * second * scale if axis.cell == 1 else 0.0
+    a, b, c, d = data
+    left, right, lean, s, bend = (a - b) + (c - b), (b - c) + (d - c), axis.lean, axis.fraction, axis.bend
+    zero, one = pack(0.0, 0.0, 0.0, 0.0), pack(1.0, 1.0, 1.0, 1.0)
+    curvature, by_left, by_right = left + lean * (right - left), (1 - lean) * one, lean * one
+    by_fraction = (0.0 if stencil.limited and axis.cell != 1 else 1 / 3) * (right - left)
+    if stencil.limited:
+        factor = if_less(zero, left * right, _LIMIT * one, zero)
+        on_left = if_less(left * left, right * right, factor, zero)
+        limit = factor * if_less(left * left, right * right, left, right)
+        allowed, wanted = limit * limit, curvature * curvature
+        by_left = if_less(allowed, wanted, on_left, by_left)
+        by_right = if_less(allowed, wanted, factor - on_left, by_right)
+        by_fraction = if_less(allowed, wanted, zero, by_fraction)
+        curvature = if_less(allowed, wanted, limit, curvature)
     start, end = (b, c) if axis.cell == 1 else (a, b) if axis.cell == 0 else (c, d)
-    s, bend = axis.fraction, axis.bend
-    slope = end - start + bend * by_lean * (1 / 3) + ((s - 0.5) * second if -1e-9 <= s <= 1 + 1e-9 else 0.0)
-    return start + s * (end - start) + bend * second, slope * axis.per_length, bend * by_left, bend * by_right
+    tilt = (s - 0.5) * stencil.cubic if -1e-9 <= s <= 1 + 1e-9 else 0.0
+    slope = axis.per_length * (end - start + tilt * curvature + bend * by_fraction)
+    return start + s * (end - start) + bend * curvature, slope, bend * by_left, bend * by_right
+
+
+@inlined
+def _carry(axis: Any, data: tuple[Any, Any, Any, Any], by_left: Any, by_right: Any) -> Any:
+    """The chain rule through one blend, for the slopes along an axis that is already reduced."""
+    a, b, c, d = data
+    start, end = (b, c) if axis.cell == 1 else (a, b) if axis.cell == 0 else (c, d)
+    return start + axis.fraction * (end - start) + by_left * (a - b + (c - b)) + by_right * (b - c + (d - c))
 
 
 @kernel
 def interpolate(stencil: Any, table: Array, x: Array) -> float:
     """The interpolant of a table at one point."""
-    total = locate(stencil, x)
-    values, rows, limited = stencil.values, stencil.rows, stencil.limited
-    axis = stencil.axes[stencil.ndim - 1]
-    a, b, c, d = axis.offsets[0], axis.offsets[1], axis.offsets[2], axis.offsets[3]
-    if stencil.width == 2:
-        for k in range(total):
-            values[k] = table[rows[k] + a] + axis.fraction * (table[rows[k] + b] - table[rows[k] + a])
-        for i in range(stencil.ndim - 2, -1, -1):
-            total //= 2
-            for k in range(total):
-                values[k] = values[2 * k] + stencil.axes[i].fraction * (values[2 * k + 1] - values[2 * k])
-        return values[0]
-    for k in range(total):
-        row = rows[k]
-        values[k] = _blend(axis, limited, table[row + a], table[row + b], table[row + c], table[row + d])[0]
+    total, last = _locate(stencil, x), stencil.axes[stencil.ndim - 1]
+    line = _line(table, 0, last)  # the answer for one axis; with more, the loop replaces it
     for i in range(stencil.ndim - 2, -1, -1):
-        total //= 4
         for k in range(total):
-            j = 4 * k
-            values[k] = _blend(
-                stencil.axes[i], limited, values[j], values[j + 1], values[j + 2], values[j + 3]
-            )[0]
-    return values[0]
+            line = _blend(stencil, stencil.axes[i], _read(stencil, table, i, k))[0]
+            store(stencil.values, 4 * k, line)
+        total >>= 2
+    return lane(_blend(stencil, last, _spread(line))[0], 0)
 
 
 @kernel
 def interpolate_with_gradient(stencil: Any, table: Array, x: Array, gradient: Array) -> float:
     """The same value as `interpolate`. Its exact gradient is written to `gradient`."""
-    total, last, width = locate(stencil, x), stencil.ndim - 1, stencil.width
-    values, slopes = stencil.values, stencil.slopes
-    for i in range(last, -1, -1):
+    total, last, slopes = _locate(stencil, x), stencil.axes[stencil.ndim - 1], stencil.slopes
+    line = _line(table, 0, last)
+    for i in range(stencil.ndim - 2, -1, -1):
         axis = stencil.axes[i]
-        s = axis.fraction
         for k in range(total):
-            j = width * k
-            if i == last:
-                row, at = stencil.rows[k], axis.offsets
-                a, b, c, d = table[row + at[0]], table[row + at[1]], table[row + at[2]], table[row + at[3]]
-            else:
-                a, b, c, d = values[j], values[j + 1], values[j + 2], values[j + 3]
-            if width == 2:
-                value, slope, by_left, by_right = a + s * (b - a), (b - a) * axis.per_length, 0.0, 0.0
-            else:
-                value, slope, by_left, by_right = _blend(axis, stencil.limited, a, b, c, d)
-            for done in range(i + 1, last + 1):  # the chain rule, for the axes already reduced
-                start, end = slopes[j + axis.cell, done], slopes[j + axis.cell + 1, done]
-                carried = start + s * (end - start)
-                if width == 4:
-                    a, b, c, d = (
-                        slopes[j, done],
-                        slopes[j + 1, done],
-                        slopes[j + 2, done],
-                        slopes[j + 3, done],
-                    )
-                    carried += by_left * (a - 2 * b + c) + by_right * (b - 2 * c + d)
-                slopes[k, done] = carried
-            values[k], slopes[k, i] = value, slope
-        total //= width
-    for i in range(last + 1):
-        gradient[i] = slopes[0, i]
-    return values[0]
+            line, slope, by_left, by_right = _blend(stencil, axis, _read(stencil, table, i, k))
+            store(stencil.values, 4 * k, line)
+            store(slopes[i], 4 * k, slope)
+            for done in range(i + 1, stencil.ndim - 1):
+                store(slopes[done], 4 * k, _carry(axis, _four(slopes[done], k), by_left, by_right))
+        total >>= 2
+    value, slope, by_left, by_right = _blend(stencil, last, _spread(line))
+    gradient[stencil.ndim - 1] = lane(slope, 0)
+    for done in range(stencil.ndim - 1):
+        gradient[done] = lane(_carry(last, _spread(load(slopes[done], 0)), by_left, by_right), 0)
+    return lane(value, 0)
