@@ -1,0 +1,40 @@
+"""The last approach to a target, which starts the minimum-time function off.
+
+A grid resolves the value badly next to a small target, where it has a cusp. So the last few steps, under
+one control and for any length of time, are integrated from the model and never interpolated.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocdsl.compiler.problem import Array
+
+from .bellman import Bellman, Crew
+from .workspace import COMPARISON, EXCESS
+
+_NEAR = 8.0  # cells; a seed that misses by more cannot be refined into a hit
+
+
+def stopping_values(
+    approach: Bellman, time_scale: float, h: float, points: Array | None, crew: Crew | None
+) -> tuple[Array, Array]:
+    """The transformed cost of going straight to the target, and the control with its duration.
+
+    It is 1, which stands for infinity, where the target is out of reach.
+    """
+    unread = np.empty(approach.grid.size)  # a stop has no future, so the kernel reads no table
+    rough = replace(approach, search=replace(approach.search, minimizer=COMPARISON))
+    choice = rough.minimise(unread, 0.0, h, points, crew=crew)
+    near = np.flatnonzero(choice.moves[:, EXCESS] < _NEAR)
+    values = np.ones(len(choice.values))
+    if len(near):
+        fine = approach.minimise(
+            unread, 0.0, h, approach.grid.nodes(near) if points is None else points[near], crew=crew
+        )
+        hit = fine.moves[:, EXCESS] <= 0
+        values[near[hit]] = -np.expm1(-fine.values[hit] / time_scale)
+        choice.controls[near] = fine.controls
+    return values, choice.controls

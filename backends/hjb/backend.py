@@ -1,0 +1,43 @@
+"""The backend's face to the core. It imports Numba only when it solves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from ocdsl.backend import Backend, Candidate, Feedback, Fit, Request
+from ocdsl.compiler.problem import Array, Problem
+
+from .options import HjbOptions
+from .scope import has_start, refusals
+
+
+class HjbBackend(Backend[HjbOptions]):
+    """Dynamic programming on a grid of states, after Kalise, Kröner and Kunisch."""
+
+    name = "hjb"
+    methods = ("policy_iteration", "value_iteration")
+    options = HjbOptions
+    searches_globally = True
+
+    def refusals(self, problem: Problem, request: Request[HjbOptions]) -> list[str]:
+        return refusals(problem, request)
+
+    def solve(self, problem: Problem, request: Request[HjbOptions]) -> Candidate:
+        from .solve import solve
+
+        return solve(problem, request)
+
+    def fit(self, problem: Problem) -> Fit:
+        if problem.infinite:
+            return Fit(90, "the horizon is infinite")
+        if not has_start(problem, problem.defaults):
+            lower, upper = problem.initial.at(problem.defaults)
+            if (lower == upper).any() or problem.constraints:
+                return Fit(10, "it gives a feedback law, but does not choose the free part of the start")
+            return Fit(90, "the model has no start, so its answer is a feedback law")
+        return Fit(30 if problem.nx <= 3 else 10, "a grid finds the global optimum in few states")
+
+    def load_feedback(self, arrays: Mapping[str, Array]) -> Feedback:
+        from .storage import from_arrays
+
+        return from_arrays(arrays)

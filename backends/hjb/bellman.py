@@ -1,0 +1,170 @@
+"""The Bellman operator: the kernels with their settings, run on all cores. Importing this imports Numba."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+
+import numba
+import numpy as np
+
+from ocdsl.compiler.clock import compiling
+from ocdsl.compiler.grid import Grid
+from ocdsl.compiler.interpolation import make_stencil
+from ocdsl.compiler.problem import Array
+from ocdsl.running.monitor import Monitor
+
+from .controls import ControlSet
+from .lowering import Program
+from .sweep import sweep
+from .workspace import COLD, WORKSPACE, move_size
+
+_SMALLEST_CHUNK, _LARGEST_CHUNK = 256, 8192
+
+
+class Stopped(Exception):
+    """The time limit or Ctrl-C came in the middle of a sweep."""
+
+
+class Crew:
+    """Threads that share out the rows of a sweep. The kernels release the interpreter's lock."""
+
+    def __init__(self, threads: int | None = None, monitor: Monitor | None = None) -> None:
+        self.threads, self.monitor = threads or numba.config.NUMBA_NUM_THREADS, monitor
+        self._pool: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Crew:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._pool is not None:
+            self._pool.shutdown()
+
+    def run(self, count: int, worker: Callable[[], Callable[[int, int], None]]) -> None:
+        """Each thread calls `worker` once, and then what that returns on one range of rows after another."""
+        size = min(max(-(-count // (4 * self.threads)), _SMALLEST_CHUNK), _LARGEST_CHUNK)
+        starts = iter(range(0, count, size))
+
+        def work() -> None:
+            task = worker()
+            for start in starts:
+                if self.monitor is not None and self.monitor.stop:
+                    raise Stopped
+                task(start, min(start + size, count))
+
+        helpers = min(self.threads, -(-count // size)) - 1
+        if helpers > 0 and self._pool is None:
+            self._pool = ThreadPoolExecutor(self.threads - 1)
+        futures = [self._pool.submit(work) for _ in range(helpers) if self._pool]
+        work()
+        for future in futures:
+            future.result()
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The minimum, the minimiser and its move, with one row for each point."""
+
+    values: Array
+    controls: Array
+    moves: Array
+
+
+@dataclass(frozen=True)
+class Search:
+    """How the minimum over the controls is found."""
+
+    order: int
+    minimizer: int
+    patch: bool
+    """Whether every step stays next to its node, so that the paper's interpolant applies."""
+    sectors: bool
+    """Whether the minimum on a patch is taken exactly, sector by sector."""
+    rough: bool
+    tolerance: float
+    """On a control, as a fraction of its range."""
+
+
+@dataclass(frozen=True, eq=False)
+class Bellman:
+    """``min over u of gain + max(floor, weight * table(arrival))``, for the moves of one program."""
+
+    grid: Grid
+    program: Program
+    constants: Array
+    controls: ControlSet
+    search: Search
+    wall_slope: Array
+    """The toll for each unit by which a step leaves the grid. If it is empty, tables go on linearly."""
+
+    def minimise(
+        self,
+        table: Array,
+        t: float,
+        h: float,
+        points: Array | None = None,
+        *,
+        crew: Crew | None = None,
+        start: int = COLD,
+        controls: Array | None = None,
+        moves: bool = True,
+    ) -> Choice:
+        """Minimise at some points, or at all nodes. `controls` are read as `start` says, and overwritten."""
+        axes, size = self.grid.ndim, self.controls.size
+        count = self.grid.size if points is None else len(points)
+        rows = np.empty((0, axes)) if points is None else np.ascontiguousarray(points, dtype=float)
+        controls = np.zeros((count, size)) if controls is None else controls
+        choice = Choice(np.empty(count), controls, np.empty((count if moves else 0, move_size(axes))))
+
+        def worker() -> Callable[[int, int], None]:
+            workspace, stencil, inputs = (array.copy() for array in self._scratch)
+            inputs[:2] = t, h
+            shared = workspace.view(WORKSPACE), stencil.view(self._stencil.dtype), table, inputs
+
+            def task(first: int, last: int) -> None:
+                part = slice(first, last)
+                results = choice.controls[part], choice.values[part], choice.moves[part]
+                sweep(*shared, self.controls.seeds, start, first, rows[part], *results)
+
+            return task
+
+        if not sweep.signatures:
+            with compiling():
+                worker()(0, 0)
+        if crew is None:
+            worker()(0, count)
+        else:
+            crew.run(count, worker)
+        return choice
+
+    def confine(self, points: Array) -> Array:
+        """Points moved inside the walls, if there are walls."""
+        return np.clip(points, *self._walls) if len(self.wall_slope) else points
+
+    @cached_property
+    def _walls(self) -> tuple[Array, Array]:
+        grid = self.grid
+        return np.where(grid.periodic, -np.inf, grid.lower), np.where(grid.periodic, np.inf, grid.upper)
+
+    @cached_property
+    def _stencil(self) -> Array:
+        return make_stencil(self.grid, self.search.order)
+
+    @cached_property
+    def _scratch(self) -> tuple[Array, Array, Array]:
+        """The workspace and the stencil as bytes, which NumPy copies far faster than records, and inputs."""
+        workspace, controls, axes = np.zeros(1, WORKSPACE), self.controls, self.grid.ndim
+        s = workspace[0]
+        s["states"], s["controls"], s["radius"] = axes, controls.size, controls.radius
+        s["step"], s["gradient"] = self.program.step.address, self.program.gradient.address
+        for name in ("minimizer", "patch", "sectors", "rough", "tolerance"):
+            s[name] = getattr(self.search, name)
+        for name in ("lower", "upper", "scale", "in_ball", "finite"):
+            s[name][: controls.size] = getattr(controls, name)
+        if len(self.wall_slope):
+            s["walled"], s["wall_slope"][:axes] = True, self.wall_slope
+            s["wall_lower"][:axes], s["wall_upper"][:axes] = self._walls
+        inputs = np.concatenate([np.zeros(2 + axes + controls.size), self.constants])
+        return workspace.view(np.uint8), self._stencil.view(np.uint8), inputs

@@ -1,0 +1,69 @@
+"""How large a solve is: the default grid, which keeps it to seconds, and its memory."""
+
+from __future__ import annotations
+
+import math
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.backend import Request
+from ocdsl.compiler.problem import Problem
+
+from .controls import COMPARISON_SAMPLES, seed_counts
+from .form import Kind, form_of
+from .options import HjbOptions
+from .workspace import move_size
+
+WORK = 4e9
+"""What a default solve may cost, in units of about a nanosecond of one core."""
+_MOST_NODES = (401, 101, 41, 21, 13, 9)
+_LEAST_NODES = 7
+
+
+def stated_steps(problem: Problem, request: Request[HjbOptions]) -> int | None:
+    """The steps of a finite horizon, if the model or the user has set them."""
+    if form_of(problem).kind != Kind.finite:
+        return None
+    if request.options.dt is None:
+        return request.steps
+    return max(1, math.ceil(problem.phase_times(np.zeros(0), request.p)[-1] / request.options.dt - 1e-9))
+
+
+def usual_steps(problem: Problem) -> int:
+    """Each step blurs a constraint a little, and without one, more steps place a switch better."""
+    return 64 if problem.nx <= 2 and not form_of(problem).constrained else 32
+
+
+def work_per_node(problem: Problem, request: Request[HjbOptions]) -> float:
+    """An estimate of one minimisation."""
+    form, options = form_of(problem), request.options
+    evaluations = options.samples or math.prod(seed_counts(problem, form, 0.0))
+    if options.minimizer == "comparison":
+        evaluations = options.samples or COMPARISON_SAMPLES
+    else:
+        evaluations += 6 + (12 * problem.nu if form.constrained or problem.ns else 0)
+    model = ca.vertcat(problem.phases[0].dynamics, form.running, form.path_rows)
+    return evaluations * (
+        40 + 1.5 * (options.order + 1) ** (problem.nx + form.memory) + 2 * ca.n_nodes(model)
+    )
+
+
+def default_nodes(problem: Problem, request: Request[HjbOptions]) -> int:
+    """The nodes on an axis. The number is odd, so that a symmetric domain has a node at its centre."""
+    form = form_of(problem)
+    axes = min(problem.nx + form.memory, len(_MOST_NODES))
+    sweeps = stated_steps(problem, request) or (usual_steps(problem) if form.kind == Kind.finite else 25)
+    affordable = (WORK / (sweeps * work_per_node(problem, request))) ** (1 / max(axes, 1))
+    # A target is a cell wide, and the error next to it is of first order.
+    most = _MOST_NODES[axes - 1] * (2 if form.final_rows.numel() else 1)
+    return max(_LEAST_NODES, int(min(most, affordable)) | 1)
+
+
+def bytes_per_node(problem: Problem, steps: int) -> float:
+    form = form_of(problem)
+    axes = problem.nx + form.memory
+    sweep = 8 * (move_size(axes) + problem.nu + 6)
+    if form.kind == Kind.finite:
+        return sweep + (steps + 1) * (24 if form.constrained else 8)
+    return sweep + 8 * (2**axes + 16)  # a row of the policy's matrix, and the vectors of its solver

@@ -1,0 +1,141 @@
+"""The feedback law and the value function, anywhere in the domain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocdsl.backend import Feedback
+from ocdsl.compiler.interpolation import interpolate_rows
+from ocdsl.compiler.native import Native
+from ocdsl.compiler.problem import Array
+from ocdsl.errors import ModelError
+
+from .approach import stopping_values
+from .bellman import Bellman, Choice, Crew
+from .form import Kind
+from .lowering import END_COST, END_EXCESS, NODE_EXCESS, NODE_MEMORY, NODE_PEAK
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """One row for each time of a finite horizon, or a single row, and one column for each node."""
+
+    planned: Array
+    """What the policy minimises: penalties included, and transformed for minimum time."""
+    cost: Array
+    """The cost to go. Only constraints on a finite horizon make it differ from `planned`."""
+    doomed: Array
+    """Above one half where the value is infinite. It has no columns if that is nowhere."""
+
+
+def read_nodes(node: Native, constants: Array, points: Array, t: float) -> Array:
+    """The node program at some points of the grid's space."""
+    inputs = np.empty((len(points), node.n_in))
+    inputs[:, 0], inputs[:, 1 : 1 + points.shape[1]], inputs[:, 1 + points.shape[1] :] = t, points, constants
+    return node(inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class GridFeedback(Feedback):
+    """A control is not interpolated. It is the minimiser of the Bellman equation at the point itself."""
+
+    kind: Kind
+    labels: tuple[str, ...]
+    """Of the states. Any further axes of the grid remember peaks."""
+    bellman: Bellman
+    closing: Bellman | None
+    """The last step of a finite horizon, or the last approach to a target."""
+    node: Native
+    tables: Tables
+    h: float
+    lookahead: float
+    """The step that a stationary policy minimises over."""
+    time_scale: float
+
+    @property
+    def domain(self) -> tuple[Array, Array]:
+        grid, count = self.bellman.grid, len(self.labels)
+        return grid.lower[:count].copy(), grid.upper[:count].copy()
+
+    def policy(self, x: Array, t: float) -> Array:
+        points = self.lift(x, t)
+        with Crew() as crew:
+            if self.kind == Kind.finite:
+                return self.decide(points, t, crew).controls
+            if self.kind == Kind.discounted:
+                return self.go_on(points, self.lookahead, crew).controls
+            return self.race(points, self.lookahead, crew)[1]
+
+    def value(self, x: Array, t: float) -> Array:
+        points, grid, tables = self.lift(x, t), self.bellman.grid, self.tables
+        own = read_nodes(self.node, self.bellman.constants, points, t)
+        shares = {0: 1.0}
+        if self.kind == Kind.finite:
+            k = self._interval(t)
+            later = min(max(t / self.h - k, 0.0), 1.0)
+            shares = {row: share for row, share in ((k, 1 - later), (k + 1, later)) if share > 1e-9}
+
+        def read(table: Array, order: int) -> Array:
+            return sum(share * interpolate_rows(grid, table[k], points, order) for k, share in shares.items())  # type: ignore[return-value]
+
+        doomed = read(tables.doomed, 1) > 0.5 if tables.doomed.size else np.zeros(len(points), dtype=bool)
+        if self.kind == Kind.minimum_time:
+            with Crew() as crew:
+                transformed, _, durations = self.race(points, self.h, crew)
+            doomed = (doomed & np.isnan(durations)) | (transformed >= 1)
+            values = -self.time_scale * np.log1p(-np.where(doomed, 0, transformed).clip(0)) + own[:, END_COST]
+        else:
+            values = np.maximum(read(tables.cost, self.bellman.search.order), own[:, NODE_PEAK])
+        if self.kind == Kind.finite and list(shares) == [len(tables.cost) - 1]:
+            values, doomed = own[:, END_COST], own[:, END_EXCESS] > 0
+        return np.where(doomed | (own[:, NODE_EXCESS] > 0) | np.isnan(values), np.inf, values)
+
+    def to_arrays(self) -> dict[str, Array]:
+        from .storage import to_arrays
+
+        return to_arrays(self)
+
+    def lift(self, x: Array, t: float) -> Array:
+        """States as points of the grid, with nothing yet to remember. Refuses those outside the domain."""
+        grid, count = self.bellman.grid, len(self.labels)
+        if x.ndim != 2 or x.shape[1] != count:
+            raise ModelError(f"Give rows of {count} states, not an array of shape {x.shape}.")
+        points = np.empty((len(x), grid.ndim))
+        points[:, :count], points[:, count:] = x, grid.lower[count:]
+        if where := grid.describe_outside(points, self.labels):
+            raise ModelError(f"The feedback is not known at {where}. Solve again with a wider domain.")
+        if grid.ndim > count:
+            peaks = read_nodes(self.node, self.bellman.constants, points, t)[:, NODE_MEMORY:]
+            points[:, count:] = np.fmax(points[:, count:], peaks)
+        return points
+
+    def decide(self, points: Array, t: float, crew: Crew | None = None) -> Choice:
+        """On a finite horizon, the best control from time t to the next node."""
+        k = self._interval(t)
+        bellman = self.closing if self.closing and k + 2 == len(self.tables.planned) else self.bellman
+        h = max((k + 1) * self.h - t, self.lookahead)
+        return bellman.minimise(self.tables.planned[k + 1], (k + 1) * self.h - h, h, points, crew=crew)
+
+    def go_on(self, points: Array, h: float, crew: Crew | None = None) -> Choice:
+        """For a stationary problem, the best control to hold for the time h."""
+        return self.bellman.minimise(self.tables.planned[0], 0.0, h, points, crew=crew)
+
+    def race(self, points: Array, h: float, crew: Crew | None = None) -> tuple[Array, Array, Array]:
+        """For minimum time, the better of one more step and the last approach.
+
+        Returns the transformed value, the control, and each approach's length as a fraction, or else NaN.
+        """
+        assert self.closing is not None
+        choice = self.go_on(points, h, crew)
+        stopping, approach = stopping_values(self.closing, self.time_scale, self.h, points, crew)
+        stops = (stopping <= choice.values) & (stopping < 1)
+        controls = np.where(stops[:, None], approach[:, :-1], choice.controls)
+        return np.minimum(stopping, choice.values), controls, np.where(stops, approach[:, -1], np.nan)
+
+    def _interval(self, t: float) -> int:
+        steps = len(self.tables.planned) - 1
+        if not -1e-6 <= t / self.h <= steps + 1e-6:
+            raise ModelError(f"The feedback is known from t = 0 to {steps * self.h:.6g}, not at t = {t:.6g}.")
+        return min(max(int(t / self.h + 1e-6), 0), steps - 1)

@@ -1,0 +1,172 @@
+"""A problem as dynamic programming sees it: running and final costs, and constraints as residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.compiler.problem import Box, Constraint, Problem, stack
+from ocdsl.compiler.structure import JUMPS, KINKS, Ball, find, is_polynomial, structure
+from ocdsl.compiler.symbolic import depends, replace, rows_depending, symbols_used
+
+
+class Kind(IntEnum):
+    """The three Bellman equations. The numbers are saved with a feedback law."""
+
+    finite = 0
+    discounted = 1
+    minimum_time = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """Expressions in the problem's t, x, u and p. Every residual must be at most zero."""
+
+    kind: Kind
+    integral_weights: ca.SX
+    time_weight: ca.SX
+    """The cost of one unit of a free horizon."""
+    running: ca.SX
+    final_cost: ca.SX
+    peaks: ca.SX
+    """With their weights, if they are the whole cost; see `memory`."""
+    peak_weights: ca.SX
+    memory: int
+    """How many more axes the grid has. A peak that shares the cost needs its running maximum as a state."""
+    ball: Ball | None
+    """The ball about zero that the minimisers keep exactly. Any other is among the `control_rows`."""
+    state_rows: ca.SX
+    control_rows: ca.SX
+    final_rows: ca.SX
+    """An equality is two rows. The first ones are `Problem.final`, on the sides that have a bound."""
+
+    @property
+    def path_rows(self) -> ca.SX:
+        return ca.vertcat(self.state_rows, self.control_rows)
+
+    @property
+    def constrained(self) -> bool:
+        return bool(self.path_rows.numel() or self.final_rows.numel())
+
+
+def kind_of(problem: Problem) -> Kind:
+    return Kind.discounted if problem.infinite else Kind.minimum_time if problem.free_time else Kind.finite
+
+
+def form_of(problem: Problem) -> Form:
+    """The form of a problem that the backend does not refuse."""
+    return problem.cached("hjb form", lambda: _form(problem))
+
+
+def _form(problem: Problem) -> Form:
+    phase, additive, kind = problem.phases[0], structure(problem).additive, kind_of(problem)
+    assert additive is not None
+
+    def at_the_end(expression: ca.SX) -> ca.SX:
+        start, end = problem.points[:2]
+        old, new = ca.vertcat(start.x, end.x), ca.vertcat(problem.initial.lower, problem.x)
+        return ca.densify(ca.substitute(expression, old, new))
+
+    final_cost, time_weight = at_the_end(additive.mayer), ca.SX(0)
+    if kind == Kind.minimum_time:
+        time_weight = ca.densify(ca.jacobian(final_cost, problem.w))
+        final_cost = ca.substitute(final_cost, problem.w, ca.SX(0))
+    running = time_weight + ca.dot(additive.integral_weights, phase.integrands)
+    alone = problem.ns == 1 and running.is_zero() and not depends(final_cost, problem.x)
+    alone = alone and additive.peak_weights.is_constant() and float(additive.peak_weights) > 0
+    peaks = additive.peak_weights * phase.peaks + final_cost if alone else phase.peaks
+
+    ball = next((ball for ball in structure(problem).balls if _is_plain(problem, ball)), None)
+    path = _rows([c for c in phase.path if ball is None or c is not ball.constraint])
+    with_control = rows_depending(path, problem.u)
+    box = _box_rows(phase.state_box, problem.x)
+    final = ca.vertcat(_box_rows(problem.final, problem.x, phase.state_box), _rows(problem.constraints))
+    return Form(
+        kind,
+        additive.integral_weights,
+        time_weight,
+        running,
+        final_cost,
+        peaks,
+        additive.peak_weights,
+        0 if alone else problem.ns,
+        ball,
+        ca.vertcat(box, _pick(path, ~with_control)),
+        _pick(path, with_control),
+        at_the_end(final),
+    )
+
+
+def _is_plain(problem: Problem, ball: Ball) -> bool:
+    continuous = all(problem.control_values[j] is None for j in ball.indices)
+    return continuous and not depends(ball.centre, problem.p) and not np.any(ca.evalf(ball.centre).full())
+
+
+def _pick(column: ca.SX, mask: np.ndarray) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *(column[int(i)] for i in np.flatnonzero(mask)))
+
+
+def _rows(constraints: list[Constraint] | tuple[Constraint, ...]) -> ca.SX:
+    residual, equality, _ = stack(constraints)
+    return ca.densify(ca.vertcat(residual, -_pick(residual, equality)))
+
+
+def _box_rows(box: Box, x: ca.SX, known: Box | None = None) -> ca.SX:
+    """The sides of a box that are neither open nor already those of `known`."""
+    rows = []
+    for side, sign in (("lower", -1), ("upper", 1)):
+        for i in range(x.numel()):
+            bound = getattr(box, side)[i]
+            repeated = known is not None and ca.is_equal(bound, getattr(known, side)[i], 4)
+            if not (repeated or (bound.is_constant() and np.isinf(float(bound)))):
+                rows.append(sign * (x[i] - bound))
+    return ca.vertcat(ca.SX(0, 1), *rows)
+
+
+def split_l1(cost: ca.SX, u: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """A cost as ``smooth + weights @ |u|``. The weights are zero unless it has exactly that form."""
+    nothing = cost, ca.SX.zeros(u.numel())
+    nodes, stand_ins, sizes = [], [], ca.SX.sym("size", u.numel())
+    for node in find(cost, frozenset({ca.OP_FABS}), u):
+        inner = node.dep(0)
+        used = np.flatnonzero(symbols_used(inner, u))
+        if len(used) == 1 and is_polynomial(inner, 1, u) and ca.substitute(inner, u, 0 * u).is_zero():
+            nodes.append(node)
+            stand_ins.append(ca.fabs(ca.jacobian(inner, u[int(used[0])])) * sizes[int(used[0])])
+    if not nodes:
+        return nothing
+    split = replace(cost, nodes, stand_ins)
+    weights = ca.densify(ca.gradient(split, sizes))
+    if depends(weights, sizes, u) or not is_polynomial(split, 1, sizes):
+        return nothing
+    return ca.substitute(split, sizes, ca.SX.zeros(u.numel())), weights
+
+
+def has_sectors(problem: Problem, form: Form) -> bool:
+    """Whether the paper's sectors are boxes, with a separable quadratic cost on each, plus one in |u|."""
+    facts, u = structure(problem), problem.u
+    if not facts.control_affine or facts.finite_controls or problem.ns or form.path_rows.numel():
+        return False
+    if form.kind == Kind.minimum_time and depends(form.running, u):
+        return False
+    smooth = split_l1(form.running, u)[0]
+    drives = ca.jacobian(problem.phases[0].dynamics, u).sparsity().get_triplet()[0]
+    if len(set(drives)) < len(drives) or not is_polynomial(smooth, 2, u):
+        return False
+    rows, columns = ca.sparsify(ca.hessian(smooth, u)[0]).sparsity().get_triplet()
+    return bool(rows == columns)
+
+
+def is_rough(problem: Problem, form: Form) -> bool:
+    """Whether a gradient can mislead: the model jumps with the control, or its dynamics have a kink in it."""
+    dynamics = problem.phases[0].dynamics
+    rest = ca.vertcat(form.running, form.peaks, form.control_rows)
+    ends = ca.vertcat(form.final_cost, form.final_rows, form.state_rows)
+    return bool(
+        find(dynamics, JUMPS | KINKS, problem.u)
+        or find(rest, JUMPS, problem.u)
+        or find(ends, JUMPS, problem.x)
+    )

@@ -1,0 +1,236 @@
+"""From a problem to the native programs that the kernels run. `workspace` lays out their results.
+
+Constraints become exact penalties on residuals that are measured in cells. A table then stays finite
+and continuous, where infinite entries would eat into the feasible set by a cell at every step. A state
+constraint is charged where a step arrives, from the model itself, so no obstacle is ever interpolated.
+"""
+
+from __future__ import annotations
+
+from dataclasses import astuple, dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.compiler.clock import compiling
+from ocdsl.compiler.native import Native
+from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.schemes import step
+from ocdsl.compiler.symbolic import rows_depending
+
+from .form import Kind, form_of, split_l1
+
+APPROACH_STEPS = 4
+"""The last approach to a target holds one control for up to this many steps."""
+NODE_EXCESS, NODE_PEAK, END_COST, END_EXCESS, NODE_MEMORY = range(5)
+"""The results of the node program, which reads a state and no control."""
+_SLACK = 0.25  # cells by which a plan may miss a path constraint before its value counts as infinite
+
+
+@dataclass(frozen=True, eq=False)
+class Knobs:
+    """The numbers that follow p among a program's inputs, so that tuning them compiles nothing."""
+
+    price: Any
+    """The penalty for missing a constraint by one cell."""
+    margin: Any
+    """Cells by which constraints are tightened, so that an inexact minimum still keeps them."""
+    reach: Any
+    """Cells within which a final condition counts as met."""
+    arrival_price: Any
+    """For minimum time, the charge for each cell that is left to go inside `reach`."""
+    time_scale: Any
+    """Of the Kruzhkov transform, v = 1 - exp(-cost / time_scale)."""
+    path_scales: Any
+    """Cells to one unit of each residual."""
+    final_scales: Any
+
+    def flat(self) -> Array:
+        return np.hstack(astuple(self))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What shapes the programs."""
+
+    scheme: str
+    quadrature: str | None
+    checks: int
+    """At how many instants of a step the state constraints are charged."""
+    linear_discount: bool
+    """Whether a step is discounted by the paper's 1 - rate * h."""
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A move as a function of (t, h, x, u, constants), without and with its derivatives by u."""
+
+    step: Native
+    gradient: Native
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    x: ca.SX
+    memory: ca.SX
+    cost: ca.SX
+    penalty: ca.SX
+    excess: ca.SX
+    peak: ca.SX
+
+
+class Lowering:
+    """The programs of one problem, each compiled on first use."""
+
+    def __init__(self, problem: Problem, recipe: Recipe) -> None:
+        self.problem, self.recipe, self.form = problem, recipe, form_of(problem)
+        self.h, self.memory = ca.SX.sym("h"), ca.SX.sym("memory", self.form.memory)
+        sizes = {"path_scales": self.form.path_rows.numel(), "final_scales": self.form.final_rows.numel()}
+        self.knobs = Knobs(*(ca.SX.sym(field.name, sizes.get(field.name, 1)) for field in fields(Knobs)))
+        self.constants = ca.vertcat(problem.p, *(getattr(self.knobs, field.name) for field in fields(Knobs)))
+
+    @cached_property
+    def ordinary(self) -> Program:
+        """One step, with the table after it."""
+        with compiling():
+            problem, kind = self.problem, self.form.kind
+            move = self._step(problem.t, self.h, problem.x)
+            gain, weight = move.cost + move.penalty, ca.SX(1)
+            if kind == Kind.discounted:
+                rate = problem.discount * self.h
+                weight = 1 - rate if self.recipe.linear_discount else ca.exp(-rate)
+            elif kind == Kind.minimum_time:
+                weight = ca.exp(-gain / self.knobs.time_scale)
+                gain = 1 - weight
+            return self._program(move, problem.u, gain, weight, move.peak, move.cost, move.excess)
+
+    @cached_property
+    def last(self) -> Program:
+        """The step that ends a horizon. It reads the final cost from the model, and no table."""
+        with compiling():
+            move = self._step(self.problem.t, self.h, self.problem.x)
+            penalty, excess = self._arrival(move.x)
+            cost = move.peak if self._pure_peak else move.cost + self._final_cost(move.x, move.memory)
+            gain, excess = cost + move.penalty + penalty, ca.fmax(move.excess, excess)
+            return self._program(move, self.problem.u, gain, ca.SX(0), ca.SX(-np.inf), cost, excess)
+
+    @cached_property
+    def approach(self) -> Program:
+        """For minimum time, the cost of stopping after a fraction of `APPROACH_STEPS`, the last control."""
+        with compiling():
+            fraction, x = ca.SX.sym("fraction"), self.problem.x
+            cost, penalty, excess = ca.SX(0), ca.SX(0), ca.SX(-1)
+            for _ in range(APPROACH_STEPS):
+                move = self._step(self.problem.t, fraction * self.h, x)
+                x, cost, penalty = move.x, cost + move.cost, penalty + move.penalty
+                excess = ca.fmax(excess, move.excess)
+            charge, miss = self._arrival(x)
+            u, gain = ca.vertcat(self.problem.u, fraction), cost + penalty + charge
+            return self._program(move, u, gain, ca.SX(0), ca.SX(-np.inf), cost, ca.fmax(excess, miss))
+
+    @cached_property
+    def node(self) -> Native:
+        """What a state says by itself, as a function of (t, x, memory, constants)."""
+        problem, form = self.problem, self.form
+        peaks = self._peaks(problem.t, problem.x, None)
+        excess = _largest(self._state_cells(problem.t, problem.x)) - _SLACK
+        peak = peaks if self._pure_peak else ca.SX(-np.inf)
+        cost = peak if self._pure_peak else self._final_cost(problem.x, self.memory)
+        outputs = ca.vertcat(excess, peak, cost, self._arrival(problem.x)[1], peaks if form.memory else [])
+        inputs = ca.vertcat(problem.t, problem.x, self.memory, self.constants)
+        return Native(ca.Function("node", [inputs], [ca.densify(outputs)]))
+
+    @property
+    def _pure_peak(self) -> bool:
+        return self.problem.ns > self.form.memory
+
+    def _at(self, expression: ca.SX, t: ca.SX, x: ca.SX) -> ca.SX:
+        return ca.substitute(expression, ca.vertcat(self.problem.t, self.problem.x), ca.vertcat(t, x))
+
+    def _state_cells(self, t: ca.SX, x: ca.SX) -> ca.SX:
+        rows = self.form.state_rows
+        return _head(self.knobs.path_scales, rows.numel())[0] * self._at(rows, t, x)
+
+    def _peaks(self, t: ca.SX, x: ca.SX, departure: tuple[ca.SX, ca.SX] | None) -> ca.SX:
+        """Each peak at (t, x). One that holds a control belongs to the step's departure, if there is one."""
+        peaks = self.form.peaks
+        rows = [
+            self._at(peaks[i], t, x)
+            if not controlled
+            else self._at(peaks[i], *departure)
+            if departure
+            else -np.inf
+            for i, controlled in enumerate(rows_depending(peaks, self.problem.u))
+        ]
+        return ca.vertcat(ca.SX(0, 1), *rows)
+
+    def _final_cost(self, x: ca.SX, memory: ca.SX) -> ca.SX:
+        cost = self._at(self.form.final_cost, self.problem.t, x)
+        return cost + ca.dot(self.form.peak_weights, memory) if self.form.memory else cost
+
+    def _arrival(self, x: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """The penalty for the final conditions at x, and by how many cells it is out of reach."""
+        knobs = self.knobs
+        if not self.form.final_rows.numel():
+            return ca.SX(0), ca.SX(-1)
+        cells = knobs.final_scales * self._at(self.form.final_rows, self.problem.t, x)
+        miss = ca.sqrt(ca.sumsqr(ca.fmax(0, cells + knobs.margin)) + 1e-24)
+        penalty = knobs.price * miss
+        if self.form.kind == Kind.minimum_time:
+            penalty = knobs.arrival_price * miss + knobs.price * ca.fmax(0, miss - 0.95 * knobs.reach)
+        return penalty, miss - knobs.reach
+
+    def _step(self, t: ca.SX, h: ca.SX, x: ca.SX) -> _Step:
+        problem, form, knobs, recipe = self.problem, self.form, self.knobs, self.recipe
+        advance = step(problem, recipe.scheme, recipe.quadrature)
+        end, integrals = advance.call([t, h, x, problem.u, ca.SX.zeros(problem.nw), problem.p])
+        cost = form.time_weight * h + ca.dot(form.integral_weights, integrals)
+        cells = self._state_cells(t + h, end)
+        # Between the nodes, the path is taken for the parabola that leaves x along the dynamics.
+        tangent = h * self._at(problem.phases[0].dynamics, t, x)
+        for s in np.arange(1, recipe.checks) / recipe.checks:
+            cells = ca.fmax(
+                cells, self._state_cells(t + s * h, x + s * tangent + s * s * (end - x - tangent))
+            )
+        control_scales = _head(knobs.path_scales, form.state_rows.numel())[1]
+        cells = ca.vertcat(cells, control_scales * self._at(form.control_rows, t, x))
+        penalty = knobs.price * ca.sum1(ca.fmax(0, cells + knobs.margin))
+        peaks = self._peaks(t + h, end, (t, x))
+        memory = ca.fmax(self.memory, peaks) if form.memory else self.memory
+        peak = peaks if self._pure_peak else ca.SX(-np.inf)
+        return _Step(end, memory, cost, penalty, _largest(cells) - _SLACK, peak)
+
+    def _program(
+        self, move: _Step, u: ca.SX, gain: ca.SX, weight: ca.SX, floor: ca.SX, cost: ca.SX, excess: ca.SX
+    ) -> Program:
+        problem = self.problem
+        arrival = ca.vertcat(move.x, move.memory)
+        head = ca.vertcat(gain, weight, floor, cost, excess, arrival)
+        smooth, l1_weight, curvature = gain, ca.SX.zeros(u.numel()), ca.SX.zeros(u.numel())
+        if self.form.kind != Kind.minimum_time and problem.nu:
+            smooth, l1_weight = split_l1(ca.cse(gain), u)
+            decay = ca.exp(-problem.discount * problem.t) if self.form.kind == Kind.finite else 1
+            bends = ca.diag(ca.hessian(split_l1(self.form.running, u)[0], u)[0])
+            curvature = ca.fmax(0, self.h * decay * ca.densify(bends))
+        rows = ca.vertsplit(ca.densify(ca.jacobian(ca.vertcat(smooth, weight, floor, arrival), u)))
+        tail = ca.vertcat(*(row.T for row in rows[:3]), l1_weight, curvature, *(row.T for row in rows[3:]))
+        inputs = ca.vertcat(problem.t, self.h, problem.x, self.memory, u, self.constants)
+        step, gradient = (
+            Native(ca.Function("move", [inputs], [ca.densify(outputs)], {"cse": True}))
+            for outputs in (head, ca.vertcat(head, ca.vec(tail)))
+        )
+        return Program(step, gradient)
+
+
+def lower(problem: Problem, recipe: Recipe) -> Lowering:
+    return problem.cached(("hjb lowering", recipe), lambda: Lowering(problem, recipe))
+
+
+def _head(column: ca.SX, count: int) -> list[ca.SX]:
+    return ca.vertsplit(column, [0, count, column.numel()])  # type: ignore[no-any-return]
+
+
+def _largest(column: ca.SX) -> ca.SX:
+    return ca.mmax(ca.vertcat(-1, column))

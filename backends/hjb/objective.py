@@ -1,0 +1,81 @@
+"""The function of the control that is minimised at one point: a step, and the table where it arrives.
+
+Throughout, s is a `WORKSPACE`, `stencil` interpolates on the grid, and `inputs` is (t, h, x, u, constants).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ocdsl.compiler.calling import call
+from ocdsl.compiler.interpolation import inlined, inner, interpolate, interpolate_with_gradient
+from ocdsl.compiler.problem import Array
+
+from .workspace import ARRIVAL, D_ARRIVAL, D_FLOOR, D_GAIN, D_WEIGHT, FLOOR, GAIN, WEIGHT
+
+
+@inlined
+def derivative(s: Any, row: int, control: int) -> float:
+    """One entry of what the gradient program appended to the move."""
+    return s.move[ARRIVAL + s.states + row * s.controls + control]
+
+
+@inlined
+def _arrive(s: Any) -> float:
+    """Put the arrival in s.y. Returns the toll for crossing a wall, or on a patch the table's value."""
+    value = s.here if s.patch else 0.0
+    for i in range(s.states):
+        y = s.y[i] = s.move[ARRIVAL + i]
+        if s.patch:
+            value += (y - s.x[i]) * (s.ahead[i] if y > s.x[i] else s.behind[i])
+        elif s.walled:
+            s.y[i] = min(max(y, s.wall_lower[i]), s.wall_upper[i])
+            value += s.wall_slope[i] * abs(y - s.y[i])
+        value += y - y  # a state that is not finite spoils the move
+    return value
+
+
+@inlined
+def _total(s: Any, ahead: float) -> float:
+    total = s.move[GAIN] + max(s.move[FLOOR], s.move[WEIGHT] * ahead)
+    return total if abs(total) + abs(ahead) < math.inf else math.inf
+
+
+@inner
+def evaluate(s: Any, stencil: Any, table: Array, inputs: Array, u: Array) -> float:
+    """The objective at u; infinite where the model is not a number."""
+    for j in range(s.controls):
+        inputs[2 + s.states + j] = u[j]
+    call(s.step, inputs, s.move)
+    ahead = _arrive(s)
+    if s.move[WEIGHT] != 0 and not s.patch:
+        ahead += interpolate(stencil, table, s.y)
+    return _total(s, ahead)
+
+
+@inner
+def evaluate_with_slope(s: Any, stencil: Any, table: Array, inputs: Array, u: Array) -> float:
+    """The objective at u. The gradient of all but its terms in |u| goes to `s.trial_slope`."""
+    for j in range(s.controls):
+        inputs[2 + s.states + j] = u[j]
+    call(s.gradient, inputs, s.move)
+    ahead, weight = _arrive(s), s.move[WEIGHT]
+    if weight != 0 and not s.patch:
+        ahead += interpolate_with_gradient(stencil, table, s.y, s.table_slope)
+    for i in range(s.states):
+        y = s.move[ARRIVAL + i]
+        if weight == 0:
+            s.table_slope[i] = 0.0
+        elif s.patch:
+            s.table_slope[i] = s.ahead[i] if y > s.x[i] else s.behind[i]
+        elif y != s.y[i]:
+            s.table_slope[i] = math.copysign(s.wall_slope[i], y - s.y[i])
+    for j in range(s.controls):
+        slope = derivative(s, D_FLOOR, j)
+        if weight * ahead >= s.move[FLOOR]:
+            slope = derivative(s, D_WEIGHT, j) * ahead
+            for i in range(s.states):
+                slope += weight * s.table_slope[i] * derivative(s, D_ARRIVAL + i, j)
+        s.trial_slope[j] = slope + derivative(s, D_GAIN, j)
+    return _total(s, ahead)

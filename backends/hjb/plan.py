@@ -1,0 +1,154 @@
+"""Every choice that a solve on one grid needs: the time step, the penalties, and the minimiser."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocdsl.backend import Request
+from ocdsl.compiler.grid import Grid
+from ocdsl.compiler.problem import Array, Problem
+from ocdsl.limits import memory_bytes
+
+from . import budget
+from .bellman import Bellman, Search
+from .controls import COMPARISON_SAMPLES, control_set
+from .form import Form, Kind, form_of, has_sectors, is_rough
+from .lowering import APPROACH_STEPS, Knobs, Lowering, Recipe, lower
+from .options import HjbOptions
+from .survey import Survey, survey
+from .workspace import CLOSED_FORM, COMPARISON, MINIMIZERS
+
+_CELLS_A_STEP = {Kind.finite: 2.0, Kind.discounted: 2.0, Kind.minimum_time: 4.0}
+_CHECKS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A discretised problem, ready to be swept."""
+
+    form: Form
+    lowering: Lowering
+    knobs: Knobs
+    bellman: Bellman
+    h: float
+    steps: int
+    """Of a finite horizon; otherwise zero."""
+    value_scale: float
+    """The size of the differences in the table."""
+    equality_tol: float | None
+    """How closely the closed loop can be expected to meet a final equality, if there is one."""
+
+    @property
+    def grid(self) -> Grid:
+        return self.bellman.grid
+
+    @property
+    def last(self) -> Bellman:
+        search = replace(self.bellman.search, patch=False, sectors=False)
+        return replace(self.bellman, program=self.lowering.last, search=search)
+
+    @property
+    def approach(self) -> Bellman:
+        search = replace(self.bellman.search, patch=False, sectors=False)
+        if search.minimizer != COMPARISON:
+            search = replace(search, minimizer=CLOSED_FORM)
+        controls = self.bellman.controls.with_duration(2 * APPROACH_STEPS + 1)
+        return replace(self.bellman, program=self.lowering.approach, controls=controls, search=search)
+
+
+def make_plan(
+    problem: Problem, request: Request[HjbOptions], grid: Grid, severity: float = 1.0, stretch: float = 1.0
+) -> Plan:
+    """`severity` multiplies the penalties, and `stretch` a time step that the user gave."""
+    form, options, p = form_of(problem), request.options, request.p
+    controls = control_set(problem, form, p, request.guess)
+    found = survey(problem, form, p, grid, controls)
+    nodes = float(np.mean(grid.shape))
+    grid = _with_memory(grid, found) if form.memory else grid
+    h, steps = _time_step(problem, request, grid, found, stretch)
+
+    scheme = request.scheme or ("euler" if options.order == 1 else "rk4")
+    first_order = options.order == 1 and scheme == "euler"
+    patch = first_order and h * found.top_speed <= 1 + 1e-9 and not form.memory
+    patch = patch and bool(np.isfinite(controls.upper - controls.lower)[~controls.finite].all())
+    # With steps from the user, the discrete problem holds its constraints at the nodes, and only there.
+    between = form.state_rows.numel() and not (problem.discrete or patch or (steps and request.steps))
+    linear_discount = first_order and form.kind == Kind.discounted and problem.discount_rate(p) * h < 1
+    lowering = lower(problem, Recipe(scheme, request.quadrature, _CHECKS if between else 1, linear_discount))
+
+    minimizer = CLOSED_FORM if options.minimizer == "auto" else MINIMIZERS.index(options.minimizer)
+    samples = options.samples or (COMPARISON_SAMPLES if minimizer == COMPARISON else None)
+    controls = control_set(problem, form, p, request.guess, h * found.spread, samples)
+    sectors = patch and minimizer != COMPARISON and found.convex
+    sectors = sectors and problem.cached("hjb sectors", lambda: has_sectors(problem, form))
+    rough = problem.cached("hjb rough", lambda: is_rough(problem, form))
+    search = Search(options.order, minimizer, patch, sectors, rough, 1e-4)
+
+    crossing = nodes / found.speed
+    equal = _final_equalities(problem, form, p)
+    if form.kind == Kind.minimum_time:
+        time_scale, value_scale = found.running_level * crossing or 1.0, 1.0
+        price, reach = 3 * time_scale, 1.0
+        arrival_price = time_scale / nodes * (3 if equal.any() else 20)
+    else:
+        span = h * steps or min(1 / problem.discount_rate(p), 2 * crossing)
+        value_scale = found.running_range * span + found.final_range or 1.0
+        price, reach = 30 * value_scale / nodes, 2.0 if equal.any() else 0.5
+        time_scale = arrival_price = 1.0
+    scales = found.path_scales, found.final_scales
+    knobs = Knobs(
+        severity * price, 0.01 * severity**0.7, reach, severity * arrival_price, time_scale, *scales
+    )
+    walls = 4 * value_scale / (grid.upper - grid.lower) if form.kind != Kind.finite else np.zeros(0)
+    bellman = Bellman(grid, lowering.ordinary, np.concatenate([p, knobs.flat()]), controls, search, walls)
+    equality_tol = float(np.max(1 / found.final_scales[equal])) if equal.any() else None
+    return Plan(form, lowering, knobs, bellman, h, steps, value_scale, equality_tol)
+
+
+def _with_memory(grid: Grid, found: Survey) -> Grid:
+    least, most = found.peak_sides
+    margin = np.where(most > least, 0.05 * (most - least), 1.0)
+    return Grid(
+        np.append(grid.lower, least - margin),
+        np.append(grid.upper, most + margin),
+        grid.shape + (max(grid.shape),) * len(least),
+        np.append(grid.periodic, np.zeros(len(least), dtype=bool)),
+    )
+
+
+def _time_step(
+    problem: Problem, request: Request[HjbOptions], grid: Grid, found: Survey, stretch: float
+) -> tuple[float, int]:
+    kind, options = form_of(problem).kind, request.options
+    if problem.discrete:
+        return 1.0, problem.stages or 0
+    # The paper takes half the step that its patch allows.
+    h = 0.5 / found.top_speed if options.order == 1 else _CELLS_A_STEP[kind] / found.speed
+    stable = 0.5 / max(found.stiffness, 1e-300)
+    if kind != Kind.finite:
+        h = min(h, stable, 0.25 / max(problem.discount_rate(request.p), 1e-300))
+        return h if options.dt is None else options.dt * stretch, 0
+    horizon = problem.phase_times(np.zeros(0), request.p)[-1]
+    steps = budget.stated_steps(problem, request)
+    if steps is None:
+        usual, affordable = budget.usual_steps(problem), math.inf
+        if options.order > 1:
+            affordable = budget.WORK / (grid.size * budget.work_per_node(problem, request))
+        storable = 0.25 * memory_bytes() / (24 * grid.size)
+        wanted = max(usual, min(horizon / h, affordable), horizon / (2 * stable))
+        steps = math.ceil(min(wanted, max(usual, storable), 100_000))
+    return horizon / steps, steps
+
+
+def _final_equalities(problem: Problem, form: Form, p: Array) -> Array:
+    """A mask of the final rows whose opposite is a row too."""
+    rows = problem.cached("hjb final rows", lambda: problem.stage_function(form.final_rows))
+    w, u = np.zeros(problem.nw), np.zeros(problem.nu)
+    x = np.random.default_rng(0).uniform(0.5, 1.5, (3, problem.nx))
+    values = np.hstack([rows(0, point, u, w, p).full() for point in x])
+    with np.errstate(invalid="ignore"):
+        sums = values[:, None] + values[None]
+        return np.any(np.all((sums == 0) | np.isnan(sums), axis=2) & np.any(sums == 0, axis=2), axis=1)

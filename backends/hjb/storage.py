@@ -1,0 +1,113 @@
+"""A feedback law as numeric arrays. The kernels check no index, so loading checks every size."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import astuple, fields
+
+import numpy as np
+
+from ocdsl.compiler.grid import Grid
+from ocdsl.compiler.native import Native
+from ocdsl.compiler.problem import Array
+from ocdsl.compiler.tape import Tape
+
+from .bellman import Bellman, Search
+from .controls import ControlSet
+from .feedback import GridFeedback, Tables
+from .form import Kind
+from .lowering import NODE_MEMORY, Program
+from .workspace import MAX_CONTROLS, MINIMIZERS, move_size
+
+
+def to_arrays(feedback: GridFeedback) -> dict[str, Array]:
+    tables = feedback.tables
+    arrays = {
+        "settings": np.array([feedback.kind, feedback.h, feedback.lookahead, feedback.time_scale]),
+        "labels": np.frombuffer("\0".join(feedback.labels).encode(), dtype=np.uint8),
+        "constants": feedback.bellman.constants,
+        "wall_slope": feedback.bellman.wall_slope,
+        "planned": tables.planned,
+        "doomed": tables.doomed,
+        **({} if tables.cost is tables.planned else {"cost": tables.cost}),
+        **feedback.bellman.grid.to_arrays(),
+        **feedback.node.tape.to_arrays("node"),
+    }
+    for prefix, bellman in (("ordinary", feedback.bellman), ("closing", feedback.closing)):
+        if bellman is not None:
+            arrays[f"{prefix}.search"] = np.array(astuple(bellman.search), dtype=float)
+            arrays |= {f"{prefix}.{name}": value for name, value in vars(bellman.controls).items()}
+            arrays |= bellman.program.step.tape.to_arrays(f"{prefix}.step")
+            arrays |= bellman.program.gradient.tape.to_arrays(f"{prefix}.gradient")
+    return arrays
+
+
+def from_arrays(arrays: Mapping[str, Array]) -> GridFeedback:
+    """Raises `ValueError` unless the arrays fit together."""
+    try:
+        return _feedback(arrays)
+    except (KeyError, TypeError, IndexError, OverflowError) as error:
+        raise ValueError(f"the feedback law is damaged ({error!r})") from None
+
+
+def _require(sound: object, what: str) -> None:
+    if not sound:
+        raise ValueError(f"the feedback law is damaged ({what})")
+
+
+def _numbers(arrays: Mapping[str, Array], name: str, ndim: int) -> Array:
+    _require(np.ndim(arrays[name]) == ndim, name)
+    return np.require(arrays[name], float, "CWA")
+
+
+def _feedback(arrays: Mapping[str, Array]) -> GridFeedback:
+    grid = Grid.from_arrays(arrays)
+    number, *times = _numbers(arrays, "settings", 1).tolist()
+    _require(len(times) == 3 and all(0 < time < np.inf for time in times), "settings")
+    kind, labels = (
+        Kind(int(number)),
+        np.asarray(arrays["labels"], dtype=np.uint8).tobytes().decode().split("\0"),
+    )
+    _require(len(labels) == grid.ndim or (kind == Kind.finite and len(labels) < grid.ndim), "labels")
+
+    planned, doomed = _numbers(arrays, "planned", 2), _numbers(arrays, "doomed", 2)
+    cost = _numbers(arrays, "cost", 2) if "cost" in arrays else planned
+    rows = len(planned)
+    _require(rows >= 2 if kind == Kind.finite else rows == 1, "times")
+    _require(planned.shape == cost.shape == (rows, grid.size), "tables")
+    _require(doomed.shape in ((rows, 0), planned.shape), "tables")
+
+    bellman = _bellman(arrays, "ordinary", grid)
+    closing = None if kind == Kind.discounted else _bellman(arrays, "closing", grid)
+    _require(bellman.controls.size <= MAX_CONTROLS, "controls")
+    if closing is not None:
+        _require(closing.controls.size == bellman.controls.size + (kind == Kind.minimum_time), "controls")
+    inputs, outputs = 1 + grid.ndim + len(bellman.constants), NODE_MEMORY + grid.ndim - len(labels)
+    node = _native(arrays, "node", inputs, outputs)
+    return GridFeedback(kind, tuple(labels), bellman, closing, node, Tables(planned, cost, doomed), *times)
+
+
+def _bellman(arrays: Mapping[str, Array], prefix: str, grid: Grid) -> Bellman:
+    constants, wall_slope = _numbers(arrays, "constants", 1), _numbers(arrays, "wall_slope", 1)
+    _require(len(wall_slope) in (0, grid.ndim), "walls")
+    order, minimizer, patch, sectors, rough, tolerance = _numbers(arrays, f"{prefix}.search", 1).tolist()
+    _require(order in (1, 3) and minimizer in range(len(MINIMIZERS)) and 1e-12 <= tolerance < 1, "search")
+    search = Search(int(order), int(minimizer), bool(patch), bool(sectors), bool(rough), tolerance)
+
+    ranks = {"radius": 0, "seeds": 3}
+    parts = {f.name: _numbers(arrays, f"{prefix}.{f.name}", ranks.get(f.name, 1)) for f in fields(ControlSet)}
+    groups, count, size = parts["seeds"].shape
+    _require(groups and count and size <= MAX_CONTROLS + 1, "seeds")
+    _require(all(len(part) == size for name, part in parts.items() if name not in ranks), "controls")
+    parts |= {name: parts[name] != 0 for name in ("in_ball", "finite")}
+
+    inputs = 2 + grid.ndim + size + len(constants)
+    step = _native(arrays, f"{prefix}.step", inputs, move_size(grid.ndim))
+    gradient = _native(arrays, f"{prefix}.gradient", inputs, move_size(grid.ndim, size))
+    return Bellman(grid, Program(step, gradient), constants, ControlSet(**parts), search, wall_slope)
+
+
+def _native(arrays: Mapping[str, Array], prefix: str, inputs: int, outputs: int) -> Native:
+    tape = Tape.from_arrays(arrays, prefix)
+    _require((tape.n_in, tape.n_out) == (inputs, outputs), prefix)
+    return Native(tape)

@@ -1,0 +1,129 @@
+"""The scales of a problem on its grid, from a sample of states and controls."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.compiler.clock import compiling
+from ocdsl.compiler.grid import Grid
+from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.rows import RowFunction
+from ocdsl.errors import ModelError
+
+from .controls import ControlSet
+from .form import Form, Kind, split_l1
+
+_STATES, _CONTROLS = 128, 9
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Speeds are in cells to a unit of time, with the control that goes fastest."""
+
+    speed: float
+    """At a typical state, along its fastest axis."""
+    top_speed: float
+    """At any state, summed over the axes."""
+    spread: float
+    """How fast different controls part, at a typical state."""
+    stiffness: float
+    """A typical spectral radius of the dynamics' Jacobian."""
+    running_level: float
+    running_range: float
+    final_range: float
+    """Of the final cost and the peaks."""
+    peak_sides: tuple[Array, Array]
+    convex: bool
+    """Whether the running cost was convex along each control, wherever it was sampled."""
+    path_scales: Array
+    final_scales: Array
+
+
+def survey(problem: Problem, form: Form, p: Array, grid: Grid, controls: ControlSet) -> Survey:
+    """`grid` has one axis for each state."""
+    random, nx = np.random.default_rng(0), problem.nx
+    # Two fifths of the entries lie on a side of the domain, where speeds tend to be greatest.
+    inside, anywhere = random.random((_STATES // 2, nx)), random.uniform(-1 / 3, 4 / 3, (_STATES // 2, nx))
+    x = grid.lower + np.vstack([inside, anywhere.clip(0, 1)]) * (grid.upper - grid.lower)
+    seeds = controls.seeds.reshape(controls.seeds.shape[0] * controls.seeds.shape[1], problem.nu)
+    corners = np.where(random.random((_STATES, 4, problem.nu)) < 0.5, seeds.min(axis=0), seeds.max(axis=0))
+    if controls.in_ball.any():
+        corners[:, :, controls.in_ball] /= np.sqrt(controls.in_ball.sum())
+    picks = np.argsort(random.random((_STATES, max(len(seeds), _CONTROLS))), axis=1)[:, :_CONTROLS] % len(
+        seeds
+    )
+    u = np.concatenate([seeds[picks], corners], axis=1)
+    count, w = u.shape[1], np.zeros(problem.nw)
+    horizon = problem.phase_times(w, p)[-1] if form.kind == Kind.finite else 0.0
+    t = np.repeat(np.floor(random.random((_STATES, 1)) * horizon * 64) / 64, count, axis=0)
+    t = np.floor(t) if problem.discrete else t
+    x, u = np.repeat(x, count, axis=0), u.reshape(_STATES * count, problem.nu)
+    function = problem.cached("hjb survey", lambda: _function(problem, form))
+    with np.errstate(all="ignore"):
+        rates, jacobian, running, bends, final, peaks, rows, slopes = function(t, x, u, w, p)
+        _check_periods(problem, grid, rates, [function, t, x, u, w, p])
+        cells = np.nan_to_num((rates - problem.discrete * x) / grid.spacing, posinf=0, neginf=0)
+        cells = cells.reshape(_STATES, count, nx)
+        radii = np.abs(
+            np.linalg.eigvals(np.nan_to_num(jacobian[::count], posinf=0, neginf=0).reshape(-1, nx, nx))
+        )
+        steps = np.concatenate([grid.spacing, controls.scale / 100])
+        scales = _scales(rows, np.linalg.norm(slopes.reshape(len(x), -1, len(steps)) * steps, axis=2))
+    finite = np.where(np.isfinite(peaks), peaks, np.nan)
+    sides = np.fmin.reduce(finite, axis=0), np.fmax.reduce(finite, axis=0)
+    return Survey(
+        float(np.median(np.abs(cells).max(axis=(1, 2)))) or float(np.abs(cells).max()) or 1.0,
+        float(np.abs(cells).sum(axis=2).max()) or 1.0,
+        float(np.median(np.ptp(cells, axis=1).max(axis=1))),
+        float(np.quantile(radii.max(axis=1), 0.75)),
+        float(np.median(np.abs(running[np.isfinite(running)]))) if np.isfinite(running).any() else 1.0,
+        _range(running),
+        _range(final) + _range(peaks),
+        (np.nan_to_num(sides[0]), np.nan_to_num(sides[1])),
+        bool(np.all(bends >= 0)),
+        *np.split(scales, [form.path_rows.numel()]),
+    )
+
+
+def _function(problem: Problem, form: Form) -> RowFunction:
+    with compiling():
+        dynamics, rows = problem.phases[0].dynamics, ca.vertcat(form.path_rows, form.final_rows)
+        smooth = split_l1(form.running, problem.u)[0]
+        bends = ca.diag(ca.hessian(smooth, problem.u)[0]) if problem.nu else ca.SX(0, 1)
+        slopes = ca.jacobian(rows, ca.vertcat(problem.x, problem.u)).T
+        outputs = dynamics, ca.jacobian(dynamics, problem.x), form.running, bends, form.final_cost, form.peaks
+        return RowFunction(problem.stage_function(*outputs, rows, slopes))
+
+
+def _range(values: Array) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.ptp(np.quantile(finite, [0.05, 0.95]))) if finite.size else 0.0
+
+
+def _scales(rows: Array, changes: Array) -> Array:
+    """For each residual, one over its change across a cell, near where it is zero."""
+    scales = np.ones(rows.shape[1])
+    for i, (row, change) in enumerate(zip(rows.T, changes.T, strict=True)):
+        usable = np.flatnonzero(np.isfinite(row) & np.isfinite(change) & (change > 0))
+        if len(usable):
+            scales[i] = 1 / np.median(change[usable[np.argsort(np.abs(row[usable]))[: len(rows) // 20]]])
+        elif np.isfinite(row).all() and np.ptp(row) > 0:  # it jumps, so any miss is a wide one
+            scales[i] = 10 / np.ptp(row)
+    return scales
+
+
+def _check_periods(problem: Problem, grid: Grid, rates: Array, call: list) -> None:
+    function, t, x, *rest = call
+    for axis in np.flatnonzero(grid.periodic):
+        shift = np.eye(problem.nx)[axis] * (grid.upper - grid.lower)
+        change = function(t, x + shift, *rest)[0] - problem.discrete * shift - rates
+        wrapped = np.abs(np.abs(change) - shift) if problem.discrete else np.abs(change)
+        if np.any(np.minimum(np.abs(change), wrapped) > 1e-3 * np.nanmax(np.abs(rates), axis=0) + 1e-12):
+            label = problem.states.labels[axis]
+            raise ModelError(
+                f"The dynamics do not repeat when {label!r} grows by {shift[axis]:.6g}, the width of its "
+                "domain. Give one whole period as its domain, or take it out of periodic."
+            )

@@ -1,0 +1,104 @@
+"""The kernels that run over many points: the Bellman minimisation, and a pass of Gauss and Seidel."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ocdsl.compiler.interpolation import inlined, kernel
+from ocdsl.compiler.problem import Array
+
+from .objective import evaluate
+from .search import descend, polish
+from .sectors import lay_patch, minimise_over_sectors
+from .workspace import ARRIVAL, COMPARISON, FROZEN, WARM
+
+
+@kernel
+def sweep(
+    workspaces: Array,
+    stencils: Array,
+    table: Array,
+    inputs: Array,
+    seeds: Array,
+    start: int,
+    first_node: int,
+    points: Array,
+    controls: Array,
+    values: Array,
+    moves: Array,
+) -> None:
+    """Minimise at each row of `points`, or if there are none, at the nodes from `first_node` on.
+
+    `seeds` has the shape (groups, count, controls), and the best seed of each group is refined. `moves`
+    is filled if it has rows.
+    """
+    s, stencil = workspaces[0], stencils[0]
+    for k in range(len(values)):
+        node = -1 if len(points) else first_node + k
+        _place(s, stencil, inputs, node, points, k)
+        if s.patch:
+            lay_patch(s, stencil, table, node)
+        for j in range(s.controls):
+            s.best[j] = controls[k, j] if start == FROZEN else seeds[0, 0, j]
+        best = math.inf
+        if start != FROZEN and s.sectors:
+            minimise_over_sectors(s, inputs)
+        # Round -1 refines the control that was handed in. A group's best seed must beat that to be refined.
+        warm = start == WARM and len(seeds) == 1
+        for group in range(-warm, -1 if start == FROZEN or s.sectors else len(seeds)):
+            s.value = bar = best if warm else math.inf
+            for index in range(seeds.shape[1] if group >= 0 else 0):
+                differs = bar == math.inf
+                for j in range(s.controls):
+                    differs = differs or seeds[group, index, j] != s.best[j]
+                value = evaluate(s, stencil, table, inputs, seeds[group, index]) if differs else math.inf
+                if value < s.value:
+                    s.value = value
+                    for j in range(s.controls):
+                        s.u[j] = seeds[group, index, j]
+            for j in range(s.controls if group < 0 else 0):
+                s.u[j] = controls[k, j]
+            if s.minimizer != COMPARISON and (group < 0 or s.value < bar):
+                doubt = max(descend(s, stencil, table, inputs), 1.0 * s.rough)
+                if doubt > 4 * s.tolerance and s.value < math.inf:
+                    polish(s, stencil, table, inputs, doubt)
+            if s.value < best:
+                best = s.value
+                for j in range(s.controls):
+                    s.best[j] = s.u[j]
+        if start == FROZEN or s.sectors or len(moves):
+            best = evaluate(s, stencil, table, inputs, s.best)
+        values[k] = best
+        for j in range(s.controls):
+            controls[k, j] = s.best[j]
+        for column in range(ARRIVAL + s.states if len(moves) else 0):
+            moves[k, column] = s.move[column]
+
+
+@inlined
+def _place(s: Any, stencil: Any, inputs: Array, node: int, points: Array, row: int) -> None:
+    rest = node
+    for i in range(s.states):
+        axis = stencil.axes[i]
+        if node < 0:
+            s.x[i] = points[row, i]
+        else:
+            index = rest // axis.stride
+            rest -= index * axis.stride
+            s.x[i] = axis.lower + index * axis.spacing
+        inputs[2 + i] = s.x[i]
+
+
+@kernel
+def gauss_seidel(order: Array, columns: Array, weights: Array, right: Array, x: Array) -> None:
+    """One pass on ``x = right + P x``, where row k of `columns` and `weights` is row ``order[k]`` of P."""
+    for k in range(len(order)):
+        row = order[k]
+        total, diagonal = right[row], 1.0
+        for entry in range(columns.shape[1]):
+            if columns[k, entry] == row:
+                diagonal -= weights[k, entry]
+            else:
+                total += weights[k, entry] * x[columns[k, entry]]
+        x[row] = total / max(diagonal, 1e-7)
