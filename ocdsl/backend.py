@@ -148,6 +148,14 @@ class Backend(ABC, Generic[Options]):
     def fit(self, problem: Problem) -> Fit:
         return Fit(0, "it accepts the model")
 
+    def shift(self, warm_start: object, stages: int) -> object:
+        """A `Candidate.warm_start` for the same problem some stages later. A controller calls it.
+
+        A backend that overrides it is taken to be quick at solving again, and "auto" controllers prefer it
+        to a general NLP.
+        """
+        return warm_start
+
     def load_feedback(self, arrays: Mapping[str, Array]) -> Feedback:
         """Rebuild what `Feedback.to_arrays` saved. Raise `ValueError` if the arrays are not consistent."""
         raise ValueError(f"the {self.name} backend has no feedback law")

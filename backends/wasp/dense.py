@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import math
 
-from numba import njit
-
+from ocdsl.compiler.interpolation import inner
 from ocdsl.compiler.problem import Array
 
-# Contraction and reassociation let the short loops vectorise; NaN and infinity keep their meaning.
-kernel = njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"}, no_cfunc_wrapper=True)
 
-
-@kernel
+@inner
 def cholesky(matrix: Array, size: int, floor: Array) -> int:
     """Factorise the leading block in place. Returns -1, or the first pivot that is not above its floor.
 
@@ -32,7 +28,7 @@ def cholesky(matrix: Array, size: int, floor: Array) -> int:
     return -1
 
 
-@kernel
+@inner
 def cholesky_solve(factor: Array, size: int, vector: Array) -> None:
     for i in range(size):
         for j in range(i):

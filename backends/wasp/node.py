@@ -18,7 +18,7 @@ import numpy as np
 
 from ocdsl.compiler.calling import call
 from ocdsl.compiler.grid import MAX_AXES
-from ocdsl.compiler.interpolation import interpolate, interpolate_with_gradient, kernel
+from ocdsl.compiler.interpolation import inlined, inner, interpolate, interpolate_with_gradient
 from ocdsl.compiler.problem import Array
 
 from .dense import cholesky, cholesky_solve
@@ -27,12 +27,14 @@ from .stages import EQUALITY, MAX_NODE_CONTROLS, MAX_NODE_ROWS, OFF
 _N, _M, _ROWS = MAX_AXES, MAX_NODE_CONTROLS, MAX_NODE_ROWS
 NODE = np.dtype(
     [
-        *((name, "i8") for name in ("n", "m", "count", "bounds", "values", "slopes", "bends")),
+        *((name, "i8") for name in ("n", "m", "count", "bounds", "values", "slopes", "bends", "closed_form")),
         *((name, "f8", (_M,)) for name in ("lower", "upper")),
+        ("least", "f8"),
         ("kind", "i8", (_ROWS,)),
         *((name, "f8", (_ROWS,)) for name in ("price", "stiffness")),
         # The rest is scratch.
         ("out", "f8", ((_N + 1 + _ROWS) * (1 + _M),)),
+        ("operands", "f8", ((_N + 1 + _ROWS) * (4 + _M) + 4 * _M * _M,)),
         *((name, "f8", (_N,)) for name in ("costate", "after", "probe", "ahead", "behind")),
         *((name, "f8", (_M,)) for name in ("u", "gradient", "step", "floor")),
         *((name, "f8", (_ROWS,)) for name in ("rows", "multipliers", "shifted")),
@@ -45,10 +47,14 @@ NODE = np.dtype(
     ],
     align=True,
 )
-"""The sizes, the addresses of the three functions, the limits, and space to work in."""
+"""The sizes, the addresses of the functions, the limits, and space to work in.
+
+The table counts as no less than `least`. Otherwise its extrapolation would reward leaving the grid, by more
+at each stage.
+"""
 
 
-@kernel
+@inner
 def total(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
     """The cost and the cost to go of the control in `inputs`. Sets `node.rows`."""
     call(node.values, inputs, node.out)
@@ -56,10 +62,10 @@ def total(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
         node.after[i] = node.out[i]
     for row in range(node.count):
         node.rows[row] = node.out[node.n + 1 + row]
-    return float(node.out[node.n] + interpolate(stencil, table, node.after))
+    return float(node.out[node.n] + max(interpolate(stencil, table, node.after), node.least))
 
 
-@kernel
+@inner
 def worst_miss(node: Any) -> float:
     miss = 0.0
     for row in range(node.count):
@@ -68,7 +74,18 @@ def worst_miss(node: Any) -> float:
     return miss
 
 
-@kernel
+@inlined
+def look_ahead(node: Any, stencil: Any, table: Array, x: Array, gradient: Array) -> float:
+    """The cost to go from x, and its gradient."""
+    value = interpolate_with_gradient(stencil, table, x, gradient)
+    if value < node.least:
+        value = node.least
+        for i in range(node.n):
+            gradient[i] = 0.0
+    return float(value)
+
+
+@inner
 def differentiate(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
     """`total` at `node.u`, with its gradient, the Jacobians and the costate at the next state."""
     n, m, out = node.n, node.m, node.out
@@ -77,7 +94,7 @@ def differentiate(node: Any, stencil: Any, table: Array, inputs: Array) -> float
     call(node.slopes, inputs, out)
     for i in range(n):
         node.after[i] = out[i]
-    value = out[n] + interpolate_with_gradient(stencil, table, node.after, node.costate)
+    value = look_ahead(node, stencil, table, node.after, node.costate)
     for row in range(node.count):
         node.rows[row] = out[n + 1 + row]
     for j in range(m):
@@ -89,10 +106,10 @@ def differentiate(node: Any, stencil: Any, table: Array, inputs: Array) -> float
         node.gradient[j] = slope
         for row in range(node.count):
             node.jacobian[row, j] = out[first + n + 1 + row]
-    return float(value)
+    return float(out[n] + value)
 
 
-@kernel
+@inner
 def curve(node: Any, stencil: Any, table: Array, inputs: Array, multipliers: Array) -> None:
     """The Hessian of the Lagrangian, after `differentiate`.
 
@@ -127,7 +144,7 @@ def curve(node: Any, stencil: Any, table: Array, inputs: Array, multipliers: Arr
                 node.hessian[j, k] = entry
 
 
-@kernel
+@inner
 def make_definite(node: Any) -> bool:
     """Raise the Hessian's diagonal until it has a Cholesky factor, which is left in `node.factor`."""
     m, shift = node.m, 0.0
@@ -146,7 +163,7 @@ def make_definite(node: Any) -> bool:
     return False
 
 
-@kernel
+@inner
 def _penalty(node: Any, growth: float) -> float:
     """The rows' terms of the augmented Lagrangian. Leaves the next multipliers in `node.shifted`."""
     penalty = 0.0
@@ -162,7 +179,7 @@ def _penalty(node: Any, growth: float) -> float:
     return penalty
 
 
-@kernel
+@inner
 def _projected_newton(node: Any, stencil: Any, table: Array, inputs: Array, growth: float) -> float:
     """Minimise the augmented Lagrangian within the bounds, and return it; NaN if there is no minimum."""
     n, m, u, gradient, step = node.n, node.m, node.u, node.gradient, node.step
@@ -229,7 +246,7 @@ def _projected_newton(node: Any, stencil: Any, table: Array, inputs: Array, grow
     return differentiate(node, stencil, table, inputs) + _penalty(node, growth)
 
 
-@kernel
+@inner
 def solve_node(node: Any, stencil: Any, table: Array, inputs: Array, samples: Array) -> float:
     """The least value, from the best of `node.u` and the `samples`; NaN if none has a finite value.
 

@@ -21,6 +21,7 @@ from ocdsl.compiler.problem import Array
 from ocdsl.compiler.reach import control_range
 from ocdsl.compiler.tape import Tape
 
+from .closed_form import closed_form
 from .node import NODE
 from .stages import Stages, column, residuals
 
@@ -39,6 +40,10 @@ class NodeCode:
     def natives(self) -> list[Native]:
         return [Native(tape) for tape in self.tapes]
 
+    @cached_property
+    def closed_form(self) -> Native:
+        return closed_form(self.n, self.m, self.count)
+
     def sizes(self, parameters: int) -> list[tuple[int, int]]:
         """How many inputs and outputs each function has."""
         n, m, count = self.n, self.m, self.count
@@ -55,7 +60,7 @@ class NodeCode:
         nodes["n"], nodes["m"], nodes["count"], nodes["bounds"] = self.n, m, count, self.bounds
         for i, name in enumerate(FUNCTIONS[:3]):
             nodes[name] = self.natives[i].address, self.natives[3 + i].address
-        limits = self.natives[-1](p)
+        nodes["closed_form"], limits = self.closed_form.address, self.natives[-1](p)
         nodes["lower"][:, :m], nodes["upper"][:, :m] = limits[:m], limits[m : 2 * m]
         nodes["kind"][:, :count] = limits[2 * m :].reshape(2, count)
         nodes["price"][:, :count], nodes["stiffness"][:, :count] = firmness * scan.prices, scan.stiffness

@@ -154,6 +154,7 @@ class Path:
             warm_start=WarmStart(program, at.point),
         )
 
+    @np.errstate(all="ignore")
     def update(self, p: Array) -> Candidate:
         """One step of the optimality conditions toward new parameters, rolled out under its feedback law."""
         program, old = self.program, self.at.point

@@ -11,11 +11,15 @@ and conditions at the end go through the same recursion.
 from __future__ import annotations
 
 import numpy as np
+from numba import njit
 
 from ocdsl.compiler.calling import call
 from ocdsl.compiler.problem import Array
 
-from .dense import cholesky, cholesky_solve, kernel
+from .dense import cholesky, cholesky_solve
+
+# Reassociation lets the short loops vectorise; NaN and infinity keep their meaning.
+kernel = njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"}, no_cfunc_wrapper=True)
 
 
 @kernel

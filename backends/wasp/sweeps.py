@@ -1,31 +1,46 @@
-"""The node routines, run over one stage of a grid, over given states, or along a path."""
+"""The node routines, run over some states of one stage. A decision is (controls, multipliers).
+
+Numba compiles a kernel again inside each of its callers, so there are only two entries, and neither
+contains the other. What joins them is in Python.
+"""
 
 from __future__ import annotations
 
 import math
 from typing import Any
 
-from ocdsl.compiler.interpolation import kernel
+from ocdsl.compiler.calling import call
+from ocdsl.compiler.interpolation import inner, kernel
 from ocdsl.compiler.problem import Array
 
-from .node import solve_node, total, worst_miss
-from .node_update import DEPENDENT, linearise, respect_rows, update_node
+from .node import look_ahead, solve_node, total, worst_miss
+from .node_update import DEPENDENT, exchange_rows, linearise, respect_rows
 
 
-@kernel
-def _load(node: Any, decision: Array) -> None:
+@inner
+def _load(node: Any, decisions: Array, k: int) -> None:
     for i in range(node.m):
-        node.u[i] = decision[i]
+        node.u[i] = decisions[k, i]
     for row in range(node.count):
-        node.multipliers[row] = decision[node.m + row]
+        node.multipliers[row] = decisions[k, node.m + row]
 
 
-@kernel
-def _store(node: Any, decision: Array) -> None:
+@inner
+def _store(node: Any, decisions: Array, k: int) -> None:
     for i in range(node.m):
-        decision[i] = node.u[i]
+        decisions[k, i] = node.u[i]
     for row in range(node.count):
-        decision[node.m + row] = node.multipliers[row]
+        decisions[k, node.m + row] = node.multipliers[row]
+
+
+@inner
+def _arrive(node: Any, stencil: Any, table: Array, inputs: Array, arrivals: Array, k: int) -> None:
+    for i in range(node.m):
+        inputs[2 + node.n + i] = node.u[i]
+    total(node, stencil, table, inputs)
+    for i in range(node.n):
+        arrivals[k, i] = node.after[i]
+    arrivals[k, node.n] = worst_miss(node)
 
 
 @kernel
@@ -34,34 +49,38 @@ def solve_stage(
     stencils: Array,
     table: Array,
     inputs: Array,
-    samples: Array,
     states: Array,
+    samples: Array,
     solve: bool,
     decisions: Array,
     values: Array,
     records: Array,
+    arrivals: Array,
 ) -> None:
-    """Write each state's record, after solving it if asked. A decision is (controls, multipliers).
+    """Solve each state if asked. Fill `records` and `arrivals` (next state, miss) unless they are empty.
 
-    A solve starts from the entry of `decisions` that it replaces, or from its neighbour if that is NaN.
+    A solve starts from the decision that it replaces, or from its neighbour's if that is NaN.
     """
     node, stencil = nodes[0], stencils[0]
     for k in range(len(states)):
         for i in range(node.n):
             inputs[2 + i] = states[k, i]
         if not math.isnan(decisions[k, 0]):
-            _load(node, decisions[k])
+            _load(node, decisions, k)
         if solve:
             values[k] = solve_node(node, stencil, table, inputs, samples)
             if math.isnan(values[k]):
                 for i in range(node.m):
-                    node.u[i] = samples[0, i]
+                    node.u[i] = min(max(samples[0, i], node.lower[i]), node.upper[i])
                 for row in range(node.count):
                     node.multipliers[row] = 0.0
-            _store(node, decisions[k])
-        records[k, 0] = DEPENDENT
-        if not math.isnan(values[k]):
-            linearise(node, stencil, table, inputs, solve, records[k])
+            _store(node, decisions, k)
+        if len(records):
+            records[k, 0] = DEPENDENT
+            if not math.isnan(values[k]):
+                linearise(node, stencil, table, inputs, solve, records[k])
+        if len(arrivals):
+            _arrive(node, stencil, table, inputs, arrivals, k)
 
 
 @kernel
@@ -70,84 +89,54 @@ def update_stage(
     stencils: Array,
     table: Array,
     inputs: Array,
-    samples: Array,
     states: Array,
     old: Array,
     records: Array,
     decisions: Array,
     values: Array,
-    counts: Array,
-) -> None:
-    """Update each state from its `old` decision and its record."""
-    node, stencil = nodes[0], stencils[0]
-    for k in range(len(states)):
-        for i in range(node.n):
-            inputs[2 + i] = states[k, i]
-        _load(node, old[k])
-        values[k] = update_node(node, stencil, table, inputs, samples, records[k], counts)
-        _store(node, decisions[k])
+    arrivals: Array,
+) -> tuple[int, int]:
+    """Update each state from its `old` decision and its record. With `arrivals`, also respect curved rows.
 
-
-@kernel
-def decide(
-    nodes: Array,
-    stencils: Array,
-    inputs: Array,
-    samples: Array,
-    clocks: Array,
-    tables: Array,
-    new_tables: Array,
-    starts: Array,
-    first: int,
-    follow: bool,
-    states: Array,
-    record: Array,
-    counts: Array,
-    results: Array,
-) -> None:
-    """The policy at some states of stage `first`; or, with `follow`, from `states[0]` to the end.
-
-    `nodes` and `inputs` have one row for the solved problem, and a second one if the policy is an update
-    of it to `new_tables`. A row of `results` is (the value, the rows' miss, the record's verdict, the
-    decision, the control that a full look-ahead on the new table would choose).
+    Returns how many needed the small program, and how many that failed too; their values are NaN.
     """
-    stencil, updated = stencils[0], len(nodes) > 1
-    for k in range(len(results)):
-        stage = first + k * follow
-        node, nearest = nodes[0, int(stage == len(starts) - 1)], 0
-        n, m = node.n, node.m
-        for side in range(len(nodes)):
-            inputs[side, 0], inputs[side, 1] = clocks[stage, 0], clocks[stage, 1]
-            for i in range(n):
-                inputs[side, 2 + i] = states[k, i]
+    node, stencil, exchanged, failed = nodes[0], stencils[0], 0, 0
+    n, m, count, operands, out = node.n, node.m, node.count, node.operands, node.out
+    ahead = (n + 1 + count) * (1 + m)
+    decision = ahead + 1 + n
+    record = decision + m + count
+    limits = record + records.shape[1]
+    after, costate = operands[:n], operands[ahead + 1 : decision]
+    for i in range(m):
+        operands[limits + i], operands[limits + m + i] = node.lower[i], node.upper[i]
+    for i in range(count):
+        operands[limits + 2 * m + i], operands[limits + 2 * m + count + i] = node.kind[i], node.price[i]
+    for k in range(len(states)):
         for i in range(n):
-            axis = stencil.axes[i]
-            place = (states[k, i] - axis.lower) * axis.per_length + 0.5
-            nearest += axis.stride * (int(min(place, axis.count - 1.0)) if place > 0 else 0)
+            inputs[2 + i] = states[k, i]
         for i in range(m):
-            node.u[i] = starts[stage, nearest, i]
-        for row in range(node.count):
-            node.multipliers[row] = 0.0
-        table, arguments, decision = tables[stage + 1], inputs[0], results[k, 3:]
-        value = solve_node(node, stencil, table, arguments, samples)
-        record[0] = DEPENDENT
-        if not math.isnan(value):
-            linearise(node, stencil, table, arguments, not math.isnan(value), record)
-        _store(node, decision)
-        if updated:
-            node, table, arguments = nodes[1, int(stage == len(starts) - 1)], new_tables[stage + 1], inputs[1]
-            _load(node, decision)
-            value = update_node(node, stencil, table, arguments, samples, record, counts)
-            _store(node, decision)
-            respect_rows(node, stencil, table, arguments)
+            inputs[2 + n + i] = old[k, i]
+        call(node.slopes, inputs, operands)
+        for i in range(m + count):
+            operands[decision + i] = old[k, i]
+        for i in range(records.shape[1]):
+            operands[record + i] = records[k, i]
+        operands[ahead] = look_ahead(node, stencil, table, after, costate)
+        call(node.closed_form, operands, out)
+        value = out[0]
+        for i in range(m + count):
+            decisions[k, i] = out[1 + i]
+        if not math.isfinite(value):
+            _load(node, old, k)
+            value, exchanged = exchange_rows(node, stencil, table, inputs), exchanged + 1
+            _store(node, decisions, k)
+        if not math.isfinite(value):
+            value, failed = math.nan, failed + 1
+        values[k] = value
+        if len(arrivals):
+            _load(node, decisions, k)
+            respect_rows(node, stencil, table, inputs)
             for i in range(m):
-                decision[i] = node.u[i]
-            if follow:
-                solve_node(node, stencil, table, arguments, samples)
-        for i in range(m):
-            decision[m + node.count + i], arguments[2 + n + i] = node.u[i], decision[i]
-        total(node, stencil, table, arguments)
-        results[k, 0], results[k, 1], results[k, 2] = value, worst_miss(node), record[0]
-        if follow:
-            for i in range(n):
-                states[k + 1, i] = node.after[i]
+                decisions[k, i] = node.u[i]
+            _arrive(node, stencil, table, inputs, arrivals, k)
+    return exchanged, failed

@@ -13,14 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocdsl.compiler.grid import Grid
-from ocdsl.compiler.interpolation import make_stencil
 from ocdsl.compiler.problem import Array
 from ocdsl.compiler.tape import Tape
+from ocdsl.errors import ModelError
 
-from . import sweeps
 from .feedback import StagewiseFeedback, checked
 from .node_code import FUNCTIONS, NodeCode, Scan
-from .node_update import record_width
+from .stage_runs import Costs, Runner, Space
 from .stages import MAX_NODE_CONTROLS, MAX_NODE_ROWS
 
 FIRM = 1e6
@@ -28,31 +27,44 @@ FIRM = 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class Decisions:
+class Choices:
     """What the policy found at some states, one row each."""
 
-    states: Array
+    decisions: Array
     values: Array
-    misses: Array
-    verdicts: Array
+    records: Array
+    arrivals: Array
+    """The next state, and by how much the constraints are missed."""
+
+    @classmethod
+    def blank(cls, space: Space, count: int) -> Choices:
+        code = space.code
+        widths = [(code.m + code.count,), (), (space.record_width,), (code.n + 1,)]
+        return cls(*(np.zeros((count, *width)) for width in widths))
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The policy's own path."""
+
+    states: Array
     controls: Array
+    value: float
+    verdicts: Array
     best: Array
-    """Along a path: the controls of a full look-ahead, which differ from an update's by its error."""
+    """The controls of a full look-ahead from the same states. They differ from an update's by its error."""
 
 
 @dataclass(frozen=True, eq=False)
 class TableFeedback(StagewiseFeedback):
-    """`p` and `tables` have one entry for a solved problem, and a second for an update of it."""
+    """`costs` has one entry for a solved problem, and a second for an update of it."""
 
-    code: NodeCode
-    grid: Grid
-    scan: Scan
-    clocks: Array
+    space: Space
+    labels: tuple[str, ...]
     node_times: Array
-    p: tuple[Array, ...]
-    tables: tuple[Array, ...]
+    costs: tuple[Costs, ...]
     starts: Array
-    """The decisions at the nodes, of which the nearest gives a state its first control to try."""
+    """The solved decisions at the nodes, of which the nearest gives a state its first control to try."""
 
     @property
     def times(self) -> Array:
@@ -60,61 +72,65 @@ class TableFeedback(StagewiseFeedback):
 
     @property
     def domain(self) -> tuple[Array, Array]:
-        return self.grid.lower, self.grid.upper
+        return self.space.grid.lower, self.space.grid.upper
 
-    def decide(self, x: Array, stage: int, follow: bool = False) -> Decisions:
-        """At the rows of x; or, with `follow`, along the path from its one row to the end."""
-        code, m = self.code, self.code.m
-        count = len(self.starts) - stage if follow else len(x)
-        states, results = np.empty((count + follow, code.n)), np.empty((count, 3 + 2 * m + code.count))
-        states[: len(x)] = x
-        sweeps.decide(
-            np.stack([code.nodes(p, self.scan, FIRM) for p in self.p]),
-            make_stencil(self.grid, 3),
-            np.array([code.inputs(p) for p in self.p]),
-            self.scan.samples,
-            self.clocks,
-            self.tables[0],
-            self.tables[-1],
-            self.starts,
-            stage,
-            follow,
-            states,
-            np.empty(record_width(m)),
-            np.zeros(2, dtype=np.int64),
-            results,
-        )
-        return Decisions(states, *results[:, :3].T, results[:, 3 : 3 + m], results[:, -m:])
+    def _runners(self) -> list[Runner]:
+        return [Runner(self.space, costs, FIRM) for costs in self.costs]
+
+    def _choose(self, runners: list[Runner], x: Array, stage: int, into: Choices, rows: slice) -> None:
+        grid, m = self.space.grid, self.space.code.m
+        nearest = np.ravel_multi_index(
+            ((x - grid.lower) / grid.spacing + 0.5).T.astype(int), grid.shape, "clip"
+        )  # type: ignore[call-overload]
+        decisions, values, records = into.decisions[rows], into.values[rows], into.records[rows]
+        decisions[:, :m] = self.starts[stage, nearest, :m]
+        runners[0].solve(stage, x, decisions, values, records, into.arrivals[rows])
+        for runner in runners[1:]:
+            runner.update(stage, x, decisions.copy(), records, decisions, values, into.arrivals[rows])
+
+    def choose(self, x: Array, stage: int) -> Choices:
+        if where := self.space.grid.describe_outside(x, self.labels):
+            raise ModelError(f"The feedback is not known at {where}. Solve again with a wider domain.")
+        found = Choices.blank(self.space, len(x))
+        self._choose(self._runners(), np.array(x, dtype=float, order="C"), stage, found, slice(None))
+        return found
+
+    def follow(self, start: Array) -> Run:
+        steps, m, runners = self.space.steps, self.space.code.m, self._runners()
+        found, states = Choices.blank(self.space, steps), np.tile(start, (steps + 1, 1))
+        best, value = np.empty_like(found.decisions), np.empty(1)
+        for k in range(steps):
+            row = slice(k, k + 1)
+            self._choose(runners, states[row], k, found, row)
+            states[k + 1], best[k] = found.arrivals[k, :-1], found.decisions[k]
+            for runner in runners[1:]:
+                runner.solve(k, states[row], best[row], value)
+        return Run(states, found.decisions[:, :m], float(found.values[0]), found.records[:, 0], best[:, :m])
 
     def stage_policy(self, x: Array, stage: int) -> Array:
-        found = self.decide(x, stage)
-        return np.where(np.isnan(found.values)[:, None], np.nan, found.controls)
+        found = self.choose(x, stage)
+        return np.where(np.isnan(found.values)[:, None], np.nan, found.decisions[:, : self.space.code.m])
 
     def stage_value(self, x: Array, node: int) -> Array:
-        if node == len(self.starts):
-            inputs = np.tile(self.code.inputs(self.p[-1]), (len(x), 1))
-            inputs[:, 2 : 2 + self.code.n] = x
-            return self.code.natives[FUNCTIONS.index("end")](inputs)[:, 0]
-        found = self.decide(x, node)
-        return np.where(np.isfinite(found.values) & (found.misses <= 1e-6), found.values, np.inf)
+        code = self.space.code
+        if node == self.space.steps:
+            inputs = np.tile(code.inputs(self.costs[-1].p), (len(x), 1))
+            inputs[:, 2 : 2 + code.n] = x
+            return code.natives[FUNCTIONS.index("end")](inputs)[:, 0]
+        found = self.choose(x, node)
+        return np.where(np.isfinite(found.values) & (found.arrivals[:, -1] <= 1e-6), found.values, np.inf)
 
     def to_arrays(self) -> dict[str, Array]:
-        code, scan = self.code, self.scan
-        arrays = {"sizes": np.array([code.m, code.count, code.bounds]), "samples": scan.samples}
+        code, scan = self.space.code, self.space.scan
+        arrays = {"sizes": np.array([code.m, code.count, code.bounds]), "starts": self.starts[..., : code.m]}
+        arrays |= {"samples": scan.samples, "prices": scan.prices, "stiffness": scan.stiffness}
+        arrays |= {"clocks": self.space.clocks, "times": self.times}
         arrays |= {
-            "prices": scan.prices,
-            "stiffness": scan.stiffness,
-            "clocks": self.clocks,
-            "times": self.times,
-        }
-        arrays |= {
-            "p": np.array(self.p),
-            "tables": np.array(self.tables),
-            "starts": self.starts[..., : code.m],
+            name: np.array([getattr(c, name) for c in self.costs]) for name in ("p", "tables", "floors")
         }
         for i, tape in enumerate(code.tapes):
             arrays |= tape.to_arrays(f"function{i}")
-        return arrays | self.grid.to_arrays()
+        return arrays | self.space.grid.to_arrays()
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> TableFeedback:
@@ -136,8 +152,10 @@ class TableFeedback(StagewiseFeedback):
             "clocks": (steps + 1, 2),
             "times": (steps + 1,),
         }
-        a = checked(
-            arrays, shapes | {"tables": (sides, steps + 1, grid.size), "starts": (steps, grid.size, m)}
+        shapes |= {"tables": (sides, steps + 1, grid.size), "floors": (sides, steps + 1)}
+        a = checked(arrays, shapes | {"starts": (steps, grid.size, m)})
+        space = Space(code, grid, Scan(a["samples"], a["prices"], a["stiffness"]), a["clocks"])
+        labels = tuple(f"state number {i + 1}" for i in range(grid.ndim))
+        return cls(
+            space, labels, a["times"], tuple(map(Costs, a["p"], a["tables"], a["floors"])), a["starts"]
         )
-        scan = Scan(a["samples"], a["prices"], a["stiffness"])
-        return cls(code, grid, scan, a["clocks"], a["times"], tuple(a["p"]), tuple(a["tables"]), a["starts"])

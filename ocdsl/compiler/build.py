@@ -26,9 +26,10 @@ if TYPE_CHECKING:
     from ..language.model import Model
 
 
-def build(model: Model) -> Problem:
+def build(model: Model, origin: str | None = None) -> Problem:
+    """`origin` names a parameter that is added to ``m.t`` wherever the model reads it."""
     with compiling():
-        return _Builder(model).problem()
+        return _Builder(model, origin).problem()
 
 
 def _layout(named_shapes: Iterable[tuple[str, tuple[int, ...]]]) -> Layout:
@@ -62,7 +63,7 @@ def _rate_controls(model: Model) -> list[Declaration]:
 
 
 class _Builder:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, origin: str | None) -> None:
         self.model = model
         if model._duration is None and not model._phases:
             raise ModelError("The model has no time. Give it horizon=T or stages=N, or add phases.", model._source)
@@ -85,7 +86,8 @@ class _Builder:
         self.x, self.u, self.w, self.p = vectors = [symbols_named(layout.labels) for layout in layouts]
         symbols = {b.name: v[b.slice] for layout, v in zip(layouts, vectors, strict=True) for b in layout}
         self.t = ca.SX.sym("t")
-        self.scope = Scope(symbols, self.t, self.x, self.u, [ca.SX(0)], self.discrete)
+        shift = symbols[origin] if origin else 0.0
+        self.scope = Scope(symbols, self.t, self.x, self.u, [ca.SX(0)], self.discrete, shift)
         self.defaults = np.concatenate([np.zeros(0), *(np.ravel(e.value) for e in model._of("parameter"))])  # type: ignore[arg-type]
         self.boundary = Boundary(model, self.scope, self.states, self.controls, self.w, self.p, self.defaults)
         self.constant = self.boundary.lower

@@ -37,6 +37,8 @@ class Scope:
     times: list[ca.SX]
     """The start of each phase, then the final time."""
     discrete: bool
+    origin: ca.SX | float = 0.0
+    """What the model's clock reads at t = 0."""
 
 
 class Lowering:
@@ -77,7 +79,7 @@ class Lowering:
         if op in ("dot", "next"):
             return self._moved(node, args[0])
         if op == "time":
-            return scope.t
+            return scope.t + scope.origin
         if op in ("horizon", "phase_start", "phase_end"):
             return scope.times[-1 if op == "horizon" else node.data + (op == "phase_end")]
         return ca.densify(_array_operation(node, args))

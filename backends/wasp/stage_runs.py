@@ -1,0 +1,130 @@
+"""Running the node kernels on the tables of one value of p."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ocdsl.compiler.grid import Grid
+from ocdsl.compiler.interpolation import make_stencil
+from ocdsl.compiler.problem import Array
+
+from . import sweeps
+from .node_code import NodeCode, Scan
+
+NOTHING = np.empty((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """What a solve shares with its updates."""
+
+    code: NodeCode
+    grid: Grid
+    scan: Scan
+    clocks: Array
+
+    @property
+    def steps(self) -> int:
+        return len(self.clocks) - 1
+
+    @property
+    def record_width(self) -> int:
+        """A record holds the count of active rows (or why there is none), those rows, a gradient, an inverse."""
+        return 1 + 2 * self.code.m + 4 * self.code.m**2
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    """The cost to go at each node of each stage, and the least that each table may be extrapolated to."""
+
+    p: Array
+    tables: Array
+    floors: Array
+
+    @classmethod
+    def blank(cls, space: Space, p: Array) -> Costs:
+        tables = np.empty((space.steps + 1, space.grid.size))
+        tables[-1] = 0.0
+        return cls(p, tables, np.zeros(space.steps + 1))
+
+    def settle(self, grid: Grid, stage: int) -> bool:
+        """Make a new table fit to interpolate. False if no node has a value."""
+        table = self.tables[stage]
+        least = table.min()
+        if np.isnan(least):
+            if np.isnan(table).all():
+                return False
+            least = np.nanmin(table)
+        sample = np.sort(table[:: len(table) // 101 + 1])
+        sample = sample[: np.searchsorted(sample, np.inf)]
+        spread = sample[3 * len(sample) // 4] - least if len(sample) else 0.0
+        if spread > 1e-9 * abs(least):  # where the model blows up, the size of its cost says nothing
+            np.minimum(table, least + 1e3 * spread, out=table)
+        self.floors[stage] = least - 0.1 * spread
+        if np.isnan(table.min()):
+            _fill(table.reshape(grid.shape))
+        return True
+
+
+def _fill(box: Array) -> None:
+    """Give the nodes that have no value one that rises away from the others."""
+    from scipy.ndimage import distance_transform_edt
+
+    rise = max(np.nanmax(np.abs(np.diff(box, axis=i)), initial=1e-6) for i in range(box.ndim))
+    distance, nearest = distance_transform_edt(np.isnan(box), return_indices=True)
+    box[...] = box[tuple(nearest)] + 2 * rise * distance
+
+
+class Runner:
+    """Solves or updates states against `costs`. It owns the kernels' scratch space, so it serves one thread."""
+
+    def __init__(self, space: Space, costs: Costs, firmness: float = 1.0) -> None:
+        self.space, self.costs = space, costs
+        self._nodes = space.code.nodes(costs.p, space.scan, firmness)
+        self._floors, self._last = self._nodes["least"], self._nodes[1:]
+        self._inputs, self._stencil = space.code.inputs(costs.p), make_stencil(space.grid, 3)
+
+    def _arguments(self, stage: int, states: Array) -> tuple[Any, ...]:
+        self._inputs[:2], self._floors[0] = self.space.clocks[stage], self.costs.floors[stage + 1]
+        nodes = self._last if stage == self.space.steps - 1 else self._nodes
+        return nodes, self._stencil, self.costs.tables[stage + 1], self._inputs, states
+
+    def solve(
+        self,
+        stage: int,
+        states: Array,
+        decisions: Array,
+        values: Array,
+        records: Array = NOTHING,
+        arrivals: Array = NOTHING,
+        solve: bool = True,
+    ) -> None:
+        arguments, samples = self._arguments(stage, states), self.space.scan.samples
+        sweeps.solve_stage(*arguments, samples, solve, decisions, values, records, arrivals)
+
+    def update(
+        self,
+        stage: int,
+        states: Array,
+        old: Array,
+        records: Array,
+        decisions: Array,
+        values: Array,
+        arrivals: Array = NOTHING,
+    ) -> tuple[int, int]:
+        """Returns how many states needed the small program, and how many of those had to be solved again."""
+        arguments = self._arguments(stage, states)
+        exchanged, failed = sweeps.update_stage(*arguments, old, records, decisions, values, arrivals)
+        if failed:
+            rows = np.flatnonzero(np.isnan(values))
+            again, found = old[rows], np.empty(failed)
+            arrived = arrivals[rows] if len(arrivals) else NOTHING
+            again[:, self.space.code.m :] = 0.0
+            self.solve(stage, states[rows], again, found, arrivals=arrived)
+            decisions[rows], values[rows] = again, found
+            if len(arrivals):
+                arrivals[rows] = arrived
+        return exchanged, failed
