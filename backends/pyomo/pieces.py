@@ -1,0 +1,62 @@
+"""Parting a function from the search for the pieces of its tables.
+
+The search reads every row of a table, so written out at every point it would dwarf the model. What it
+finds is constant between two knots, so derivatives are exact if they treat it as data.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ocdsl.compiler.native import Native
+from ocdsl.compiler.tape import CODES, Tape
+
+_CONST, _INPUT, _OUTPUT, _COPYSIGN = (CODES[name] for name in ("const", "input", "output", "copysign"))
+
+
+@dataclass(frozen=True, eq=False)
+class Parted:
+    """``rest(inputs, search(inputs))`` is the function. With no table there is no search."""
+
+    rest: Tape
+    search: Tape | None
+
+    @cached_property
+    def native_search(self) -> Native | None:
+        return None if self.search is None else Native(self.search)
+
+
+def parted(tape: Tape) -> Parted:
+    code = tape.code.tolist()
+    stepwise: list[bool] = []
+    for operation, a, b in code:
+        if operation in (_CONST, _INPUT, _OUTPUT):
+            stepwise.append(operation == _CONST)
+        else:
+            stepwise.append(stepwise[a] and (stepwise[b] or operation == _COPYSIGN))
+    needed, found = [row[0] == _OUTPUT for row in code], []
+    for k in reversed(range(len(code))):
+        operation, a, b = code[k]
+        if needed[k] and operation not in (_CONST, _INPUT):
+            if stepwise[k]:
+                code[k] = [_INPUT, tape.n_in + len(found), 0]
+                found.append(k)
+            else:
+                needed[a] = needed[a if operation == _OUTPUT else b] = True
+    if not found:
+        return Parted(tape, None)
+    rest, renumbered = np.array(code)[needed], np.cumsum(needed) - 1
+    for column, first in ((1, _OUTPUT), (2, _OUTPUT + 1)):
+        refers = rest[:, 0] >= first
+        rest[refers, column] = renumbered[rest[refers, column]]
+    search = tape.code.copy()
+    silenced = search[:, 0] == _OUTPUT
+    search[silenced, 0], search[silenced, 2] = CODES["assign"], 0
+    search = np.vstack([search, [(_OUTPUT, k, index) for index, k in enumerate(found)]])
+    return Parted(
+        Tape(rest, tape.constants, tape.n_in + len(found), tape.n_out),
+        Tape(search, tape.constants, tape.n_in, len(found)),
+    )
