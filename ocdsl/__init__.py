@@ -1,0 +1,94 @@
+"""ocdsl: write an optimal control problem once, solve it with any of several methods, and check the answer.
+
+The names here are the public interface; `ocdsl.backend` adds the one for writing a backend.
+"""
+
+import importlib
+import pkgutil
+from typing import TYPE_CHECKING, Any
+
+# Started in a checkout's root, ./ocdsl hides the installed package, which alone holds backends and models.
+__path__ = pkgutil.extend_path(__path__, __name__)
+
+from .backend import Status
+from .errors import Error, ModelError, UnsupportedError
+from .language.costs import integral, max_over_time, min_over_time, sum_over_time
+from .language.declarations import free
+from .language.expr import Expr
+from .language.functions import (
+    abs,
+    acos,
+    acosh,
+    asin,
+    asinh,
+    atan,
+    atan2,
+    atanh,
+    ceil,
+    clip,
+    cos,
+    cosh,
+    erf,
+    exp,
+    expm1,
+    floor,
+    hypot,
+    log,
+    log1p,
+    log10,
+    maximum,
+    minimum,
+    norm,
+    sign,
+    sin,
+    sinh,
+    sqrt,
+    sum,
+    tan,
+    tanh,
+    vector,
+    where,
+)
+from .language.model import Model
+from .results.solution import Solution
+
+if TYPE_CHECKING:
+    from .language.from_sympy import from_sympy
+    from .language.tables import table
+    from .results.storage import load
+    from .running.compare import compare
+    from .running.simulate import simulate
+    from .running.sweep import sweep
+
+__version__ = "0.1.0"
+
+_ON_FIRST_USE = {
+    "compare": ".running.compare",
+    "from_sympy": ".language.from_sympy",
+    "load": ".results.storage",
+    "simulate": ".running.simulate",
+    "sweep": ".running.sweep",
+    "table": ".language.tables",
+}
+
+# `abs` and `sum` are public too, but a star import must not replace Python's own.
+__all__ = [
+    *("Error", "Expr", "Model", "ModelError", "Solution", "Status", "UnsupportedError"),
+    *("compare", "free", "from_sympy", "load", "simulate", "sweep", "table"),
+    *("integral", "max_over_time", "min_over_time", "sum_over_time"),
+    *("acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "ceil", "clip", "cos", "cosh", "erf"),
+    *("exp", "expm1", "floor", "hypot", "log", "log1p", "log10", "maximum", "minimum", "norm", "sign"),
+    *("sin", "sinh", "sqrt", "tan", "tanh", "vector", "where"),
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "models":
+        return importlib.import_module(".models", __name__)
+    if name in _ON_FIRST_USE:
+        return getattr(importlib.import_module(_ON_FIRST_USE[name], __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, "abs", "models", "sum"})

@@ -1,0 +1,73 @@
+"""The value of any expression of a model along a trajectory."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ..compiler.lowering import Lowering, Scope
+from ..compiler.problem import Array, Problem
+from ..compiler.rows import RowFunction
+from ..compiler.trajectory import Trajectory
+from ..errors import ModelError
+from ..language.expr import Expr
+from .audit import dynamics_miss
+
+
+class Evaluator:
+    def __init__(self, problem: Problem, trajectory: Trajectory, p: Array) -> None:
+        self.problem, self.trajectory, self.p = problem, trajectory, p
+        layouts = (problem.states, problem.controls, problem.statics, problem.parameters)
+        vectors = problem.stage_arguments[1:]
+        symbols = {b.name: v[b.slice] for layout, v in zip(layouts, vectors, strict=True) for b in layout}
+        times = [ca.SX(float(t)) for t in (*(arc.t[0] for arc in trajectory.arcs), trajectory.arcs[-1].t[-1])]
+        scope = Scope(symbols, problem.t, problem.x, problem.u, times, problem.discrete)
+        self._lowerings = [Lowering(scope, phase.dynamics, self._timeless) for phase in problem.phases]
+
+    def rows(self, expr: Expr, phase: int, t: Array, x: Array, u: Array) -> Array:
+        function = RowFunction(self.problem.stage_function(self._lower(expr, phase)))
+        return function(t[:, None], x, u, self.trajectory.w, self.p)[0]
+
+    def constant(self, expr: Expr) -> Array:
+        arc = self.trajectory.arcs[0]
+        return self.rows(expr, 0, arc.t[:1], arc.x[:1], arc.u[:1])[0]  # type: ignore[no-any-return]
+
+    def _lower(self, expr: Expr, phase: int) -> ca.SX:
+        try:
+            return self._lowerings[phase](expr)
+        except KeyError as missing:
+            raise ModelError(f"The variable {missing} was not in the model when it was solved.") from None
+
+    def _timeless(self, node: Expr) -> ca.SX:
+        arcs, inner = self.trajectory.arcs, node.args[0]
+        if node.op in ("initial", "final", "at"):
+            phase, time = self._instant(node)
+            times = np.array([time])
+            return ca.SX(self.rows(inner, phase, times, *self.trajectory.sample(phase, times))[0])
+        phases = [i for i in range(len(arcs)) if node.data in (None, i)]
+        if node.op == "max_over_time":
+            heights = [self.rows(inner, i, arcs[i].t, arcs[i].x, arcs[i].u).max(axis=0) for i in phases]
+            return ca.SX(np.max(heights, axis=0))
+        gathering = replace(
+            self.problem,
+            q=ca.SX.sym("q", node.size),
+            phases=tuple(
+                replace(p, integrands=self._lower(inner, i)) for i, p in enumerate(self.problem.phases)
+            ),
+            _cache={},
+        )
+        return ca.SX(sum(dynamics_miss(gathering, self.trajectory, i, self.p, np.inf)[1] for i in phases))
+
+    def _instant(self, node: Expr) -> tuple[int, float]:
+        arcs = self.trajectory.arcs
+        if node.op != "at":
+            return (0, arcs[0].t[0]) if node.op == "initial" else (len(arcs) - 1, arcs[-1].t[-1])
+        when = node.args[1]
+        time = float(self.constant(when)[0])
+        if when.op in ("phase_start", "phase_end"):
+            return when.data, time
+        if not arcs[0].t[0] <= time <= arcs[-1].t[-1] * (1 + 1e-9):
+            raise ModelError(f".at({when}) lies outside the trajectory, which ends at {arcs[-1].t[-1]:g}.")
+        return int(np.searchsorted([arc.t[-1] for arc in arcs[:-1]], time)), time

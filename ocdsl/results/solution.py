@@ -1,0 +1,208 @@
+"""The one result type of every backend."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..backend import Candidate, Feedback, Status
+from ..compiler.problem import Array, Problem
+from ..errors import Error, ModelError, unknown
+from .audit import Audit
+from .record import Names, Record, shaped
+from .referee import Check, referee, unchecked
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LAZY_FIELDS = ("costate", "hamiltonian", "sensitivity", "multipliers")
+
+
+class Solution(Record):
+    """What a solve returns. Index it with a variable, a name or any expression.
+
+    Attributes
+    ----------
+    status, message
+        How the solve ended, and why.
+    cost
+        The discrete problem's objective, recomputed by the core, in the user's sign.
+    backend
+        The backend that gave the arrays.
+    feasibility_tol
+        How far a constraint was allowed to be missed.
+    stats
+        "seconds", "compile_seconds" (a part of them), "iterations", and what the method counts.
+
+    Examples
+    --------
+    >>> import ocdsl as oc
+    >>> sol = oc.models.load("double_integrator").solve("casadi", steps=100, scheme="euler")
+    >>> sol.success, round(sol.cost, 5), sol["u"].shape
+    (True, 2.47984, (101,))
+    """
+
+    def __init__(
+        self,
+        names: Names,
+        candidate: Candidate,
+        p: Array,
+        problem: Problem | None,
+        *,
+        backend: str,
+        cost: float,
+        feasibility_tol: float,
+        stats: dict[str, Any],
+        audited: Audit | None = None,
+        objection: str | None = None,
+    ) -> None:
+        super().__init__(names, candidate.trajectory, p, problem)
+        self.candidate, self.backend, self.cost = candidate, backend, cost
+        self.status, self.message = Status(candidate.status), candidate.message
+        self.feasibility_tol, self.stats = feasibility_tol, stats
+        self._audit, self._objection = audited, objection
+        self._computed: dict[str, Any] = {}
+
+    @property
+    def success(self) -> bool:
+        """Whether the status is optimal or feasible, which the core grants only to arrays that pass its audit."""
+        return self.status in (Status.optimal, Status.feasible)
+
+    @property
+    def lower_bound(self) -> float | None:
+        """A proven bound on the discrete problem's minimum, or None."""
+        bound = self.candidate.bound
+        return float(bound) if bound is not None and self.names.sign > 0 else None
+
+    @property
+    def upper_bound(self) -> float | None:
+        """A proven bound on the discrete problem's maximum, or None."""
+        bound = self.candidate.bound
+        return -float(bound) if bound is not None and self.names.sign < 0 else None
+
+    @cached_property
+    def check(self) -> Check:
+        """The referee's findings. The replay runs on first use."""
+        if self.trajectory is None or self.problem is None:
+            return unchecked("There is no trajectory to replay.")
+        check = referee(self.problem, self.trajectory, self.p, self.feasibility_tol, self._audit)
+        if self._objection:
+            return replace(
+                check, ok=False, message=self._objection + ("" if check.ok else f" {check.message}")
+            )
+        return check
+
+    def policy(self, x: Any, t: float = 0.0) -> Any:
+        """The feedback control at a state, or at one state a row. The last axis lists the controls."""
+        points, single = self._points(x)
+        controls = np.asarray(self._feedback.policy(points, float(t)))
+        return controls[0] if single else controls
+
+    def value(self, x: Any, t: float = 0.0) -> Any:
+        """The cost to go from a state, or from one state a row."""
+        points, single = self._points(x)
+        values = self.names.sign * np.asarray(self._feedback.value(points, float(t)))
+        return float(values[0]) if single else values
+
+    def costate(self, x: Any) -> Array:
+        """The gradient of the cost to go with respect to a state, on `t`."""
+        block = self._find(x, self.names.states, what="state")[1]
+        return shaped(self.names.sign * self._required("costate")[:, block.slice], block.shape)  # type: ignore[no-any-return]
+
+    def sensitivity(self, p: Any) -> Any:
+        """The derivative of the optimal cost with respect to a parameter."""
+        block = self._find(p, self.names.parameters, what="parameter")[1]
+        return shaped(self.names.sign * np.ravel(self._required("sensitivity"))[block.slice], block.shape)
+
+    @property
+    def hamiltonian(self) -> Array:
+        """The integrand plus the costate times the dynamics, on `t`."""
+        return self.names.sign * np.asarray(self._required("hamiltonian"))
+
+    @property
+    def multipliers(self) -> Mapping[str, Array]:
+        """The multipliers of the minimised problem, by a constraint's name or a bounded variable's."""
+        return self._required("multipliers")  # type: ignore[no-any-return]
+
+    def perturb(self, parameters: Mapping[Any, Any]) -> Solution:
+        """A first-order update to new parameter values, with no new solve. The `wasp` backend offers it."""
+        from ..running.solve import perturbed
+
+        return perturbed(self, parameters)
+
+    def plot(self, kind: str = "trajectory", **options: Any) -> Figure:
+        """A Matplotlib figure: the "trajectory", the "history" of the best cost, or the "value" function."""
+        from . import plots
+
+        if kind == "value" or (kind == "trajectory" and self.trajectory is None and self.candidate.feedback):
+            from .value_plot import plot_value
+
+            self._feedback  # noqa: B018 - raises if there is none
+            return plot_value(self, **options)
+        if kind not in ("trajectory", "history"):
+            raise unknown("plot", kind, ("trajectory", "history", "value"))
+        if options:
+            raise ModelError(f"The {kind} plot takes no options, but got {', '.join(options)}.")
+        if kind == "history":
+            return plots.plot_history(self)
+        title = f"{self.names.model}: {self.backend}, {self.status}, cost {self.cost:.7g}"
+        return plots.plot_trajectories({self.backend: self}, title, self.candidate.knots)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the solution, with the referee's findings, to a file that `ocdsl.load` reads."""
+        from .storage import save
+
+        save(self, path)
+
+    def to_html(self, path: str | PathLike[str]) -> None:
+        """Write a self-contained page with the model, the referee's findings and the plots."""
+        from .comparison import Comparison
+
+        model = self.problem.model if self.problem else None
+        Comparison(self.names.model, {self.backend: self}, {}, model).to_html(path)
+
+    def __repr__(self) -> str:
+        return f"<Solution of {self.names.model!r} by {self.backend}: {self.status}, cost {self.cost:.8g}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from .storage import from_bytes, to_bytes
+
+        return from_bytes, (to_bytes(self),)
+
+    def _optional(self, field: str) -> Any:
+        if field not in self._computed:
+            value = getattr(self.candidate, field)
+            self._computed[field] = value() if callable(value) else value
+        return self._computed[field]
+
+    def _required(self, field: str) -> Any:
+        if (value := self._optional(field)) is None:
+            raise Error(f"This {self.backend} solution has no {field}. A successful casadi solve gives it.")
+        return value
+
+    @property
+    def _feedback(self) -> Feedback:
+        if self.candidate.feedback is None:
+            raise Error(
+                f"This {self.backend} solution has no feedback law. The hjb and wasp backends give one."
+            )
+        return self.candidate.feedback
+
+    def _points(self, x: Any) -> tuple[Array, bool]:
+        labels = self.names.states.labels
+        try:
+            points = np.array(x, dtype=float)
+        except (TypeError, ValueError):
+            points = np.array(math.nan)
+        single = points.ndim < 2 and points.size == len(labels)
+        if single or (points.ndim == 1 and len(labels) == 1):
+            points = points.reshape(-1, len(labels))
+        if points.ndim != 2 or points.shape[1] != len(labels) or not np.isfinite(points).all():
+            raise ModelError(f"Give finite states in the order ({', '.join(labels[:12])}), one row a point.")
+        return points, single

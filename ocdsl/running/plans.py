@@ -1,0 +1,165 @@
+"""What `Model.solve` does with its `backend`: one backend, a chain of them, "auto" or "global"."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..backend import DEFAULT_FEASIBILITY_TOL, Status
+from ..compiler.clock import compile_seconds
+from ..compiler.problem import Problem
+from ..results.solution import Solution
+from .monitor import Monitor
+from .requests import check_known, make_guess, positive, share
+from .solve import Job, candidates, make_job, named, run
+
+if TYPE_CHECKING:
+    from ..language.model import Model
+
+RESCUE_SECONDS = 20.0
+"""How long "auto" lets a global method search after the local one has failed."""
+
+
+def solve(
+    model: Model, backend: str, time_limit: float | None, progress: bool | None, options: Mapping[str, Any]
+) -> Solution:
+    start, compiled = time.perf_counter(), compile_seconds()
+    monitor = Monitor(positive("time_limit", time_limit), progress)
+    problem = model.compile()
+    with monitor.watching():
+        if backend == "auto":
+            solution = _auto(problem, options, monitor)
+        elif backend == "global":
+            from .global_search import search
+
+            solution = search(problem, options, monitor)
+        elif isinstance(backend, str) and "+" in backend:
+            solution = _chain(problem, backend.split("+"), options, monitor)
+        else:
+            found, method = named(backend)
+            solution = run(make_job(problem, found, {**options, **method}, monitor))
+    solution.stats |= {
+        "seconds": time.perf_counter() - start,
+        "compile_seconds": compile_seconds() - compiled,
+    }
+    if monitor.interrupted:
+        solution.stats["interrupted"] = True
+    return solution
+
+
+def run_part(job: Job, monitor: Monitor, fraction: float = 1.0, most: float = np.inf) -> Solution:
+    """Run one stage of a plan, within a fraction of the time that is left and at most so many seconds."""
+    part = monitor.share(fraction)
+    part.deadline = min(part.deadline, part.start + most)
+    solution = run(replace(job, request=replace(job.request, monitor=part)))
+    solution.stats["history"][:, 0] += part.start - monitor.start
+    return solution
+
+
+def started_from(job: Job, earlier: Solution) -> Job:
+    """A job with an earlier result as its guess. If the user fixed the steps, it keeps their scheme too."""
+    request, trajectory = job.request, earlier.trajectory
+    if trajectory is None:
+        return job
+    request = replace(request, guess=make_guess(job.problem, earlier, request.p))
+    if request.steps and not request.scheme and trajectory.scheme in job.backend.schemes:
+        request = replace(request, scheme=trajectory.scheme)
+    changed = replace(job, request=request)
+    return job if changed.refusals() else changed
+
+
+def same_mesh(a: Solution, b: Solution) -> bool:
+    """Whether two results solve the same discrete problem."""
+    first, second = a.trajectory, b.trajectory
+    if (
+        first is None
+        or second is None
+        or (first.scheme, first.quadrature) != (second.scheme, second.quadrature)
+    ):
+        return False
+    return len(a.t) == len(b.t) and np.allclose(a.t / a.t[-1], b.t / b.t[-1])
+
+
+def improves(new: Solution, old: Solution, tol: float | None) -> bool:
+    """Whether `new` is at least as good. A cost that was bought by missing a constraint does not count."""
+
+    def tier(solution: Solution) -> tuple[bool, bool]:
+        strict = solution.feasibility_tol <= (tol or DEFAULT_FEASIBILITY_TOL)
+        strict = strict or solution.stats.get("violation", np.inf) <= (tol or DEFAULT_FEASIBILITY_TOL)
+        return solution.success, solution.success and strict
+
+    if tier(new) != tier(old) or not new.success or not old.trajectory or not new.trajectory:
+        return tier(new) >= tier(old)
+    if same_mesh(new, old):
+        return new.names.sign * (new.cost - old.cost) <= 1e-9 * max(1.0, abs(old.cost))
+    if new.check.ok != old.check.ok:
+        return new.check.ok
+    return new.names.sign * (new.check.cost - old.check.cost) <= 1e-6 * max(1.0, abs(old.check.cost))
+
+
+def conclude(best: Solution, stages: Sequence[Solution], lead: str) -> Solution:
+    """The winner of a plan, with what the other stages add: their record, their history and their bound."""
+    bounds = [s.candidate.bound for s in stages if s.candidate.bound is not None and same_mesh(s, best)]
+    if bounds and best.success:
+        best.candidate = replace(best.candidate, bound=max(bounds))
+    history = np.concatenate([stage.stats["history"] for stage in stages])
+    history[:, 1] = best.names.sign * np.minimum.accumulate(best.names.sign * history[:, 1])
+    best.stats["stages"] = [
+        {"backend": s.backend, "status": str(s.status), "cost": s.cost, "seconds": s.stats["seconds"]}
+        for s in stages
+    ]
+    best.stats |= {"history": history, "plan": lead}
+    best.message = f"{lead} {best.message}"
+    return best
+
+
+def _chain(problem: Problem, specs: list[str], options: Mapping[str, Any], monitor: Monitor) -> Solution:
+    links = [named(spec) for spec in specs]
+    check_known(options, [backend for backend, _ in links])
+    jobs = [
+        make_job(problem, backend, share(options, backend) | method, monitor) for backend, method in links
+    ]
+    stages = [best := run_part(jobs[0], monitor, 0.8)]
+    for job in jobs[1:]:
+        if monitor.stop:
+            break
+        stages.append(run_part(started_from(job, best), monitor, 1.0 if job is jobs[-1] else 0.8))
+        if improves(stages[-1], best, options.get("feasibility_tol")):
+            best = stages[-1]
+    steps = "; ".join(f"{s.backend} {s.status} at {s.cost:.8g}" for s in stages)
+    return conclude(best, stages, f"The chain ran {steps}, and kept the result of {best.backend}.")
+
+
+def _auto(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> Solution:
+    first, *others = candidates(problem, options, monitor)
+    lead = f"auto chose {first.backend.name}: {first.backend.fit(problem).reason.rstrip('.')}."
+    stages = [best := run_part(first, monitor)]
+    local = next((job for job in (first, *others) if job.backend.polishes), None)
+    wide = next((job for job in others if job.backend.searches_globally), None)
+    # Only a local method's verdict of infeasibility leaves room for doubt.
+    doubtful = best.status is Status.infeasible and first is local and best.trajectory is not None
+    if not (best.status is Status.failed or doubtful):
+        return conclude(best, stages, lead)
+
+    def attempt(job: Job, most: float = np.inf) -> None:
+        nonlocal best
+        stages.append(run_part(job, monitor, most=most))
+        if stages[-1].success and improves(stages[-1], best, options.get("feasibility_tol")):
+            best = stages[-1]
+
+    if local is not None and local is not first and not monitor.stop:
+        attempt(local)
+    if wide is not None and not best.success and not monitor.stop:
+        attempt(wide, RESCUE_SECONDS)
+        if local is not None and stages[-1].trajectory is not None and not monitor.stop:
+            attempt(started_from(local, stages[-1]))
+    if doubtful and best.success and best.feasibility_tol > stages[0].feasibility_tol:
+        if best.stats.get("violation", 0.0) > stages[0].feasibility_tol:  # only nearly feasible, so no rescue
+            best = stages[0]
+    if len(stages) > 1:
+        lead += f" It did not succeed, so auto also ran {' and '.join(s.backend for s in stages[1:])}."
+    return conclude(best, stages, lead)

@@ -1,0 +1,164 @@
+"""Checking what the user asked for, and turning it into a `Request`."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..backend import Backend, Request
+from ..compiler.guess import Guess
+from ..compiler.problem import Array, Problem
+from ..compiler.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
+from ..errors import ModelError, unknown
+from ..language.declarations import check_order
+from ..language.expr import Variable
+from ..limits import MAX_STEPS, MAX_TRAJECTORY_ENTRIES
+from ..results.record import Names, Record
+from .monitor import Monitor
+
+COMMON = ("method", "steps", "scheme", "quadrature", "guess", "parameters", "tol", "feasibility_tol", "seed")
+
+
+def own_options(backend: Backend[Any]) -> list[str]:
+    return [field.name for field in dataclasses.fields(backend.options) if field.init]
+
+
+def check_known(options: Mapping[str, Any], backends: Iterable[Backend[Any]], *extra: str) -> None:
+    """Refuse an option or a method that none of the backends has."""
+    backends = list(backends)
+    known = [*(name for backend in backends for name in own_options(backend)), *COMMON, *extra]
+    for name in options:
+        if name not in known:
+            raise unknown("option", name, [*known, "time_limit", "progress"])
+    methods = [method for backend in backends for method in backend.methods]
+    if options.get("method") not in (None, *methods):
+        raise unknown("method", options["method"], methods)
+
+
+def share(options: Mapping[str, Any], backend: Backend[Any]) -> dict[str, Any]:
+    """The options that concern one backend among several."""
+    mine = {name: value for name, value in options.items() if name in (*COMMON, *own_options(backend))}
+    return mine if mine.get("method") in backend.methods else mine | {"method": None}
+
+
+def positive(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not value > 0:
+        raise ModelError(f"`{name}` must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int, most: int) -> int:
+    number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not (number and least <= value <= most and value == int(value)):
+        raise ModelError(f"`{name}` must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def make_request(
+    problem: Problem, backend: Backend[Any], options: Mapping[str, Any], monitor: Monitor
+) -> Request[Any]:
+    check_known(options, [backend])
+    steps, scheme, quadrature, seed = (
+        options.get(name) for name in ("steps", "scheme", "quadrature", "seed")
+    )
+    if steps is not None:
+        steps = whole("steps", steps, 1, MAX_STEPS)
+        if steps * (problem.nx + problem.nu) > MAX_TRAJECTORY_ENTRIES:
+            raise ModelError(
+                f"{steps:,} steps of {problem.nx + problem.nu:,} states and controls exceed the limit of "
+                f"{MAX_TRAJECTORY_ENTRIES:,} numbers. Take fewer steps."
+            )
+    if problem.discrete:
+        if scheme not in (None, "discrete") or (problem.stages and steps not in (None, problem.stages)):
+            raise ModelError("A discrete-time model has its own stages. Leave out `steps` and `scheme`.")
+        steps, scheme = problem.stages or steps, "discrete"
+    elif scheme not in (None, *STEP_SCHEMES, *COLLOCATION_SCHEMES):
+        raise unknown("scheme", scheme, STEP_SCHEMES + COLLOCATION_SCHEMES)
+    if quadrature not in (None, "left"):
+        raise unknown("quadrature", quadrature, ["left"])
+    p = parameter_values(problem, options.get("parameters"))
+    return Request(
+        options=backend.options(**{name: value for name, value in options.items() if name not in COMMON}),
+        p=p,
+        guess=make_guess(problem, options.get("guess"), p),
+        monitor=monitor,
+        method=options.get("method"),
+        steps=steps,
+        scheme=scheme,
+        quadrature=quadrature,
+        tol=positive("tol", options.get("tol")),
+        feasibility_tol=positive("feasibility_tol", options.get("feasibility_tol")),
+        seed=0 if seed is None else whole("seed", seed, 0, 2**32 - 1),
+    )
+
+
+def _by_name(entries: Any, what: str) -> dict[Any, Any]:
+    if not isinstance(entries, Mapping):
+        raise ModelError(f"`{what}` must be a dict by name, not {type(entries).__name__}.")
+    return {key.name if isinstance(key, Variable) else key: value for key, value in entries.items()}
+
+
+def parameter_values(problem: Problem, parameters: Any, base: Array | None = None) -> Array:
+    """All parameters as one vector: `base`, or the declared values, with some changed by name."""
+    p = np.array(problem.defaults if base is None else base, dtype=float)
+    for name, value in _by_name({} if parameters is None else parameters, "parameters").items():
+        if name not in problem.parameters:
+            raise unknown("parameter", name, problem.parameters.by_name)
+        block = problem.parameters[name]
+        try:
+            values = np.asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            values = np.array(math.nan)
+        if np.isnan(values).any():
+            raise ModelError(f"The parameter {name!r} must be a number or an array, with no NaN: {value!r}.")
+        if values.size != 1 and values.shape != block.shape:
+            raise ModelError(f"The parameter {name!r} has shape {block.shape}, not {values.shape}.")
+        p[block.slice] = values.ravel()
+    for ordering in problem.orderings:
+        check_order(*ordering.box.at(p), ordering.complaint, ordering.source)
+    return p
+
+
+def make_guess(problem: Problem, guess: Any, p: Array) -> Guess:
+    if isinstance(guess, Guess):
+        return guess
+    if isinstance(guess, Record):
+        made = _guess_from_record(problem, guess)
+    else:
+        entries = _by_name({} if guess is None else guess, "guess")
+        known = [b.name for layout in (problem.states, problem.controls, problem.statics) for b in layout]
+        for name in entries:
+            if name not in known:
+                raise unknown("variable in the guess", name, known)
+        made = Guess(problem, entries)
+    if made.trajectory is None and (made.entries or problem.guesses):
+        made.w, made.sample(0, np.array([0.0, 1.0]), p)  # a bad guess is reported before any work
+    return made
+
+
+def _guess_from_record(problem: Problem, record: Record) -> Guess:
+    trajectory = record.trajectory
+    if trajectory is None or not all(
+        np.isfinite(a.x).all() and np.isfinite(a.u).all() for a in trajectory.arcs
+    ):
+        return Guess(problem)
+    ours = Names.of(problem).layouts[:3]
+    if record.names.layouts[:3] == ours and len(trajectory.arcs) == len(problem.phases):
+        candidate = getattr(record, "candidate", None)
+        warm_start = candidate.warm_start if candidate and record.problem is problem else None
+        return Guess(problem, trajectory=trajectory, warm_start=warm_start)
+    # From a related model: what has the same name and shape carries over.
+    theirs = {block.name: block.shape for layout in record.names.layouts[:3] for block in layout}
+    instants = record.at(np.linspace(record.t[0], record.t[-1], 201))
+    shared = [b.name for layout in ours for b in layout if theirs.get(b.name) == b.shape]
+    if not shared:
+        raise ModelError(
+            f"The guess, a solution of {record.names.model!r}, shares no variable with this model."
+        )
+    return Guess(problem, {name: instants[name] for name in shared})

@@ -1,0 +1,220 @@
+"""One backend on one problem: prepare the job, run it, and audit what comes back."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..backend import DEFAULT_FEASIBILITY_TOL, Backend, Candidate, Request, Status
+from ..compiler.clock import compile_seconds
+from ..compiler.problem import Array, Problem
+from ..errors import Error, ModelError, UnsupportedError
+from ..results.audit import audit
+from ..results.record import Names
+from ..results.solution import Solution
+from . import registry
+from .monitor import Monitor
+from .requests import COMMON, check_known, make_request, own_options, parameter_values, positive, share
+
+if TYPE_CHECKING:
+    from ..language.model import Model
+
+COST_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    backend: Backend[Any]
+    problem: Problem
+    request: Request[Any]
+
+    def refusals(self) -> list[str]:
+        scheme, backend = self.request.scheme, self.backend
+        if scheme not in (None, "discrete", *backend.schemes):
+            return [f"it has no scheme {scheme!r}; it has {', '.join(backend.schemes)}"]
+        return list(backend.refusals(self.problem, self.request))
+
+
+def named(spec: str) -> tuple[Backend[Any], dict[str, str]]:
+    """The backend of ``"name"`` or ``"name:method"``, and the method as an option."""
+    if not isinstance(spec, str):
+        raise ModelError(f"`backend` must be a name such as 'casadi', not {spec!r}.")
+    name, _, method = spec.partition(":")
+    return registry.get(name.strip()), {"method": method.strip()} if method else {}
+
+
+def make_job(problem: Problem, backend: Backend[Any], options: Mapping[str, Any], monitor: Monitor) -> Job:
+    """A job that the backend accepts, or an error that names the backends that would."""
+    job = Job(backend, problem, make_request(problem, backend, options, monitor))
+    if reasons := job.refusals():
+        common = {name: options.get(name) for name in COMMON if name != "method"}
+        others = [other.backend.name for other in survey(problem, common, monitor)[0]]
+        raise UnsupportedError(backend.name, reasons, [name for name in others if name != backend.name])
+    return job
+
+
+def survey(
+    problem: Problem, options: Mapping[str, Any], monitor: Monitor
+) -> tuple[list[Job], dict[str, list[str]]]:
+    """The jobs of the backends that accept a problem, best fit first, and the reasons of the others."""
+    jobs, refusals = [], {}
+    for backend in registry.loadable():
+        job = Job(backend, problem, make_request(problem, backend, share(options, backend), monitor))
+        if reasons := job.refusals():
+            refusals[backend.name] = reasons
+        else:
+            jobs.append(job)
+    return sorted(jobs, key=lambda job: -job.backend.fit(problem).score), refusals
+
+
+def candidates(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> list[Job]:
+    """As `survey`, with the backends first that have every option given. Raises if none accepts."""
+    check_known(options, registry.loadable())
+    jobs, refusals = survey(problem, options, monitor)
+
+    def heeds(backend: Backend[Any]) -> bool:
+        known = all(name in (*COMMON, *own_options(backend)) for name in options)
+        return known and options.get("method") in (None, *backend.methods)
+
+    if not any(heeds(job.backend) for job in jobs):
+        reasons = [f"{name}: {'; '.join(why)}" for name, why in refusals.items() if heeds(registry.get(name))]
+        reasons = reasons or ["no single backend has all of the options given"]
+        raise UnsupportedError("auto", reasons, [job.backend.name for job in jobs])
+    return sorted(jobs, key=lambda job: not heeds(job.backend))
+
+
+def prepare(
+    model: Model,
+    backend: str,
+    *,
+    time_limit: float | None = None,
+    progress: bool | None = False,
+    **options: Any,
+) -> Job:
+    """The job for one backend, or for the best fit if it is "auto"."""
+    problem, monitor = model.compile(), Monitor(positive("time_limit", time_limit), progress)
+    if backend == "auto":
+        return candidates(problem, options, monitor)[0]
+    found, method = named(backend)
+    return make_job(problem, found, options | method, monitor)
+
+
+def run(job: Job) -> Solution:
+    """Solve, and let the core judge the result."""
+    problem, request = job.problem, job.request
+    start, compiled = time.perf_counter(), compile_seconds()
+    request.monitor.label = job.backend.name
+    if conflict := _conflict(problem, request.p):
+        candidate = Candidate(Status.infeasible, conflict)
+    else:
+        candidate = job.backend.solve(problem, request)
+    tol = request.feasibility_tol or candidate.feasibility_tol or DEFAULT_FEASIBILITY_TOL
+    solution = judge(problem, candidate, request.p, job.backend.name, tol)
+    seconds = time.perf_counter() - start
+    history = [(when, problem.sign * cost) for when, cost in request.monitor.history]
+    if solution.success and solution.trajectory:
+        history.append((request.monitor.seconds, solution.cost))
+    solution.stats["history"] = np.array(history).reshape(-1, 2)
+    solution.stats |= {"seconds": seconds, "compile_seconds": compile_seconds() - compiled}
+    return solution
+
+
+def judge(problem: Problem, candidate: Candidate, p: Array, backend: str, tol: float) -> Solution:
+    """A solution from a backend's claim. A success that the arrays do not bear out becomes a failure."""
+    claims_success = candidate.status in (Status.optimal, Status.feasible)
+    trajectory, objection, audited = candidate.trajectory, None, None
+    cost = math.nan
+    stats: dict[str, Any] = {"iterations": 0, **candidate.stats}
+    if candidate.method:
+        stats["method"] = candidate.method
+    for name in ("history_nodes", "history_evaluations"):
+        if name in stats:
+            stats[name] = np.asarray(stats[name], dtype=float).reshape(-1, 2) * [1, problem.sign]
+    if trajectory is not None:
+        audited = audit(problem, trajectory, p, tol)
+        cost = audited.cost
+        stats |= {"scheme": trajectory.scheme, "violation": audited.violation}
+        stats["steps"] = sum(len(a.t if a.edges is None else a.edges) - 1 for a in trajectory.arcs)
+        claimed = cost if candidate.cost is None else candidate.cost
+        slack = COST_TOLERANCE * max(1.0, abs(cost))
+        if not audited.ok:
+            objection = f"in its arrays {audited.finding}"
+        elif not math.isfinite(cost):
+            objection = f"the cost of its arrays is {problem.sign * cost}"
+        elif not abs(claimed - cost) <= slack:
+            objection = (
+                f"its arrays cost {problem.sign * cost:.8g}, not the {problem.sign * claimed:.8g} it claimed"
+            )
+    elif candidate.feedback is None:
+        objection = "it returned no trajectory"
+    if claims_success and objection:
+        objection = f"The {backend} backend reported success, but {objection}."
+        candidate = replace(
+            candidate, status=Status.failed, message=f"{objection} It said: {candidate.message}", bound=None
+        )
+    else:
+        objection = None
+    names = problem.cached("names", lambda: Names.of(problem))
+    return Solution(
+        names,
+        candidate,
+        p,
+        problem,
+        backend=backend,
+        cost=problem.sign * cost,
+        feasibility_tol=tol,
+        stats=stats,
+        audited=audited,
+        objection=objection,
+    )
+
+
+def perturbed(solution: Solution, parameters: Mapping[Any, Any]) -> Solution:
+    problem, update = solution.problem, solution.candidate.perturb
+    if problem is None or update is None:
+        origin = (
+            "was loaded or came from another process" if problem is None else f"is from {solution.backend}"
+        )
+        raise Error(
+            f"This solution {origin}, and cannot be perturbed. Use a successful solve of the wasp backend."
+        )
+    start = time.perf_counter()
+    p = parameter_values(problem, parameters, solution.p)
+    conflict = _conflict(problem, p)
+    candidate = Candidate(Status.infeasible, conflict) if conflict else update(p)
+    result = judge(
+        problem, candidate, p, solution.backend, candidate.feasibility_tol or solution.feasibility_tol
+    )
+    result.stats |= {"seconds": time.perf_counter() - start, "compile_seconds": 0.0}
+    return result
+
+
+def _conflict(problem: Problem, p: Array) -> str | None:
+    """Why the bounds alone leave nothing to choose from, if they do."""
+    if not problem.free_time and not np.all(np.diff(problem.phase_times(np.zeros(problem.nw), p)) > 0):
+        raise ModelError("The horizon must be positive. Check the parameter that sets it.")
+    if not (problem.folded or any(phase.folded for phase in problem.phases)):
+        return None
+    boxes = [(problem.static_box, problem.statics, "")]
+    for phase in problem.phases:
+        boxes += [(phase.state_box, problem.states, ""), (phase.control_box, problem.controls, "")]
+    boxes += [
+        (problem.initial, problem.states, " at the start"),
+        (problem.final, problem.states, " at the end"),
+    ]
+    for box, layout, when in boxes:
+        lower, upper = box.at(p)
+        for i in np.flatnonzero(~(lower <= upper))[:1]:
+            stem = layout.labels[i].partition("[")[0]
+            folded = [*problem.folded, *(c for phase in problem.phases for c in phase.folded)]
+            labels = ", ".join(dict.fromkeys(c.label for c in folded if stem in str(c.residual)))
+            return (
+                f"The constraints conflict: {layout.labels[i]} must be at least {lower[i]:g} and at most "
+                f"{upper[i]:g}{when}. See its declaration{' and ' * bool(labels)}{labels}."
+            )
+    return None
