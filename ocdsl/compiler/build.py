@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -19,7 +18,7 @@ from .equations import blaming, check_algebraic, moves, solve_motion
 from .folding import Limits
 from .instants import Boundary
 from .lowering import TIMELESS, Lowering, Scope
-from .problem import Block, Box, Constraint, Layout, Ordering, Phase, Problem
+from .problem import Box, Constraint, Layout, Ordering, Phase, Problem
 from .symbolic import column, symbols_named
 
 if TYPE_CHECKING:
@@ -30,14 +29,6 @@ def build(model: Model, origin: str | None = None) -> Problem:
     """`origin` names a parameter that is added to ``m.t`` wherever the model reads it."""
     with compiling():
         return _Builder(model, origin).problem()
-
-
-def _layout(named_shapes: Iterable[tuple[str, tuple[int, ...]]]) -> Layout:
-    blocks, start = [], 0
-    for name, shape in named_shapes:
-        blocks.append(Block(name, start, shape))
-        start += math.prod(shape)
-    return Layout(tuple(blocks))
 
 
 def _shapes(declarations: Iterable[Declaration], suffix: str = "") -> list[tuple[str, tuple[int, ...]]]:
@@ -66,7 +57,9 @@ class _Builder:
     def __init__(self, model: Model, origin: str | None) -> None:
         self.model = model
         if model._duration is None and not model._phases:
-            raise ModelError("The model has no time. Give it horizon=T or stages=N, or add phases.", model._source)
+            raise ModelError(
+                "The model has no time. Give it horizon=T or stages=N, or add phases.", model._source
+            )
         if not model._of("state"):
             raise ModelError("The model has no state. Declare one with m.state(...).", model._source)
         stepping = any(statement.expr.flags & Has.NEXT for statement in model._dynamics)
@@ -74,12 +67,12 @@ class _Builder:
         self.promoted = _rate_controls(model)
         self.rate = ".next" if self.discrete else ".dot"
         plain = [each for each in model._of("control") if each not in self.promoted]
-        self.states = _layout(_shapes([*model._of("state"), *self.promoted]))
-        self.controls = _layout(
+        self.states = Layout.of(_shapes([*model._of("state"), *self.promoted]))
+        self.controls = Layout.of(
             _shapes(plain) + _shapes(self.promoted, self.rate) + _shapes(model._of("algebraic"))
         )
-        self.statics = _layout(_shapes(model._of("variable")))
-        self.parameters = _layout(_shapes(model._of("parameter")))
+        self.statics = Layout.of(_shapes(model._of("variable")))
+        self.parameters = Layout.of(_shapes(model._of("parameter")))
         if self.states.size > MAX_STATES:
             raise ModelError(f"The model has more than {MAX_STATES:,} states, the limit.", model._source)
         layouts = (self.states, self.controls, self.statics, self.parameters)
@@ -109,7 +102,10 @@ class _Builder:
             objective = model._sign * boundary.lower(model._cost.expr)
         state_limits, control_limits = self._limits(self.states, self.x), self._limits(self.controls, self.u)
         static_limits = self._limits(self.statics, self.w)
-        ends = [self._limits(self.states, point.x, end) for point, end in zip(boundary.points, _ENDS, strict=False)]
+        ends = [
+            self._limits(self.states, point.x, end)
+            for point, end in zip(boundary.points, _ENDS, strict=False)
+        ]
         paths = [self._path(i) for i in range(count)]
         jumps = [self._jump(i) for i in range(count)]
         constraints = [
@@ -154,7 +150,7 @@ class _Builder:
             model=model,
             states=self.states,
             controls=self.controls,
-            statics=_layout(
+            statics=Layout.of(
                 [(b.name, b.shape) for b in self.statics] + [(h.name(), ()) for h in boundary.lifted]
             ),
             parameters=self.parameters,
@@ -173,10 +169,14 @@ class _Builder:
             initial=self._box(ends[0]),
             final=self._box(ends[1]),
             static_box=Box(
-                ca.vertcat(static_limits.lower, free.lower), ca.vertcat(static_limits.upper, free.upper), self.p
+                ca.vertcat(static_limits.lower, free.lower),
+                ca.vertcat(static_limits.upper, free.upper),
+                self.p,
             ),
             control_values=tuple(
-                by_name[b.name].values if b.name in by_name else None for b in self.controls for _ in range(b.size)
+                by_name[b.name].values if b.name in by_name else None
+                for b in self.controls
+                for _ in range(b.size)
             ),
             nz=sum(each.variable.size for each in model._of("algebraic")),
             stages=None if model._stages is None or model._infinite else int(model._stages),
@@ -228,7 +228,9 @@ class _Builder:
         ]
         algebraics = self.model._of("algebraic")
         z = column(self.scope.symbols[each.variable.name] for each in algebraics)
-        check_algebraic(equations, z, algebraics[0].variable.source if algebraics else None, self._where(phase))
+        check_algebraic(
+            equations, z, algebraics[0].variable.source if algebraics else None, self._where(phase)
+        )
         running = [s for s in self.statements if s.phase in (None, phase) and s.expr.flags & Has.RUNNING]
         return equations + [self._constraint(statement, lower) for statement in running]
 
@@ -249,14 +251,18 @@ class _Builder:
                 continue
             variable = declaration.variable
             if field == "final" and self.model._infinite:
-                raise ModelError(f"An infinite horizon has no end, so {block.name!r} has no final value.", variable.source)
+                raise ModelError(
+                    f"An infinite horizon has no end, so {block.name!r} has no final value.", variable.source
+                )
             subject = variable if field == "bounds" else getattr(variable, field)
             sides = [declared.lower, declared.upper]
             moving = [not _fixed(side) for side in sides]
             if field != "bounds" and any(moving):
                 relations, moving = [_end_equation(subject, declared)], [True, True]
             else:
-                relations = [r for r, m in zip((subject >= sides[0], subject <= sides[1]), moving, strict=True) if m]
+                relations = [
+                    r for r, m in zip((subject >= sides[0], subject <= sides[1]), moving, strict=True) if m
+                ]
             self.statements += [Statement(relation, variable.source) for relation in relations]
             lower, upper = (None if m else self.constant(side) for side, m in zip(sides, moving, strict=True))
             limits.tighten(list(range(block.start, block.start + block.size)), lower, upper)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import threading
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import event
 from numba.extending import intrinsic
+
+from .clock import compiling
 
 
 @intrinsic
@@ -26,3 +30,22 @@ def call(typing_context: Any, address: Any, inputs: Any, outputs: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(types.int64, inputs, outputs), generate
+
+
+class _CompileTimer(event.Listener):
+    """Counts the time that Numba takes to compile a kernel, or to load it from disk, as compile time."""
+
+    def __init__(self) -> None:
+        self._open = threading.local()
+
+    def on_start(self, started: Any) -> None:
+        timer = compiling()
+        timer.__enter__()
+        vars(self._open).setdefault("timers", []).append(timer)
+
+    def on_end(self, ended: Any) -> None:
+        if timers := vars(self._open).get("timers"):
+            timers.pop().__exit__(None, None, None)
+
+
+event.register("numba:compiler_lock", _CompileTimer())

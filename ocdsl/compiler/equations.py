@@ -88,7 +88,9 @@ def solve_motion(
             sources[i],
         )
     if missing < 0:
-        raise ModelError(f"There are more equations than states{where}: some state has two. Remove one.", last)
+        raise ModelError(
+            f"There are more equations than states{where}: some state has two. Remove one.", last
+        )
     if not implicit and not depends(coupled, motion):
         return ca.vertcat(*(explicit[i] for i in range(len(placeholders))))
     residual = ca.vertcat(*(placeholders[i] - value for i, value in sorted(explicit.items())), *implicit)
@@ -123,7 +125,9 @@ def _check_first_order(statement: Statement, lower: Lowering) -> None:
         if node.op in ("dot", "next") and node.args[0].flags & (Has.DOT | Has.NEXT):
             raise ModelError(f"{node} is of second order. Add a state v, with x.dot == v and v.dot == ....")
     if lower.scope.discrete and not statement.expr.flags & Has.NEXT:
-        raise ModelError("A discrete-time model steps with x.next == f. For x.dot, give it a horizon instead.")
+        raise ModelError(
+            "A discrete-time model steps with x.next == f. For x.dot, give it a horizon instead."
+        )
 
 
 def check_algebraic(equations: Sequence[Constraint], z: ca.SX, source: Source | None, where: str) -> None:

@@ -72,7 +72,9 @@ def _numbers(block: Block, entry: Any) -> Array:
 def _constant(block: Block, entry: Any) -> Array:
     values = _numbers(block, entry)
     if values.size not in (1, block.size):
-        raise ModelError(f"The guess for {block.name!r} has {values.size} entries; give {block.size}, or one.")
+        raise ModelError(
+            f"The guess for {block.name!r} has {values.size} entries; give {block.size}, or one."
+        )
     return np.broadcast_to(values.ravel(), block.size)
 
 

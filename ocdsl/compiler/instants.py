@@ -23,7 +23,14 @@ class Boundary:
     """Gathers the points, integrands and peaks of a model while its expressions are lowered."""
 
     def __init__(
-        self, model: Model, scope: Scope, states: Layout, controls: Layout, w: ca.SX, p: ca.SX, defaults: Array
+        self,
+        model: Model,
+        scope: Scope,
+        states: Layout,
+        controls: Layout,
+        w: ca.SX,
+        p: ca.SX,
+        defaults: Array,
     ) -> None:
         self.model, self.scope, self.states, self.controls = model, scope, states, controls
         self.w, self.p, self.defaults = w, p, defaults
@@ -53,7 +60,9 @@ class Boundary:
         constraints: list[Constraint] = []
         while len(constraints) < len(self._pending):  # lowering one may lift another
             node, symbols = list(self._pending.values())[len(constraints)]
-            constraints.append(Constraint(symbols - self.lower(node), True, f"the definition of {text(node)}"))
+            constraints.append(
+                Constraint(symbols - self.lower(node), True, f"the definition of {text(node)}")
+            )
         return constraints
 
     def _point(self, phase: int, fraction: float, suffix: str) -> Point:
@@ -90,7 +99,9 @@ class Boundary:
             raise ModelError("oc.sum_over_time needs a model with stages=N. Use oc.integral(...).")
         is_peak = node.op == "max_over_time"
         outside = ca.SX(ca.DM(np.full(node.size, -math.inf if is_peak else 0.0)))
-        rows = [lower(node.args[0]) if node.data in (None, i) else outside for i, lower in enumerate(self.running)]
+        rows = [
+            lower(node.args[0]) if node.data in (None, i) else outside for i, lower in enumerate(self.running)
+        ]
         label = text(node, 60)
         symbols = symbols_named(f"{label}[{i}]" if node.shape else label for i in range(node.size))
         (self.peaks if is_peak else self.integrands).append(rows)
@@ -118,14 +129,18 @@ class Boundary:
         if self.model._infinite:
             raise ModelError(f"On an infinite horizon only the start can be read, not .at({time}).")
         for phase in range(len(self.running)):
-            fractions = (samples[:, 0] - samples[:, phase + 1]) / (samples[:, phase + 2] - samples[:, phase + 1])
+            fractions = (samples[:, 0] - samples[:, phase + 1]) / (
+                samples[:, phase + 2] - samples[:, phase + 1]
+            )
             if np.ptp(fractions) < 1e-12 and -1e-9 <= fractions[0] <= 1 + 1e-9:
                 stage = fractions[0] * (self.model._stages or 0)
                 if abs(stage - round(stage)) > 1e-6:
                     raise ModelError(f"In discrete time, .at({time}) must name a whole stage.")
                 return phase, float(np.clip(fractions[0], 0, 1))
         if np.ptp(samples, axis=0).max() == 0:
-            raise ModelError(f".at({time}) lies outside the horizon, which runs from 0 to {samples[0, -1]:g}.")
+            raise ModelError(
+                f".at({time}) lies outside the horizon, which runs from 0 to {samples[0, -1]:g}."
+            )
         raise ModelError(
             f".at({time}) does not stay at one fraction of the horizon when durations or parameters change. "
             "Use a fraction such as m.horizon / 2, or end a phase there and use .at(p.end)."

@@ -18,7 +18,8 @@ is that of the last interval.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
@@ -46,7 +47,7 @@ class Block:
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape, dtype=int))
+        return math.prod(self.shape)
 
     @property
     def slice(self) -> slice:
@@ -58,6 +59,13 @@ class Layout:
     """The variables of one kind, in declared order."""
 
     blocks: tuple[Block, ...]
+
+    @classmethod
+    def of(cls, named_shapes: Iterable[tuple[str, tuple[int, ...]]]) -> Layout:
+        blocks: list[Block] = []
+        for name, shape in named_shapes:
+            blocks.append(Block(name, blocks[-1].slice.stop if blocks else 0, shape))
+        return cls(tuple(blocks))
 
     @cached_property
     def size(self) -> int:

@@ -196,7 +196,9 @@ def _ball(problem: Problem, constraint: Constraint) -> Ball | None:
         return None
     hessian, gradient = ca.hessian(residual, v)
     curvature = hessian[0, 0]
-    if not (number(curvature) > 0 and np.allclose(number(hessian / curvature), np.eye(len(indices)), 0, 1e-14)):
+    if not (
+        number(curvature) > 0 and np.allclose(number(hessian / curvature), np.eye(len(indices)), 0, 1e-14)
+    ):
         return None
     if len(indices) > 1 and depends(ca.simplify(hessian - curvature * ca.SX.eye(len(indices))), problem.p):
         return None

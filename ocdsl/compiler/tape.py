@@ -79,7 +79,9 @@ class Tape:
             if name in LEAVES:
                 if name == "output":
                     outputs[b] = values[a]
-                values.append(inputs[a] if name == "input" else ca.SX(self.constants[a] if not operation else 0))
+                values.append(
+                    inputs[a] if name == "input" else ca.SX(self.constants[a] if not operation else 0)
+                )
             elif name in UNARY:
                 values.append(ca.SX.unary(getattr(ca, f"OP_{name.upper()}"), values[a]))
             else:
@@ -101,6 +103,8 @@ class Tape:
         a_limit = np.select([operation == 0, operation == 1], [len(constants), n_in], row)
         b_limit = np.select([operation < 2, operation == 2], [1, n_out], row)
         sound = len(code) <= 5_000_000 and 0 <= n_in <= 10**6 and 0 <= n_out <= len(code)
-        if not (sound and np.all((code >= 0).all(1) & (operation < len(CODES)) & (a < a_limit) & (b < b_limit))):
+        if not (
+            sound and np.all((code >= 0).all(1) & (operation < len(CODES)) & (a < a_limit) & (b < b_limit))
+        ):
             raise ValueError(f"the program {prefix!r} is damaged")
         return cls(code, constants, n_in, n_out)

@@ -34,7 +34,9 @@ def free(guess: float | None = None, bounds: tuple[Any, Any] | None = None) -> F
     """
     lower, upper = pair(bounds, "a free duration")
     if guess is None:
-        known = [float(side) for side in (lower, upper) if isinstance(side, int | float) and 0 < side < math.inf]
+        known = [
+            float(side) for side in (lower, upper) if isinstance(side, int | float) and 0 < side < math.inf
+        ]
         guess = sum(known) / len(known) if known else 1.0
     if isinstance(guess, Expr) or not isinstance(guess, int | float | np.number) or not 0 < guess < math.inf:
         raise ModelError(f"The guess for a free duration must be a positive number, not {guess!r}.")
@@ -134,7 +136,9 @@ def constraints_of(items: Iterable[Any]) -> list[Expr]:
         if constraint.op == "and":
             constraints += constraints_of(constraint.args)
         elif constraint.op in ("lt", "gt"):
-            raise ModelError(f"{constraint} is strict, which no solver can hold. Use <= or >=, with a margin.")
+            raise ModelError(
+                f"{constraint} is strict, which no solver can hold. Use <= or >=, with a margin."
+            )
         elif constraint.op not in RELATIONS or constraint.op == "ne":
             raise ModelError(f"{constraint} is not a constraint. Compare two expressions with <=, >= or ==.")
         else:
@@ -187,7 +191,11 @@ def orderings(declaration: Declaration) -> Iterator[tuple[Expr, Expr, str]]:
     name, bounds = declaration.variable.name, declaration.bounds
     if bounds is None:
         return
-    yield bounds.lower, bounds.upper, f"The bounds of {name!r} are crossed ({{}} > {{}}). Give (lower, upper)."
+    yield (
+        bounds.lower,
+        bounds.upper,
+        f"The bounds of {name!r} are crossed ({{}} > {{}}). Give (lower, upper).",
+    )
     for end, word in ((declaration.initial, "initial"), (declaration.final, "final")):
         if end is not None:
             complaint = (

@@ -230,7 +230,9 @@ class Expr:
     def __call__(self, *arguments: Any) -> NoReturn:
         if self.op == "dot":
             raise ModelError("`.dot` is the time derivative here. For a product, write x @ y, not x.dot(y).")
-        raise ModelError(f"{self} is not a function. For its value at a time, write .at(t), .initial or .final.")
+        raise ModelError(
+            f"{self} is not a function. For its value at a time, write .at(t), .initial or .final."
+        )
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         # One opaque object: SciPy's sparse `A @ x` then hands over to __rmatmul__.
@@ -287,7 +289,9 @@ def as_expr(value: Any) -> Expr:
         raise ModelError("A sparse matrix can only multiply a vector: write A @ x.")
     if isinstance(value, np.ndarray) and value.dtype == object:
         return as_expr(value.tolist())
-    if isinstance(value, list | tuple) and any(isinstance(v, Expr | list | tuple | np.ndarray) for v in value):
+    if isinstance(value, list | tuple) and any(
+        isinstance(v, Expr | list | tuple | np.ndarray) for v in value
+    ):
         rows = [as_expr(v) for v in value]
         if len({row.shape for row in rows}) > 1:
             raise ModelError(f"The shapes {[r.shape for r in rows][:8]} differ. To join them, use oc.vector.")

@@ -72,7 +72,8 @@ class Model:
         if horizon is not None and stages is not None:
             raise ModelError("Give a horizon for continuous time or stages for discrete time, not both.")
         if stages is not None and not (
-            _is_number(stages) and (stages == math.inf or (1 <= stages <= MAX_STEPS and stages == int(stages)))
+            _is_number(stages)
+            and (stages == math.inf or (1 <= stages <= MAX_STEPS and stages == int(stages)))
         ):
             raise ModelError(f"`stages` must be a whole number from 1 to {MAX_STEPS:,}, not {stages!r}.")
         if not (_is_number(discount) and 0 <= discount < math.inf):
@@ -81,7 +82,9 @@ class Model:
         span = stages if horizon is None else horizon
         self._infinite = _is_number(span) and span == math.inf
         if self._infinite and not discount:
-            raise ModelError("An infinite horizon needs a discount to keep its cost finite: discount=0.1, say.")
+            raise ModelError(
+                "An infinite horizon needs a discount to keep its cost finite: discount=0.1, say."
+            )
         self._duration: Expr | None = None
         if span is not None:
             self._duration = as_expr(span) if self._infinite else self._span(span, "horizon")
@@ -115,7 +118,9 @@ class Model:
             bounds = values[0], values[-1]
         return self._declare(Declaration(variable, d.bounds_of(variable, bounds), guess=guess, values=values))
 
-    def algebraic(self, name: str, bounds: Any = None, guess: Any = None, size: int | None = None) -> Variable:
+    def algebraic(
+        self, name: str, bounds: Any = None, guess: Any = None, size: int | None = None
+    ) -> Variable:
         """Declare an algebraic variable of a DAE. An equation ``g == 0`` in `dynamics` determines it."""
         variable = self._variable("algebraic", name, size, *d.pair(bounds, repr(name)))
         return self._declare(Declaration(variable, d.bounds_of(variable, bounds), guess=guess))
@@ -210,7 +215,13 @@ class Model:
         """
         from ..running.plans import solve
 
-        common = {"method": method, "steps": steps, "scheme": scheme, "guess": guess, "parameters": parameters}
+        common = {
+            "method": method,
+            "steps": steps,
+            "scheme": scheme,
+            "guess": guess,
+            "parameters": parameters,
+        }
         common |= {"tol": tol, "feasibility_tol": feasibility_tol, "seed": seed}
         return solve(self, backend, time_limit, progress, common | options)
 
@@ -273,7 +284,9 @@ class Model:
             first = self._declarations[name].variable
             raise ModelError(f"The name {name!r} is used twice (first at {first.source}). Choose another.")
         if size is not None and not (isinstance(size, int | np.integer) and 1 <= size <= MAX_STATES):
-            raise ModelError(f"The size of {name!r} must be a whole number from 1 to {MAX_STATES:,}: {size!r}.")
+            raise ModelError(
+                f"The size of {name!r} must be a whole number from 1 to {MAX_STATES:,}: {size!r}."
+            )
         if shape is None:
             lengths = [len(h) for h in hints if isinstance(h, list | tuple) or getattr(h, "ndim", 0) == 1]
             shape = (int(size),) if size is not None else tuple(n for n in lengths[:1] if n)

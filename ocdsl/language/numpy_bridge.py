@@ -14,11 +14,11 @@ from . import functions as f
 from .expr import UNARY, Expr, as_expr, concatenate, elementwise, gather, matmul
 
 _OPS = {name: name for name in (*UNARY, "maximum", "minimum")} | {
-    **{"add": "add", "subtract": "sub", "multiply": "mul", "divide": "div", "power": "pow"},
-    **{"float_power": "pow", "negative": "neg", "absolute": "abs", "fabs": "abs"},
-    **{"fmax": "maximum", "fmin": "minimum", "less": "lt", "less_equal": "le", "greater": "gt"},
-    **{"greater_equal": "ge", "equal": "eq", "not_equal": "ne", "invert": "not", "logical_not": "not"},
-    **{"logical_and": "and", "bitwise_and": "and", "logical_or": "or", "bitwise_or": "or"},
+    "add": "add", "subtract": "sub", "multiply": "mul", "divide": "div", "power": "pow",
+    "float_power": "pow", "negative": "neg", "absolute": "abs", "fabs": "abs",
+    "fmax": "maximum", "fmin": "minimum", "less": "lt", "less_equal": "le", "greater": "gt",
+    "greater_equal": "ge", "equal": "eq", "not_equal": "ne", "invert": "not", "logical_not": "not",
+    "logical_and": "and", "bitwise_and": "and", "logical_or": "or", "bitwise_or": "or",
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
 }
 _UFUNCS: dict[str, Callable[..., Any]] = {name: partial(elementwise, op) for name, op in _OPS.items()} | {
@@ -75,7 +75,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "prod": lambda x: reduce(lambda a, b: a * b, x.reshape(-1)),
     "cumsum": lambda x: np.tri(x.size) @ x.reshape(-1),
     "diff": lambda x: x[1:] - x[:-1],
-    "norm": lambda x, ord=None: f.norm(x, 2 if ord is None else ord) if x.ndim < 2 or not ord else _no("norm"),
+    "norm": lambda x, ord=None: (
+        f.norm(x, 2 if ord is None else ord) if x.ndim < 2 or not ord else _no("norm")
+    ),
     "dot": lambda a, b: matmul(a, b) if as_expr(a).shape and as_expr(b).shape else as_expr(a) * b,
     "inner": lambda a, b: matmul(a, as_expr(b).T),
     "outer": lambda a, b: as_expr(a).reshape(-1, 1) * as_expr(b).reshape(1, -1),
@@ -90,7 +92,10 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "size": lambda x: x.size,
     **dict.fromkeys(("max", "amax"), lambda x: f.maximum(x)),
     **dict.fromkeys(("min", "amin"), lambda x: f.minimum(x)),
-    **{n: partial(_join, getattr(np, n)) for n in ("concatenate", "stack", "hstack", "vstack", "column_stack")},
+    **{
+        n: partial(_join, getattr(np, n))
+        for n in ("concatenate", "stack", "hstack", "vstack", "column_stack")
+    },
     **{name: partial(_rearrange, getattr(np, name)) for name in _REARRANGING},
 }
 

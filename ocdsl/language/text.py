@@ -7,9 +7,9 @@ import numpy as np
 from .expr import Expr, Variable
 
 _INFIX = {
-    **{"le": ("<=", 0), "lt": ("<", 0), "ge": (">=", 0), "gt": (">", 0), "eq": ("==", 0), "ne": ("!=", 0)},
-    **{"or": ("|", 1), "and": ("&", 2), "add": ("+", 3), "sub": ("-", 3), "mul": ("*", 4), "div": ("/", 4)},
-    **{"matmul": ("@", 4), "pow": ("**", 6)},
+    "le": ("<=", 0), "lt": ("<", 0), "ge": (">=", 0), "gt": (">", 0), "eq": ("==", 0), "ne": ("!=", 0),
+    "or": ("|", 1), "and": ("&", 2), "add": ("+", 3), "sub": ("-", 3), "mul": ("*", 4), "div": ("/", 4),
+    "matmul": ("@", 4), "pow": ("**", 6),
 }
 _ATOMIC = 9
 
@@ -58,7 +58,11 @@ def _text(expr: Expr, depth: int) -> tuple[str, int]:
     operands = [operand(i) for i in range(min(len(expr.args), 4))] + ["..."] * (len(expr.args) > 4)
     if op == "norm" and expr.data != 2:
         operands.append(f"{expr.data:g}")
-    name = expr.data.name if op == "apply" else {"concat": "vector", "total": "sum", "largest": "max"}.get(op, op)
+    name = (
+        expr.data.name
+        if op == "apply"
+        else {"concat": "vector", "total": "sum", "largest": "max"}.get(op, op)
+    )
     return f"{name}({', '.join(operands)})", _ATOMIC
 
 

@@ -75,7 +75,7 @@ class Record:
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write the time, the states and the controls, one column for each entry."""
-        from .storage import write_csv
+        from .files import write_csv
 
         labels = ["t", *self.names.states.labels, *self.names.controls.labels]
         write_csv(path, labels, np.column_stack([self._rows(name) for name in "txu"]))

@@ -57,7 +57,9 @@ class Monitor:
         part._interrupt, part._parent, part.label = self._interrupt, self, self.label
         return part
 
-    def update(self, done: float | None = None, total: float | None = None, cost: float | None = None) -> None:
+    def update(
+        self, done: float | None = None, total: float | None = None, cost: float | None = None
+    ) -> None:
         """Report the work done out of a total, if they are known, and the best feasible objective."""
         if cost is not None and cost < (self.history[-1][1] if self.history else math.inf):
             self.history.append((self.seconds, float(cost)))
@@ -74,7 +76,9 @@ class Monitor:
 
             columns = progress.Progress.get_default_columns()[:3]
             console = Console(stderr=True)
-            self._bar = progress.Progress(*columns, progress.TimeElapsedColumn(), console=console, transient=True)
+            self._bar = progress.Progress(
+                *columns, progress.TimeElapsedColumn(), console=console, transient=True
+            )
             self._bar.add_task(label, total=None)
             self._bar.start()
         self._bar.update(self._bar.task_ids[0], description=label, completed=done or 0, total=total)
@@ -97,5 +101,9 @@ class Monitor:
         finally:
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
-            if self._bar is not None:
-                self._bar.stop()
+            self.close()
+
+    def close(self) -> None:
+        """Take the progress bar off the terminal."""
+        if self._bar is not None:
+            self._bar.stop()

@@ -117,12 +117,29 @@ def conclude(best: Solution, stages: Sequence[Solution], lead: str) -> Solution:
     return best
 
 
-def _chain(problem: Problem, specs: list[str], options: Mapping[str, Any], monitor: Monitor) -> Solution:
+def _chain_jobs(
+    problem: Problem, specs: list[str], options: Mapping[str, Any], monitor: Monitor
+) -> list[Job]:
     links = [named(spec) for spec in specs]
     check_known(options, [backend for backend, _ in links])
-    jobs = [
+    return [
         make_job(problem, backend, share(options, backend) | method, monitor) for backend, method in links
     ]
+
+
+def validate(problem: Problem, backend: str, options: Mapping[str, Any]) -> None:
+    """Raise what `solve` would raise for this input, without solving."""
+    positive("time_limit", options.get("time_limit"))
+    skipped = ("time_limit", "starts") if backend == "global" else ("time_limit",)
+    options = {name: value for name, value in options.items() if name not in skipped}
+    if backend in ("auto", "global"):
+        candidates(problem, options, Monitor())
+    else:
+        _chain_jobs(problem, str(backend).split("+"), options, Monitor())
+
+
+def _chain(problem: Problem, specs: list[str], options: Mapping[str, Any], monitor: Monitor) -> Solution:
+    jobs = _chain_jobs(problem, specs, options, monitor)
     stages = [best := run_part(jobs[0], monitor, 0.8)]
     for job in jobs[1:]:
         if monitor.stop:

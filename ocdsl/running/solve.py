@@ -48,12 +48,18 @@ def named(spec: str) -> tuple[Backend[Any], dict[str, str]]:
     return registry.get(name.strip()), {"method": method.strip()} if method else {}
 
 
-def make_job(problem: Problem, backend: Backend[Any], options: Mapping[str, Any], monitor: Monitor) -> Job:
+def make_job(
+    problem: Problem,
+    backend: Backend[Any],
+    options: Mapping[str, Any],
+    monitor: Monitor,
+    suggest: bool = True,
+) -> Job:
     """A job that the backend accepts, or an error that names the backends that would."""
     job = Job(backend, problem, make_request(problem, backend, options, monitor))
     if reasons := job.refusals():
         common = {name: options.get(name) for name in COMMON if name != "method"}
-        others = [other.backend.name for other in survey(problem, common, monitor)[0]]
+        others = [other.backend.name for other in survey(problem, common, monitor)[0]] if suggest else []
         raise UnsupportedError(backend.name, reasons, [name for name in others if name != backend.name])
     return job
 

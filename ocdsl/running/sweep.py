@@ -1,0 +1,223 @@
+"""One model over many parameter values, on local processes or on any executor."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import json
+import math
+from collections import deque
+from collections.abc import Iterable, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+
+from ..compiler.problem import Problem, stack
+from ..compiler.tape import Tape
+from ..errors import Error, ModelError, UnsupportedError
+from ..results.solution import Solution
+from ..results.storage import load, plain, to_bytes
+from .monitor import Monitor
+from .plans import validate
+from .requests import parameter_values, whole
+from .workers import Task, collect, failure, local_pool, pack, work
+
+if TYPE_CHECKING:
+    from ..language.model import Model
+
+MOST_CASES = 1_000_000
+RUN_LENGTH = 10
+"""Neighbouring cases form runs, in which each starts from the one before. The runs do not depend on the
+number of workers, so neither do the results."""
+
+
+def sweep(
+    model: Model,
+    parameters: Mapping[Any, Iterable[Any]] | Iterable[Mapping[Any, Any]],
+    executor: Executor | None = None,
+    *,
+    backend: str = "auto",
+    workers: int | None = None,
+    out: str | PathLike[str] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> list[Solution]:
+    """Solve for many parameter values, and return one solution for each case, in order.
+
+    Parameters
+    ----------
+    parameters
+        ``{name: values}`` for every combination, the last name changing fastest; or a list of dicts, one
+        for each case.
+    executor
+        Any `concurrent.futures.Executor`, or a Dask client. By default, `workers` local processes.
+    out
+        A folder in which each result is saved as it arrives. A second run solves only what is missing.
+    **options
+        As for `Model.solve`.
+
+    Examples
+    --------
+    >>> import ocdsl as oc
+    >>> m = oc.models.load("double_integrator")
+    >>> [str(s.status) for s in oc.sweep(m, {"a": [2.3, 4.0]}, backend="casadi", steps=20, workers=1)]
+    ['infeasible', 'optimal']
+    """
+    cases = cases_of(parameters)
+    validate(model.compile(), backend, options | {"parameters": cases[0]})
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
+    state = _Sweep(
+        model, backend, cases, options, None if out is None else Path(out), Monitor(progress=progress)
+    )
+    try:
+        if executor is not None:
+            for case in state.run(executor, math.inf) + state.unsolved():
+                state.results.setdefault(case, failure(state.problem, backend, state.p[case], state.crash))
+        else:
+            from loky import cpu_count
+
+            count = cpu_count() if workers is None else whole("workers", workers, 1, 4096)
+            while state.ready:
+                with local_pool(min(count, len(state.ready))) as pool:
+                    suspects = state.run(pool, 2 * count)
+                for case in suspects:  # a worker died: alone, only the case at fault fails
+                    with local_pool(1) as pool:
+                        state.finish(case, pool.submit(work, state.task(case)))
+    finally:
+        state.monitor.close()
+    return [state.results[case] for case in range(len(cases))]
+
+
+def cases_of(parameters: Any) -> list[dict[Any, Any]]:
+    if isinstance(parameters, Mapping):
+        axes = []
+        for name, values in parameters.items():
+            if not isinstance(values, Iterable) or isinstance(values, str):
+                values = [values]
+            axes.append(list(itertools.islice(values, MOST_CASES + 1)))
+            if not axes[-1]:
+                raise ModelError(f"The sweep has no values for {name!r}. Give a list of them.")
+        if math.prod(map(len, axes)) > MOST_CASES:
+            raise ModelError(f"The sweep has more than {MOST_CASES:,} cases, the limit. Split it.")
+        cases = [dict(zip(parameters, values, strict=True)) for values in itertools.product(*axes)]
+    else:
+        cases = list(parameters) if isinstance(parameters, Iterable) else []
+    if not cases or not all(isinstance(case, Mapping) and case for case in cases):
+        raise ModelError("Give the sweep's parameters as {name: values}, or as a list of {name: value}.")
+    return [{getattr(name, "name", name): value for name, value in case.items()} for case in cases]
+
+
+class _Sweep:
+    def __init__(
+        self,
+        model: Model,
+        backend: str,
+        cases: list[dict[Any, Any]],
+        options: dict[str, Any],
+        folder: Path | None,
+        monitor: Monitor,
+    ) -> None:
+        self.problem, self.packed, self.backend = model.compile(), pack(model), backend
+        self.cases, self.options, self.folder, self.monitor = cases, options, folder, monitor
+        self.p = [parameter_values(self.problem, case) for case in cases]
+        self.length = min(RUN_LENGTH, math.ceil(len(cases) / 4))
+        self.results: dict[int, Solution] = {}
+        self.crash: BaseException = BrokenExecutor("the executor broke")
+        monitor.label = "sweep"
+        if folder is not None:
+            self.key = _fingerprint(self.problem, backend, options)
+            self._resume(folder)
+        first = (case for case in self.unsolved() if case % self.length == 0 or case - 1 in self.results)
+        self.ready = deque(first)
+
+    def unsolved(self) -> list[int]:
+        return [case for case in range(len(self.cases)) if case not in self.results]
+
+    def _file(self, case: int) -> Path:
+        assert self.folder is not None
+        return self.folder / f"case-{case:06d}.ocdsl"
+
+    def _resume(self, folder: Path) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise Error(f"Cannot use {folder} as a folder: {error.strerror}. Choose another.") from None
+        for case, p in enumerate(self.p):
+            if self._file(case).exists():
+                saved = load(self._file(case))
+                if saved.stats.get("sweep") != self.key or saved.p.tolist() != p.tolist():
+                    raise Error(
+                        f"{self._file(case)} is from a sweep with another model, other options or other values. "
+                        "Choose a new folder, or delete the old results."
+                    )
+                saved.problem = self.problem
+                self.results[case] = saved
+
+    def task(self, case: int) -> Task:
+        before = self.results.get(case - 1) if case % self.length else None
+        guess = (
+            to_bytes(before)
+            if before is not None and before.success and not before.candidate.feedback
+            else None
+        )
+        return Task(self.packed, self.backend, pack(self.options | {"parameters": self.cases[case]}), guess)
+
+    def finish(self, case: int, future: Future[bytes]) -> None:
+        try:
+            solution = collect(future, self.problem, self.backend, self.p[case], None)
+        except UnsupportedError as refusal:  # of these values alone, so the other cases go on
+            solution = failure(self.problem, self.backend, self.p[case], refusal)
+        self.results[case] = solution
+        if self.folder is not None and not solution.stats.get("crashed"):
+            solution.stats["sweep"] = self.key
+            solution.save(self._file(case))
+        if (case + 1) % self.length and case + 1 < len(self.cases) and case + 1 not in self.results:
+            self.ready.appendleft(case + 1)
+        self.monitor.update(len(self.results), len(self.cases))
+
+    def run(self, executor: Executor, width: float) -> list[int]:
+        """Solve until all is done or the executor breaks. Returns the cases that were under way then."""
+        flying: dict[Future[bytes], int] = {}
+        lost: list[int] = []
+        try:
+            while flying or (self.ready and not lost):
+                while self.ready and len(flying) < width and not lost:
+                    case = self.ready.popleft()
+                    try:
+                        flying[executor.submit(work, self.task(case))] = case
+                    except BrokenExecutor as error:
+                        self.crash, lost = error, [case]
+                for future in wait(flying, return_when=FIRST_COMPLETED).done:
+                    case = flying.pop(future)
+                    if not future.cancelled() and isinstance(crash := future.exception(), BrokenExecutor):
+                        self.crash, lost = crash, [*lost, case]
+                    else:
+                        self.finish(case, future)
+        finally:
+            for future in flying:
+                future.cancel()
+        return lost
+
+
+def _fingerprint(problem: Problem, backend: str, options: Mapping[str, Any]) -> str:
+    """A digest of all that decides the results but the parameters' values, the guess and the time limit."""
+    boxes = [problem.initial, problem.final, problem.static_box]
+    running, kinds = [problem.discount], [c.equality for c in problem.constraints]
+    for phase in problem.phases:
+        boxes += [phase.state_box, phase.control_box]
+        running += [phase.duration, phase.dynamics, phase.integrands, phase.peaks, stack(phase.path)[0]]
+        running += [] if phase.jump is None else [phase.jump]
+        kinds += [c.equality for c in phase.path]
+    running += [side for box in boxes for side in (box.lower, box.upper)]
+    boundary = problem.boundary_function(problem.objective, stack(problem.constraints)[0])
+    settings = {name: value for name, value in options.items() if name not in ("guess", "time_limit")}
+    facts = [backend, settings, kinds, problem.sign, problem.discrete, problem.control_values]
+    facts += [[(point.phase, point.fraction) for point in problem.points]]
+    digest = hashlib.sha256(json.dumps(plain(facts), sort_keys=True).encode())
+    for tape in map(Tape.of, (problem.stage_function(ca.vertcat(*running)), boundary)):
+        digest.update(tape.code.tobytes() + tape.constants.tobytes())
+    return digest.hexdigest()[:16]
