@@ -271,11 +271,14 @@ class Problem:
     def phase_times(self, w: Array, p: Array) -> Array:
         """The start of each phase, and then the final time."""
 
-        def build() -> ca.Function:
-            ends = [phase.start + phase.duration for phase in self.phases]
-            return ca.Function("times", [self.w, self.p], [ca.densify(ca.vertcat(0, *ends))])
+        def build() -> ca.Function | list[float]:
+            ends = ca.densify(ca.vertcat(0, *(phase.start + phase.duration for phase in self.phases)))
+            if ends.is_constant():
+                return list(ca.DM(ends).nonzeros())
+            return ca.Function("times", [self.w, self.p], [ends])
 
-        return np.array(self.cached("phase times", build).call([w, p])[0].nonzeros())
+        times = self.cached("phase times", build)
+        return np.array(times if isinstance(times, list) else times.call([w, p])[0].nonzeros())
 
     def discount_rate(self, p: Array) -> float:
         rate = self.cached("discount", lambda: ca.Function("rate", [self.p], [self.discount]))

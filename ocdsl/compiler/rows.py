@@ -33,7 +33,7 @@ class RowFunction:
     def chunks(self, *arguments: Array) -> Iterator[tuple[int, list[Array]]]:
         """The first row and the results of each run of rows, so that long trajectories stay in the cache."""
         count = next((len(a) for a in arguments if a.ndim == 2), 1)
-        self._rows_seen += count
+        self._rows_seen += count + 200  # setting up the interpreter costs as much as that many rows
         if self._native is None and self._rows_seen > 20_000:
             self._native = Native(self.function)
         size = max(1, min(count, 65_536 // max(1, self._inputs[-1] + self._outputs[-1])))
