@@ -1,0 +1,92 @@
+"""The nomad backend: what it takes, and which method runs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocdsl.backend import Backend, Candidate, Fit, Request
+from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
+from ocdsl.compiler.structure import quote, structure
+from ocdsl.compiler.symbolic import depends
+
+from ..casadi.driver import refusals as nlp_refusals
+from . import direct, hybrid
+from .derived import parameter_values
+from .first_path import smooth_part
+from .jumps import jumps
+from .knots import place_knots
+from .options import NomadOptions
+
+MOST_VARIABLES = 50
+
+
+class NomadBackend(Backend[NomadOptions]):
+    """Costs and constraints that jump at a few instants: MADS over the states there, and IPOPT between."""
+
+    name = "nomad"
+    methods = ("hybrid", "direct")
+    schemes = STEP_SCHEMES + COLLOCATION_SCHEMES
+    options = NomadOptions
+    searches_globally = True
+
+    def refusals(self, problem: Problem, request: Request[NomadOptions]) -> list[str]:
+        if problem.infinite:
+            return ["the horizon is infinite; give a finite one, or use the hjb backend"]
+        return (_direct_refusals if request.method == "direct" else _hybrid_refusals)(problem, request)
+
+    def fit(self, problem: Problem) -> Fit:
+        if found := structure(problem).boundary_jumps:
+            return Fit(85, f"the cost or a constraint jumps at an instant, in {quote(found[-1])}")
+        return Fit(20, "nothing jumps, so it can only try an NLP from several starts")
+
+    def solve(self, problem: Problem, request: Request[NomadOptions]) -> Candidate:
+        return (direct if request.method == "direct" else hybrid).solve(problem, request)
+
+
+def _hybrid_refusals(problem: Problem, request: Request[NomadOptions]) -> list[str]:
+    found, instead = structure(problem), "method='direct' takes that, on a few steps"
+    if found.running_jumps:
+        return [
+            f"{quote(found.running_jumps[0])} jumps inside an integral, a maximum over time or a path "
+            f"constraint, and hybrid takes jumps at instants only; {instead}"
+        ]
+    if found.finite_controls:
+        labels = zip(problem.controls.labels, problem.control_values, strict=True)
+        name = next(label for label, values in labels if values is not None)
+        return [f"the control {name} has a finite set of values, which IPOPT cannot keep to; {instead}"]
+    if not found.boundary_jumps:
+        reasons = nlp_refusals(problem, request, None)
+    elif depends(jumps(problem).column("argument"), problem.s):
+        return [f"a jump reads a maximum over time, which belongs to no instant; {instead}"]
+    else:
+        frozen = smooth_part(problem)
+        reasons = nlp_refusals(
+            frozen, replace(request, p=parameter_values(frozen, request.p, plateau=1)), None
+        )
+    count = len(place_knots(problem, request.p, (), may_cut=False).pins) if found.boundary_jumps else 0
+    count += len(np.unique(request.options.knots)) * problem.nx
+    if count > MOST_VARIABLES:
+        reasons.append(
+            f"the jumps and knots involve {count} values, and NOMAD can search {MOST_VARIABLES} at most"
+        )
+    return reasons
+
+
+def _direct_refusals(problem: Problem, request: Request[NomadOptions]) -> list[str]:
+    reasons = []
+    if request.scheme in COLLOCATION_SCHEMES:
+        reasons.append(
+            f"direct steps the model forward, so it needs a scheme such as 'rk4', not {request.scheme!r}"
+        )
+    if problem.nz:
+        reasons.append("direct cannot solve the equations of a DAE; use method='hybrid'")
+    if request.options.knots:
+        reasons.append("direct has no knots; leave them out, or use method='hybrid'")
+    if (count := direct.count_unknowns(problem, request.steps)) > direct.MOST_UNKNOWNS:
+        reasons.append(
+            f"direct would search {count} values, and takes {direct.MOST_UNKNOWNS}; use fewer steps"
+        )
+    return reasons

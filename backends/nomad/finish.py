@@ -1,0 +1,125 @@
+"""From the search's best points to the answer: walk the plateaus on its grid, and settle on the real one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocdsl.backend import Status
+from ocdsl.compiler.trajectory import Trajectory
+
+from ..casadi.grid import Grid
+from .jumps import Plateau
+from .plateau import Inside, Plateaus
+
+_MOST_MOVES = 100
+_MOST_KEPT = 200
+_MOST_SETTLED = 6
+_NEAR_MISS = 0.05  # a plateau that a coarse grid misses by this little may be in reach of a finer one
+_ENDLESS = 1e12
+
+
+class Finisher:
+    """Keeps the best solve of each plateau on the `coarse` grid, and the `best` on the `final` one."""
+
+    def __init__(self, plateaus: Plateaus, coarse: Grid, final: Grid) -> None:
+        self.plateaus, self.coarse, self.final = plateaus, coarse, final
+        self.rough: dict[Plateau, Inside] = {}
+        self.best: Inside | None = None
+        self.confirmed = False
+        """Whether the referee's replay of `best` lands on its plateau."""
+        self.unconfirmed = np.inf
+        """The lowest cost on a plateau that the replay could not be brought onto."""
+        self.unbounded: Inside | None = None
+        self._settled: dict[Plateau, float] = {}  # the coarse cost from which each was last settled
+        self._doubt = 0.0  # how far a coarse cost may be from the final one
+
+    @property
+    def _stop(self) -> bool:
+        return self.plateaus.settings.monitor.stop or self.unbounded is not None
+
+    def polish(self, starts: list[tuple[Plateau, Trajectory]]) -> list[Inside]:
+        """Solve within the plateau of each start, and walk on from the best."""
+        found = [self._solve(plateau, start, near=True) for plateau, start in starts if not self._stop]
+        if found:
+            found.append(self._walk(min(found, key=lambda inside: inside.cost)))
+        return [inside for inside in found if np.isfinite(inside.cost)]
+
+    def _solve(self, plateau: Plateau, start: Trajectory, near: bool = False) -> Inside:
+        inside = self.plateaus.solve(plateau, start, self.coarse, near=near)
+        endless = np.isfinite(inside.cost) and max(map(abs, plateau), default=0) > _ENDLESS
+        if endless or inside.solved.outcome.status is Status.unbounded:
+            self.unbounded = inside
+        earlier = self.rough.get(plateau)
+        if earlier is None or (inside.cost, inside.shortfall) < (earlier.cost, earlier.shortfall):
+            self.rough[plateau] = inside
+        if len(self.rough) > _MOST_KEPT:
+            worst = max(self.rough.values(), key=lambda kept: kept.cost).plateau
+            del self.rough[worst]
+            self._settled.pop(worst, None)
+        return inside
+
+    def _walk(self, current: Inside) -> Inside:
+        """Move to a better neighbour for as long as there is one."""
+        last = None
+        for _ in range(_MOST_MOVES):
+            untried = (plateau for plateau in self.plateaus.neighbours(current) if plateau not in self.rough)
+            trials = (self._solve(plateau, current.trajectory) for plateau in untried if not self._stop)
+            better = next((trial for trial in trials if trial.cost < current.cost), None)
+            if better is None:
+                break
+            step = np.subtract(better.plateau, current.plateau)
+            current, last = self._gallop(better, step) if np.array_equal(step, last) else better, step
+        return current
+
+    def _gallop(self, current: Inside, step: np.ndarray) -> Inside:
+        """Cross many narrow plateaus in strides that double, and then halve."""
+        stride, growing = 2, True
+        while stride > 1 and not self._stop:
+            plateau = tuple((current.plateau + stride * step).tolist())
+            view = self.plateaus.jumps.view(current.reading, plateau, self.plateaus.p)
+            trial = self._solve(plateau, current.trajectory) if (view.lower <= view.upper).all() else current
+            if trial.cost < current.cost:
+                current = trial
+            else:
+                growing = False
+            stride = 2 * stride if growing else stride // 2
+        return current
+
+    def settle(self, most: int = _MOST_SETTLED) -> None:
+        """Solve on the final grid each plateau that could beat the best so far."""
+        for _ in range(most):
+            hopeful = [inside for inside in self.rough.values() if self._hopeful(inside)]
+            if self._stop or not hopeful:
+                return
+            rough = min(hopeful, key=lambda inside: (inside.cost, inside.view.objective))
+            fine = rough
+            if self.final.key != self.coarse.key:
+                fine = self.plateaus.solve(rough.plateau, rough.trajectory, self.final, near=True)
+            if np.isfinite(fine.cost):
+                self.offer(fine)
+                if np.isfinite(rough.cost):
+                    self._doubt = max(self._doubt, abs(fine.cost - rough.cost))
+                else:
+                    self._walk(fine)
+            if not self._stop:
+                self._settled[rough.plateau] = rough.cost
+
+    def _hopeful(self, rough: Inside) -> bool:
+        settled = self._settled.get(rough.plateau)
+        if settled is not None and not rough.cost < settled - 1e-6 * abs(rough.cost):
+            return False
+        near_miss = self.final.key != self.coarse.key and 0 < rough.shortfall < _NEAR_MISS
+        estimate = rough.view.objective if np.isinf(rough.cost) and near_miss else rough.cost
+        best = self.best.cost if self.best and self.confirmed else np.inf
+        return bool(estimate - 1.5 * self._doubt < best)
+
+    def offer(self, fine: Inside) -> None:
+        """Take a feasible solve on the final grid if it is the best. One that the referee bears out wins."""
+        if self.best and self.confirmed and fine.cost >= self.best.cost:
+            return
+        checked = self.plateaus.confirm(fine)
+        if checked is None and not self._stop:
+            self.unconfirmed = min(self.unconfirmed, fine.cost)
+        found, confirmed = checked or fine, checked is not None
+        if self.best is None or (not confirmed, found.cost) < (not self.confirmed, self.best.cost):
+            self.best, self.confirmed = found, confirmed

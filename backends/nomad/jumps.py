@@ -1,0 +1,138 @@
+"""The jumps at instants, and the plateaus between them.
+
+Each `floor`, `ceil`, `sign` or comparison has an argument, and is smooth while that argument stays in one
+interval. A whole number, its piece, says which. A plateau is one piece for every jump.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.compiler import symbolic
+from ocdsl.compiler.problem import Array, Constraint, Problem, stack
+from ocdsl.compiler.structure import structure
+
+Plateau: TypeAlias = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """One jump. Its expressions read the pieces of the jumps inside it, and so are smooth."""
+
+    argument: ca.SX
+    piece: ca.SX
+    """The piece in which the argument lies, with every jump left in."""
+    lower: ca.SX
+    upper: ca.SX
+    """The ends of the interval, of the symbol for its piece; NaN if there is no such piece."""
+    holds_lower: bool = False
+    """Whether the lower end always belongs to the piece."""
+
+
+class Jumps:
+    """A problem's objective and constraints with each jump frozen at a piece, which is a symbol."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        nodes = structure(problem).boundary_jumps  # inner ones come first
+        self.pieces = ca.SX.sym("piece", len(nodes))
+        self.each: list[Jump] = []
+        values: list[ca.SX] = []
+        for index, node in enumerate(nodes):
+            operands = ca.vertcat(*(node.dep(i) for i in range(node.n_dep())))
+            frozen = symbolic.replace(operands, nodes[:index], values)
+            jump, value = _freeze(node.op(), operands, frozen, self.pieces[index])
+            self.each.append(jump)
+            values.append(value)
+        self.objective = symbolic.replace(problem.objective, nodes, values)
+        self.constraints: tuple[Constraint, ...] = tuple(
+            replace(c, residual=symbolic.replace(c.residual, nodes, values)) for c in problem.constraints
+        )
+        self.unknowns = ca.vertcat(*problem.boundary_arguments[:-1])
+        """All that the cost reads: the states and controls at instants, q, s and w. Its value is a reading."""
+
+    def __len__(self) -> int:
+        return len(self.each)
+
+    def column(self, field: str) -> ca.SX:
+        return ca.densify(ca.vertcat(ca.SX(0, 1), *(getattr(jump, field) for jump in self.each)))
+
+    @cached_property
+    def _locate(self) -> ca.Function:
+        return ca.Function("locate", [self.unknowns, self.problem.p], [self.column("piece")])
+
+    @cached_property
+    def _frozen(self) -> ca.Function:
+        residual, equality, _ = stack(self.constraints)
+        missed = ca.if_else(ca.DM(equality.astype(float)), ca.fabs(residual), ca.fmax(residual, 0))
+        outputs = [self.objective, missed, *map(self.column, ("argument", "lower", "upper"))]
+        inputs = [self.unknowns, self.pieces, self.problem.p]
+        return ca.Function("frozen", inputs, [ca.densify(output) for output in outputs])
+
+    @cached_property
+    def _slopes(self) -> ca.Function:
+        slopes = ca.jacobian(self.column("argument"), self.unknowns)
+        return ca.Function("slopes", [self.unknowns, self.pieces, self.problem.p], [slopes])
+
+    def slopes(self, reading: Array, plateau: Plateau, p: Array) -> Array:
+        """The size of each argument's slope (rows) in each unknown; zero where it has none."""
+        slopes = self._slopes(reading, np.array(plateau, dtype=float), p).full()
+        return np.nan_to_num(np.abs(slopes), posinf=0.0).reshape(len(self), len(reading))
+
+    def plateau(self, reading: Array, p: Array) -> Plateau:
+        """The plateau on which a reading lies."""
+        return tuple(int(piece) for piece in np.nan_to_num(self._locate(reading, p).nonzeros()))
+
+    def view(self, reading: Array, plateau: Plateau, p: Array) -> View:
+        """A reading as seen from a plateau, on which it need not lie."""
+        results = self._frozen(reading, np.array(plateau, dtype=float), p)
+        objective, *arrays = (np.array(result.nonzeros()) for result in results)
+        return View(float(objective[0]), *arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The frozen cost, what each constraint is missed by, and each jump's argument and interval."""
+
+    objective: float
+    missed: Array
+    arguments: Array
+    lower: Array
+    upper: Array
+
+
+def jumps(problem: Problem) -> Jumps:
+    return problem.cached("nomad jumps", lambda: Jumps(problem))
+
+
+def _freeze(operation: int, operands: ca.SX, frozen: ca.SX, k: ca.SX) -> tuple[Jump, ca.SX]:
+    """A jump, and its value on piece k."""
+    if operation in (ca.OP_FLOOR, ca.OP_CEIL):
+        lower = k if operation == ca.OP_FLOOR else k - 1
+        return Jump(frozen, ca.SX.unary(operation, operands), lower, lower + 1, operation == ca.OP_FLOOR), k
+    if operation in (
+        ca.OP_FMOD,
+        ca.OP_REMAINDER,
+    ):  # a - b * (a / b made whole, towards zero or to the nearest)
+        shift, whole = (0.0, k + (k < 0)) if operation == ca.OP_FMOD else (0.5, k)
+        piece = ca.floor(operands[0] / operands[1] + shift)
+        return Jump(frozen[0] / frozen[1] + shift, piece, k, k + 1), frozen[0] - frozen[1] * whole
+    if operation == ca.OP_SIGN:
+        true, argument = operands, frozen
+    else:
+        true, argument = operands[0] - operands[1], frozen[0] - frozen[1]
+    if operation in (ca.OP_LT, ca.OP_LE):  # piece 0 lies below zero, where the test holds, and piece 1 above
+        piece = 1 - ca.SX.binary(operation, operands[0], operands[1])
+        below, above, exists, value = k < 1, k > 0, k * (k - 1) == 0, 1 - k
+    else:  # the pieces are the signs
+        piece = ca.sign(true)
+        below, above, exists = k < 0, k > 0, k * k <= 1
+        value = {ca.OP_SIGN: k, ca.OP_NE: k * k, ca.OP_EQ: 1 - k * k}[operation]
+    ends = (ca.if_else(below, -np.inf, 0), ca.if_else(above, np.inf, 0))
+    lower, upper = (ca.if_else(exists, end, np.nan) for end in ends)
+    return Jump(argument, piece, lower, upper), value

@@ -1,0 +1,101 @@
+"""Bounds and scales for NOMAD, from how far each pinned unknown can be driven."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocdsl.compiler.problem import Array
+from ocdsl.compiler.scaling import Scales, variable_bounds
+from ocdsl.compiler.trajectory import Trajectory
+from ocdsl.running.monitor import Monitor
+
+from ..casadi.grid import Grid
+from ..casadi.runner import Work
+from .derived import per_unknown, read
+from .jumps import jumps
+from .knots import Knots, bounds
+from .segment import Task, Units, segments
+
+_GROWTH = 10
+_MOST_ROUNDS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """A box around the reachable values of the pins, and the paths that touch its sides."""
+
+    lower: Array
+    upper: Array
+    units: Units
+    paths: list[Trajectory]
+
+
+def explore(
+    knots: Knots, grid: Grid, p: Array, base: Trajectory, scales: Scales, monitor: Monitor, work: Work
+) -> Reach:
+    """Minimise and maximise each pin, from a feasible path.
+
+    Each solve stays within a radius. That grows while the pin runs into it and either the controls are
+    bounded or the true cost still falls, since unbounded controls may reach anywhere.
+    """
+    problem, pins, found = knots.problem, knots.pins, jumps(knots.problem)
+    whole, reading = segments(knots, grid, ())[0], read(problem, base, p)
+    plateau = found.plateau(reading, p)
+    sizes = per_unknown(problem, scales.x, scales.u, 0.0, scales.w)
+    radius = 3 * np.max([sizes, np.abs(reading), _to_next_plateau(knots, reading, p)], axis=0)[pins]
+    radius[radius == 0] = 1.0
+    bounded = np.isfinite(np.array(variable_bounds(problem, p))[:, problem.nx :]).all()
+    cost = found.view(reading, plateau, p).objective
+    task = Task(p, Units(scales, radius, abs(cost) + 1.0), reading, plateau, np.zeros(problem.nx), base)
+    paths, readings, sides = [base], [reading], np.tile(reading[pins], (2, 1))
+    for index, side in np.ndindex(len(pins), 2):
+        trial, lowest, pull = task, cost, np.eye(len(pins))[index] * (1 - 2 * side)
+        for _ in range(_MOST_ROUNDS):
+            if monitor.stop:
+                break
+            leg = whole.stretch(trial, pull, monitor)
+            work.solves, work.iterations = work.solves + 1, work.iterations + leg.iterations
+            if not leg.converged:  # nothing is known, so NOMAD may look for itself
+                if trial is task:
+                    sides[side, index] -= pull[index] * radius[index]
+                break
+            paths.append(leg.trajectory)
+            readings.append(far := read(problem, leg.trajectory, p))
+            sides[side, index] = far[pins[index]]
+            reached = found.view(far, found.plateau(far, p), p).objective
+            if abs(leg.misses[index]) < 0.99 or not (bounded or reached < lowest):
+                break
+            wider = replace(trial.units, ranges=_GROWTH * trial.units.ranges)
+            trial, lowest = replace(trial, units=wider, start=leg.trajectory), reached
+    seen = np.vstack([sides, np.array(readings)[:, pins]])
+    least, most = (limit[pins] for limit in bounds(problem, p))
+    lower, upper = np.clip(seen.min(axis=0), least, most), np.clip(seen.max(axis=0), least, most)
+    # The scale of what IPOPT minimises: the cost with the jumps held still.
+    costs = np.array([found.view(other, plateau, p).objective for other in readings])
+    spread = float(np.ptp(np.nan_to_num(costs, nan=0.0, posinf=0.0, neginf=0.0)))
+    ranges = np.maximum(upper - lower, 1e-6 * radius)
+    return Reach(
+        lower, upper, Units(_covering(scales, paths), ranges, spread if spread > 1e-9 else 1.0), paths
+    )
+
+
+def _to_next_plateau(knots: Knots, reading: Array, p: Array) -> Array:
+    """How far each unknown would have to move, alone and to first order, to cross its widest jump."""
+    found = jumps(knots.problem)
+    plateau = found.plateau(reading, p)
+    view, slopes = found.view(reading, plateau, p), found.slopes(reading, plateau, p)
+    gaps = np.abs([view.lower - view.arguments, view.upper - view.arguments])
+    gap = np.nan_to_num(gaps, posinf=0.0).max(axis=0)
+    steepest = slopes.max(axis=1, initial=0.0, keepdims=True)
+    distances = np.divide(gap[:, None], slopes, np.zeros_like(slopes), where=slopes > 0.01 * steepest)
+    return distances.max(axis=0, initial=0.0)
+
+
+def _covering(scales: Scales, paths: list[Trajectory]) -> Scales:
+    """Sizes between those of the first path and those of the furthest."""
+    arcs = [arc for path in paths for arc in path.arcs]
+    rows = (np.vstack([a.x for a in arcs]), np.vstack([a.u for a in arcs]), np.vstack([a.w for a in paths]))
+    pairs = zip((scales.x, scales.u, scales.w), rows, strict=True)
+    return Scales(*(np.maximum(size, 0.3 * np.abs(values).max(axis=0)) for size, values in pairs))

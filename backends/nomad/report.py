@@ -1,0 +1,72 @@
+"""What the hybrid method hands back, and how it says so."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from ocdsl.backend import Candidate, Status
+from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.widening import ADDED
+from ocdsl.results.audit import audit
+
+from .finish import Finisher
+from .knots import Knots
+
+
+def answer(
+    problem: Problem, finisher: Finisher, knots: Knots, stopped: str | None, stats: dict[str, Any]
+) -> Candidate:
+    best = finisher.best
+    assert best is not None
+    where = "the best plateau found" if best.plateau else "the best start found"
+    notes = [f"{'In' if best.plateau else 'From'} {where}, {best.solved.outcome.message}"]
+    if stopped:
+        notes.insert(0, f"The search was stopped by {stopped}")
+    if not finisher.confirmed:
+        notes.append("The referee's replay may land on another plateau; more steps would help")
+    elif finisher.unconfirmed < best.cost:
+        notes.append(
+            f"The discrete problem also has a path of cost {problem.sign * finisher.unconfirmed:.8g}, but its "
+            "replay does not stay on its plateau; more steps may reach it"
+        )
+    arcs = best.trajectory.arcs
+    times = tuple(float(arcs[i].t[0] + at * (arcs[i].t[-1] - arcs[i].t[0])) for i, at in knots.instants)
+    status = Status.optimal if best.converged and not stopped else Status.feasible
+    stats = stats | {"knots": list(times), "plateaus_tried": len(finisher.rough)}
+    candidate = Candidate(
+        status, ". ".join(notes) + ".", best.trajectory, best.cost, "hybrid", stats=stats, knots=times
+    )
+    if (duals := best.solved.outcome.duals) is None:
+        return candidate
+    return replace(
+        candidate,
+        costate=lambda: duals().costate,
+        hamiltonian=lambda: duals().hamiltonian,
+        sensitivity=lambda: duals().sensitivity[: problem.parameters.size],
+        multipliers=lambda: {
+            name: v for name, v in duals().multipliers.items() if not name.startswith(ADDED)
+        },
+    )
+
+
+def failure(
+    problem: Problem, p: Array, finisher: Finisher, stopped: str | None, stats: dict[str, Any]
+) -> Candidate:
+    def ended(status: Status, message: str) -> Candidate:
+        return Candidate(status, message, method="hybrid", stats=stats)
+
+    if finisher.unbounded:
+        return ended(Status.unbounded, "The cost seems to have no bound: it falls as far as it is followed.")
+    if stopped or not finisher.rough:
+        return ended(Status.failed, f"Stopped by {stopped} before the constraints were met.")
+    tol = finisher.plateaus.settings.feasibility_tol
+    audits = [audit(problem, inside.trajectory, p, tol) for inside in finisher.rough.values()]
+    nearest = min(audits, key=lambda found: found.violation)
+    if nearest.ok:
+        return ended(
+            Status.failed, "IPOPT converged on none of the plateaus tried, or the cost has no value there."
+        )
+    return ended(
+        Status.infeasible, f"No feasible point was found on any plateau tried. At best, {nearest.finding}."
+    )

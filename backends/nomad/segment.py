@@ -1,0 +1,229 @@
+"""The smooth NLP between two knots, built once and solved for every proposal.
+
+Each pinned unknown gets a *miss*, its distance from the proposal in units of its range, and each constraint
+at an instant gets a *slack*. Parameters weigh and bound them, which turns one NLP into both of the paper's
+phases, and into the search for the reachable set.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.compiler.mesh import Mesh
+from ocdsl.compiler.problem import Array, Box, Constraint, Problem, stack
+from ocdsl.compiler.scaling import Scales
+from ocdsl.compiler.symbolic import column, depends, rows_depending, symbols_used
+from ocdsl.compiler.trajectory import Trajectory
+from ocdsl.compiler.widening import with_statics
+from ocdsl.running.monitor import Monitor
+
+from ..casadi.grid import Grid
+from ..casadi.outcome import Settings
+from ..casadi.runner import Runner, Work
+from .derived import parameter_values, per_unknown, with_parameters
+from .jumps import Plateau, jumps
+from .knots import Knots, positions
+
+LEAN = 1e-3
+"""The weight of the cost while the misses are minimised. It picks the cheapest of the nearest paths."""
+REACHED = 2e-3
+"""A miss below this counts as none. It is also the room that the second phase has around a larger one."""
+MOST_ITERATIONS = 60
+_OPTIONS = {"constr_viol_tol": 1e-7, "acceptable_constr_viol_tol": 1e-7}
+_FAR = _OPTIONS | {"mu_init": 1e-3}
+_TOL = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The sizes that make the NLP well scaled: of the variables, of each pin's range and of the cost."""
+
+    scales: Scales
+    ranges: Array
+    cost: float
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One proposal, as one segment needs it."""
+
+    p: Array
+    units: Units
+    reading: Array
+    """The proposal at the pins, and a solved neighbour's values elsewhere."""
+    plateau: Plateau
+    state: Array
+    """Where the segment before it ended."""
+    start: Trajectory
+
+
+@dataclass(frozen=True, eq=False)
+class Leg:
+    """A segment's answer. If it `converged`, the dynamics and the path constraints hold."""
+
+    trajectory: Trajectory
+    misses: Array
+    slacks: Array
+    converged: bool
+    iterations: int
+    solves: int = 1
+
+
+class Segment:
+    """The part of a problem between two fractions of its horizon, on the nodes that a grid has there."""
+
+    def __init__(self, knots: Knots, grid: Grid, begin: float = 0.0, end: float = 1.0) -> None:
+        problem, found = knots.problem, jumps(knots.problem)
+        where = positions(problem)
+        own = ((where > begin + 1e-9) | (begin == 0)) & (where <= end + 1e-9)
+        own |= per_unknown(problem, False, False, True, True)
+        self.mine = own[knots.pins]
+        """Which of the pins it reaches."""
+        self.pins, self.nw = knots.pins[self.mine], problem.nw
+        # A design variable is simply set. States, and the durations that they need, are approached.
+        durations = symbols_used(column(phase.duration for phase in problem.phases), problem.w)
+        self._give = np.where(per_unknown(problem, False, False, False, ~durations)[self.pins], 0.0, np.inf)
+
+        rows = _own_constraints(knots, own, where <= end + 1e-9)
+        residual = stack(rows)[0]
+        self._jumping = rows_depending(residual, found.pieces)
+        slopes = ca.gradient(found.objective, found.unknowns)[np.flatnonzero(own & knots.free).tolist(), :]
+        felt = ca.vertcat(slopes, residual)
+        self._felt_pieces = symbols_used(felt, found.pieces)
+        self._felt = np.union1d(self.pins, np.flatnonzero(symbols_used(felt, found.unknowns) & ~knots.free))
+
+        count, slack_count = len(self.pins), len(rows)
+        sizes = {"reading": len(own), "state": problem.nx, "cost": 1, "miss_weight": 1}
+        sizes |= dict.fromkeys(("ranges", "pull", "least", "most"), count)
+        sizes |= dict.fromkeys(("slack_weight", "most_slack"), slack_count)
+        a = {name: ca.SX.sym(name, size) for name, size in sizes.items()} | {"plateau": found.pieces}
+        miss, slack = ca.SX.sym("miss", count), ca.SX.sym("slack", slack_count)
+        others, pins = np.flatnonzero(~own).tolist(), self.pins.tolist()
+
+        def local(expression: ca.SX) -> ca.SX:
+            return ca.substitute(expression, found.unknowns[others, :], a["reading"][others, :])
+
+        offsets = (found.unknowns[pins, :] - a["reading"][pins, :]) / a["ranges"] - miss
+        constraints = [replace(c, residual=local(c.residual) - slack[i]) for i, c in enumerate(rows)]
+        constraints += [Constraint(offsets, True, "the knots")] * bool(count)
+        objective = a["cost"] * local(found.objective) + a["miss_weight"] * ca.sumsqr(miss)
+        objective += ca.dot(a["pull"], miss) + ca.dot(a["slack_weight"], slack**2)
+        problem = replace(problem, objective=objective, constraints=tuple(constraints), sign=1.0)
+        lower, upper = ca.vertcat(a["least"], -a["most_slack"]), ca.vertcat(a["most"], a["most_slack"])
+        parts = (
+            ca.vertsplit(part) if part.numel() else [] for part in (ca.vertcat(miss, slack), lower, upper)
+        )
+        problem = with_statics(problem, *parts)  # type: ignore[arg-type]
+        self.grid, self.nodes = grid, slice(None)
+        if (begin, end) != (0.0, 1.0):
+            problem = _between(problem, begin, end, a["state"])
+            self.nodes = slice(grid.mesh.node(0, begin), grid.mesh.node(0, end) + 1)
+            fractions = grid.mesh.fractions[0][self.nodes]
+            self.grid = replace(grid, mesh=Mesh(((fractions - fractions[0]) / np.ptp(fractions),)))
+        self.problem = with_parameters(problem, a)
+
+    def key(self, task: Task) -> bytes:
+        """Equal for two tasks that pose the same NLP."""
+        pieces = np.array(task.plateau, dtype=float)[self._felt_pieces]
+        return np.concatenate([task.state, task.reading[self._felt], pieces]).tobytes()
+
+    def part(self, whole: Trajectory) -> Trajectory:
+        """Its share of a trajectory on the whole grid."""
+        if self.nodes == slice(None):
+            return whole
+        arc, rows = whole.arcs[0], self.nodes
+        return replace(
+            whole, arcs=(replace(arc, t=arc.t[rows] - arc.t[rows][0], x=arc.x[rows], u=arc.u[rows]),)
+        )
+
+    def join(self, task: Task, monitor: Monitor) -> Leg:
+        """Come as near to the proposal as possible, and then as cheaply as possible."""
+        nearest = {
+            "cost": LEAN / task.units.cost,
+            "miss_weight": 1.0,
+            "least": -self._give,
+            "most": self._give,
+        }
+        legs = [self._solve(task, monitor, _FAR, **nearest)]
+        if not legs[0].converged and len(self._jumping) and not monitor.stop:
+            # The constraints at instants may be at fault. Their least violation guides the barrier.
+            legs.append(self._solve(task, monitor, _FAR, **nearest, slack_weight=1.0, most_slack=np.inf))
+        first = legs[-1]
+        if first.converged:
+            room = np.minimum(self._give, REACHED)
+            box = {"least": first.misses - room, "most": first.misses + room, "most_slack": abs(first.slacks)}
+            weights = {"cost": 1 / task.units.cost, "miss_weight": 1 / LEAN}
+            legs.append(
+                self._solve(replace(task, start=first.trajectory), monitor, _OPTIONS, **box, **weights)
+            )
+        best = legs[-1] if legs[-1].converged else first
+        return replace(best, iterations=sum(leg.iterations for leg in legs), solves=len(legs))
+
+    def stretch(self, task: Task, pull: Array, monitor: Monitor) -> Leg:
+        """Minimise ``pull @ misses``, within one range of the proposal and whatever the jumps demand."""
+        free = {"most_slack": np.where(self._jumping, np.inf, 0.0), "slack_weight": 1e-9}
+        box = {"least": -1.0, "most": 1.0, "miss_weight": 0.0}
+        return self._solve(task, monitor, _FAR, cost=1e-9 / task.units.cost, pull=pull, **box, **free)
+
+    def _solve(self, task: Task, monitor: Monitor, options: dict[str, float], **values: Array | float) -> Leg:
+        given = {"reading": task.reading, "plateau": task.plateau, "state": task.state}
+        p = parameter_values(self.problem, task.p, ranges=task.units.ranges[self.mine], **given, **values)
+        added, scales = self.problem.nw - self.nw, task.units.scales
+        start = replace(task.start, w=np.append(task.start.w, np.zeros(added)))
+        runner = Runner(self.problem, p, Settings(tol=_TOL, monitor=monitor, solver_options=options), Work())
+        # Scales that are a new object are applied afresh, so the answer does not depend on earlier solves.
+        scales = replace(scales, w=np.append(scales.w, np.ones(added)))
+        solved = runner.run(self.grid, start, scales, near=True, max_iterations=MOST_ITERATIONS)
+        w, misses, slacks = np.split(solved.trajectory.w, [self.nw, self.nw + len(self.pins)])
+        return Leg(replace(solved.trajectory, w=w), misses, slacks, solved.success, runner.work.iterations)
+
+
+def _own_constraints(knots: Knots, own: Array, so_far: Array) -> list[Constraint]:
+    """The rows that a segment is the last to touch. A row of jumps and pins alone is left to NOMAD."""
+    found = jumps(knots.problem)
+    residual, _, owners = stack(found.constraints)
+    rows = []
+    for index, owner in enumerate(owners):
+        used = symbols_used(residual[index], found.unknowns)
+        for_nomad = depends(residual[index], found.pieces) and not (used & knots.free).any()
+        if (used & own).any() and so_far[used].all() and not for_nomad:
+            rows.append(replace(owner, residual=residual[index]))
+    return rows
+
+
+def _between(problem: Problem, begin: float, end: float, state: ca.SX) -> Problem:
+    """A single phase cut short, with its clock set back to zero."""
+    phase, stages = problem.phases[0], problem.stages and round((end - begin) * problem.stages)
+    offset = round(begin * problem.stages) if problem.stages else begin * phase.duration
+
+    def later(expression: ca.SX) -> ca.SX:
+        return ca.substitute(expression, problem.t, problem.t + offset)
+
+    phase = replace(
+        phase,
+        duration=ca.SX(stages or (end - begin) * phase.duration),
+        dynamics=later(phase.dynamics),
+        integrands=later(phase.integrands) * ca.exp(-problem.discount * offset),
+        path=tuple(replace(c, residual=later(c.residual)) for c in phase.path),
+    )
+    places = (float(np.clip((point.fraction - begin) / (end - begin), 0, 1)) for point in problem.points)
+    return replace(
+        problem,
+        phases=(phase,),
+        stages=stages,
+        points=tuple(replace(point, fraction=at) for point, at in zip(problem.points, places, strict=True)),
+        initial=Box(state, state, problem.p) if begin else problem.initial,
+        final=phase.state_box if end < 1 else problem.final,
+        _cache={},
+    )
+
+
+def segments(knots: Knots, grid: Grid, cuts: tuple[float, ...]) -> list[Segment]:
+    """The segments between some cuts. They are kept for the next solve of the same problem."""
+    ends = (0.0, *cuts, 1.0)
+    key = ("nomad segments", knots.pins.tobytes(), knots.free.tobytes(), grid.key, cuts)
+    spans = list(zip(ends, ends[1:], strict=False))
+    return knots.problem.cached(key, lambda: [Segment(knots, grid, *span) for span in spans])
