@@ -1,0 +1,126 @@
+"""What a few trial rollouts tell: the scale of the cost and of each limit, and how much each axis matters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocdsl.backend import DEFAULT_FEASIBILITY_TOL
+from ocdsl.compiler.problem import Array
+from ocdsl.running.monitor import Monitor
+
+from .rollout import Rollouts
+
+SAMPLES = 16
+PROBED_SAMPLES = 6
+PROBED_ROWS = 48
+EQUALITY_TOL = 1e-3
+"""How far an equality may be missed by default, as a part of how far the controls move it."""
+MARGIN = 0.9
+"""The part of a tolerance that the search uses, so that rounding never decides the audit."""
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    cost_scale: float
+    constrained: bool
+    tolerance: float
+    """The most by which a feasible point misses any limit."""
+    lipschitz: Array
+    """For each axis, sampled constants of the cost and the violation. They prove nothing."""
+
+
+def calibrate(rollouts: Rollouts, p: Array, tolerance: float | None, monitor: Monitor) -> Calibration:
+    """Scale the limits of `rollouts`, so that units do not decide the search, and sample the constants."""
+    points = _trial_points(rollouts)
+    equality = np.array(rollouts.program.gap.call([p])[0].nonzeros()) <= 0
+    slack = np.full(len(equality), DEFAULT_FEASIBILITY_TOL if tolerance is None else tolerance)
+    if len(equality):
+        scales = _limit_scales(rollouts, points)
+        if tolerance is None:
+            slack = np.where(
+                equality, np.maximum(EQUALITY_TOL * scales, slack), slack * np.minimum(scales, 1)
+            )
+        rollouts.set_limits(1 / scales, MARGIN * slack)
+    costs = rollouts(points)[:, 0]
+    valid = np.isfinite(costs)
+    cost_scale = float(_spread(costs[valid, None])[0]) or float(np.abs(costs[valid]).max(initial=0)) or 1.0
+    lipschitz = _sampled_constants(rollouts, points[valid][:PROBED_SAMPLES], monitor)
+    return Calibration(
+        cost_scale, bool(len(equality)), float(slack.max(initial=DEFAULT_FEASIBILITY_TOL)), lipschitz
+    )
+
+
+def _trial_points(rollouts: Rollouts) -> Array:
+    """The middle, then random points that hold each control for spans of all lengths.
+
+    Controls drawn afresh at every step would cancel out, and hide how far the state can go.
+    """
+    table, space = rollouts.table, rollouts.space
+    random = np.random.default_rng(0)
+    points = np.empty((SAMPLES, space.size))
+    _, column = np.unique(table.column, return_inverse=True)
+    for j in range(SAMPLES):
+        spans = 2 ** (j % 4)
+        draws = random.random((spans, column.max(initial=0) + 1))
+        points[j] = draws[table.row * spans // len(table.addresses), column]
+    points = np.where(space.finite, np.floor(points * (space.top + 1)), points)
+    points[0] = space.middle
+    return points
+
+
+def _spread(samples: Array) -> Array:
+    """How far each column varies, robustly: a few rollouts that blow up must not set the scale."""
+    if not len(samples):
+        return np.zeros(samples.shape[1:])
+    ordered, quarter = np.sort(samples, axis=0), len(samples) // 4
+    middle, whole = ordered[-1 - quarter] - ordered[quarter], ordered[-1] - ordered[0]
+    noise = 1e-12 * np.abs(ordered[len(ordered) // 2])
+    return np.where(middle > noise, middle, np.where(whole > noise, whole, 0.0))
+
+
+def _limit_scales(rollouts: Rollouts, points: Array) -> Array:
+    """For each limit, how far its residual varies between the trials, at the time when it varies most."""
+    program, rows = rollouts.program, rollouts.table.rows[:, : rollouts.program.width]
+    stages = [stage for stage in program.stages if stage.limits.stop > stage.limits.start]
+    seen: list[list[Array]] = [[] for _ in stages]
+    for point in points:
+        if np.isfinite(rollouts(point)[0, 0]):
+            for stage, residuals in zip(stages, seen, strict=True):
+                stride = 1 + (stage.rows.stop - stage.rows.start) // PROBED_ROWS
+                residuals.append(stage.inspect(rows[stage.rows][::-stride])[0])
+    scales = np.ones(program.gap.numel_out(0))
+    for stage, residuals in zip(stages, seen, strict=True):
+        if residuals:
+            spread, size = _spread(np.array(residuals)).max(axis=0), np.abs(residuals).max(axis=(0, 1))
+            scales[stage.limits] = np.where(spread > 0, spread, np.where(size > 1e-12, size, 1.0))
+    return scales
+
+
+def _sampled_constants(rollouts: Rollouts, points: Array, monitor: Monitor) -> Array:
+    """The mean slope along each axis. On a long horizon some steps are probed, and the rest interpolated."""
+    table, space = rollouts.table, rollouts.space
+    stride = 1 + len(table.addresses) // PROBED_ROWS
+    probed = np.flatnonzero(table.row % stride == 0)[::-1]  # from the end, so that rollouts restart late
+    move = np.where(space.finite, np.ceil(space.top / 3), 1 / 3)[probed]
+    slopes = np.zeros((len(probed), 2))
+    for point in points:
+        if monitor.stop:
+            break
+        moved = np.tile(point, (len(probed) + 1, 1))
+        moved[np.arange(1, len(moved)), probed] += np.where(
+            point[probed] > space.top[probed] / 2, -move, move
+        )
+        results = rollouts(moved)
+        with np.errstate(invalid="ignore"):
+            change = np.abs(results[1:] - results[0]) / move[:, None]
+        slopes += np.where(np.isfinite(change), change, 0.0) / len(points)
+    constants = np.zeros((space.size, 2))
+    for column in np.unique(table.column[probed]):
+        known, wanted = table.column[probed] == column, table.column == column
+        for j in range(2):
+            constants[wanted, j] = np.interp(
+                table.row[wanted], table.row[probed][known][::-1], slopes[known, j][::-1]
+            )
+    return constants

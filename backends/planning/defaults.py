@@ -1,0 +1,90 @@
+"""What the backend chooses when the user does not."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.compiler import schemes
+from ocdsl.compiler.problem import Array, Problem
+
+from .space import control_bounds
+
+STEPS = 20
+DOUBLINGS = 3
+STEP_ERROR = 1e-3
+"""What one step may miss, as a part of how far the state moves over the horizon."""
+STABLE_REACH = 2.7
+"""RK4 is unstable once the step times the fastest decay rate passes about 2.78."""
+WORK = 1_000_000_000
+"""The instructions that a tree should cost. Counting them, and not seconds, keeps a run deterministic."""
+
+
+def default_discretisation(problem: Problem, steps: int | None, scheme: str | None) -> tuple[int, str]:
+    """The fewest steps that RK4 follows well, or implicit Euler if the dynamics are stiff.
+
+    A tree searches short sequences best. The choice reads the declared parameters, so that a solve with
+    other values does not compile again.
+    """
+    finite = all(values is not None for values in problem.control_values)
+    # Finite sets get more steps, since they can blend their values only over time.
+    fewest = max(5, (2 * STEPS if finite else STEPS) // len(problem.phases))
+    ladder = [steps] if steps else [fewest * 2**k for k in range(DOUBLINGS + 1)]
+    if scheme is None:
+        scheme = "implicit_euler" if _stiffness(problem) > STABLE_REACH * ladder[-1] else "rk4"
+    if steps or scheme == "implicit_euler":
+        return ladder[0], scheme
+    for allowed in (STEP_ERROR, 100 * STEP_ERROR):
+        for count in ladder:
+            if _step_error(problem, count) <= allowed:
+                return count, scheme
+    return fewest, scheme
+
+
+def _typical(bounds: tuple[Array, Array], place: float = 0.5) -> Array:
+    lower, upper = (np.nan_to_num(side, posinf=0, neginf=0) for side in bounds)
+    return lower + place * (upper - lower)  # type: ignore[no-any-return]
+
+
+def _step_error(problem: Problem, steps: int) -> float:
+    """How far one step of RK4 lies from two half steps, under a constant control."""
+    p = problem.defaults
+    x, w = _typical(problem.initial.at(p)), _typical(problem.static_box.at(p))
+    times = problem.phase_times(w, p)
+    states, errors = [x], []
+    for index in range(len(problem.phases)):
+        step, h = schemes.step(problem, "rk4", None, index), (times[index + 1] - times[index]) / steps
+        u = _typical(control_bounds(problem, index, p), 0.6)  # off the middle, which is often at rest
+        for t in times[index] + h * np.arange(steps):
+            whole, half = (step(t, length, states[-1], u, w, p)[0] for length in (h, h / 2))
+            states.append(step(t + h / 2, h / 2, half, u, w, p)[0].full().ravel())
+            errors.append(whole.full().ravel())
+    with np.errstate(all="ignore"):
+        path = np.array(states)
+        sizes = np.ptp(path, axis=0) + 1e-6 * np.abs(path).max(axis=0) + 1e-12
+        return float((np.abs(np.array(errors) - path[1:]) / sizes).max(initial=0))
+
+
+def _stiffness(problem: Problem) -> float:
+    """The fastest rate of decay at the start, times the duration."""
+    p = problem.defaults
+    x, w = _typical(problem.initial.at(p)), _typical(problem.static_box.at(p))
+    times = problem.phase_times(w, p)
+    stiffness = 0.0
+    for index, phase in enumerate(problem.phases):
+        jacobian = ca.Function("jacobian", problem.stage_arguments, [ca.jacobian(phase.dynamics, problem.x)])
+        matrix = jacobian(times[index], x, _typical(control_bounds(problem, index, p)), w, p)
+        if not (matrix.nnz() and matrix.is_regular()):
+            continue
+        if problem.nx <= 200:
+            rate = -np.linalg.eigvals(matrix.full()).real.min()
+        else:  # Gershgorin's discs
+            rate = ca.mmax(ca.sum2(ca.fabs(matrix)) - ca.fabs(ca.diag(matrix)) - ca.diag(matrix))
+        stiffness = max(stiffness, float(rate) * (times[index + 1] - times[index]))
+    return stiffness
+
+
+def default_budget(work: int, axes: int, levels: int) -> int:
+    """The nodes for each level, given the instructions in a rollout. A costly model still gets a fair try."""
+    nodes = min(max(WORK // (work + 1000 + 30 * axes), min(200 * axes, 4000)), 5000 * axes)
+    return max(nodes // levels, 50)

@@ -1,0 +1,318 @@
+"""The native search loop. It is the same for every model, and reaches the model through addresses.
+
+Every node at one depth has been split along the same axes, so one list of axes describes all cells. A
+leaf is three numbers: its cost, its violation, and a code that names the centre of its parent and the
+side on which it lies. Each depth keeps its leaves in a heap; the heaps share one arena.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from ocdsl.compiler.calling import call
+from ocdsl.compiler.problem import Array
+
+# Nothing here allocates, and counting references to the arrays would cost more than a small rollout.
+kernel = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+
+FINEST = 1e-11
+"""An interval is not split below this part of its range."""
+FAN = 4
+"""The children of a heap entry. A wide heap is shallow, and misses the cache less."""
+
+COST, VIOLATION, CODE = range(3)
+START, SIZE, ROOM = range(3)
+VALID, ROLLOUTS, LOST = range(3)
+NODES, CENTRES, USED, DEEPEST, CURSOR, SHALLOWEST = range(6)
+
+
+class Table(NamedTuple):
+    """The rows of the last rollout, and how a point's coordinates enter them."""
+
+    rows: Array
+    addresses: Array
+    """The stage that maps each row to the next."""
+    row: Array
+    column: Array
+    lower: Array
+    upper: Array
+    top: Array
+    first_value: Array
+    values: Array
+    point: Array
+    """The coordinates that the rows hold now."""
+    counts: Array
+    """The last row that is valid for `point`, the rollouts, and those that gave NaN."""
+    best: Array
+    """The cost, the violation and the coordinates of the best point that any tree has seen."""
+
+
+class Tree(NamedTuple):
+    centres: Array
+    arena: Array
+    heaps: Array
+    """For each depth: where its heap starts in the arena, its size, and its room."""
+    axis: Array
+    """For each depth, the axis along which its cells are split; -1 once they cannot be."""
+    shift: Array
+    """For each depth, how far the outer children lie from their parent."""
+    slack: Array
+    """For each depth, how far below a centre's cost and violation those in its cell can lie."""
+    widths: Array
+    """The sides of the deepest cells."""
+    priority: Array
+    """For each axis, how much a unit of width matters to the split rule."""
+    lipschitz: Array
+    """For each axis, the constants of the cost and of the violation."""
+    level: Array
+    """z, and the weight of the cost against the violation."""
+    leader: Array
+    """As `Table.best`, for the point of this tree with the least auxiliary cost."""
+    counts: Array
+
+
+@kernel
+def _move(table: Table, i: int, coordinate: float) -> None:
+    coordinate = min(max(coordinate, 0.0), table.top[i])
+    if coordinate != table.point[i]:
+        table.point[i] = coordinate
+        if table.first_value[i] >= 0:
+            value = table.values[table.first_value[i] + int(coordinate + 0.5)]
+        else:
+            value = min(table.lower[i] + coordinate * (table.upper[i] - table.lower[i]), table.upper[i])
+        table.rows[table.row[i], table.column[i]] = value
+        table.counts[VALID] = min(table.counts[VALID], table.row[i])
+
+
+@kernel
+def _roll(table: Table) -> tuple[float, float]:
+    """The cost and the violation of the table's point, rolled out from the first row that changed."""
+    rows, last = table.rows, len(table.addresses)
+    for k in range(table.counts[VALID], last):
+        call(table.addresses[k], rows[k], rows[k + 1])
+    table.counts[VALID] = last
+    table.counts[ROLLOUTS] += 1
+    cost, violation = rows[last, 0], rows[last, 1]
+    if not (abs(cost) + abs(rows[last, 2]) < math.inf and violation < math.inf):
+        table.counts[LOST] += 1
+        return math.inf, math.inf
+    return cost, violation
+
+
+@kernel
+def _note(record: Array, cost: float, violation: float, point: Array) -> None:
+    record[COST], record[VIOLATION] = cost, violation
+    for i in range(len(point)):
+        record[2 + i] = point[i]
+
+
+@kernel
+def _keep_best(table: Table, cost: float, violation: float) -> None:
+    excess, least = max(violation, 0.0), max(table.best[VIOLATION], 0.0)
+    if excess < least or (excess == least and cost < table.best[COST]):
+        _note(table.best, cost, violation, table.point)
+
+
+@kernel
+def evaluate(table: Table, points: Array, results: Array) -> None:
+    """Write the cost and the violation of each point into `results`."""
+    for j in range(len(points)):
+        for i in range(points.shape[1]):
+            _move(table, i, points[j, i])
+        cost, violation = _roll(table)
+        results[j, COST], results[j, VIOLATION] = cost, violation
+        _keep_best(table, cost, violation)
+
+
+@kernel
+def _auxiliary(level: Array, cost: float, violation: float) -> float:
+    """The paper's J(x, z, a). With z infinite it is the violation alone."""
+    return violation if violation == math.inf else max((cost - level[0]) * level[1], violation)
+
+
+@kernel
+def _before(level: Array, cost: float, violation: float, other_cost: float, other_violation: float) -> bool:
+    one, other = _auxiliary(level, cost, violation), _auxiliary(level, other_cost, other_violation)
+    return one < other or (one == other and cost < other_cost)
+
+
+@kernel
+def _put(arena: Array, at: int, cost: float, violation: float, code: float) -> None:
+    arena[at, COST], arena[at, VIOLATION], arena[at, CODE] = cost, violation, code
+
+
+@kernel
+def _sink(arena: Array, level: Array, start: int, size: int, hole: int, source: int) -> None:
+    """Place the entry at `source` in a heap, at `hole` or below it."""
+    cost, violation, code = arena[source, COST], arena[source, VIOLATION], arena[source, CODE]
+    while FAN * hole + 1 < size:
+        least = start + FAN * hole + 1
+        for at in range(least + 1, min(least + FAN, start + size)):
+            if _before(
+                level, arena[at, COST], arena[at, VIOLATION], arena[least, COST], arena[least, VIOLATION]
+            ):
+                least = at
+        if not _before(level, arena[least, COST], arena[least, VIOLATION], cost, violation):
+            break
+        _put(arena, start + hole, arena[least, COST], arena[least, VIOLATION], arena[least, CODE])
+        hole = least - start
+    _put(arena, start + hole, cost, violation, code)
+
+
+@kernel
+def _push(tree: Tree, depth: int, cost: float, violation: float, code: float) -> None:
+    arena, heap = tree.arena, tree.heaps[depth]
+    if heap[SIZE] == heap[ROOM]:  # move to twice the room, at the end of the arena
+        start = tree.counts[USED]
+        for j in range(heap[SIZE]):
+            old = heap[START] + j
+            _put(arena, start + j, arena[old, COST], arena[old, VIOLATION], arena[old, CODE])
+        heap[START], heap[ROOM] = start, max(4, 2 * heap[ROOM])
+        tree.counts[USED] += heap[ROOM]
+    start, hole = heap[START], heap[SIZE]
+    heap[SIZE] += 1
+    while hole > 0:
+        above = start + (hole - 1) // FAN
+        if not _before(tree.level, cost, violation, arena[above, COST], arena[above, VIOLATION]):
+            break
+        _put(arena, start + hole, arena[above, COST], arena[above, VIOLATION], arena[above, CODE])
+        hole = above - start
+    _put(arena, start + hole, cost, violation, code)
+
+
+@kernel
+def _open_depth(table: Table, tree: Tree) -> None:
+    """Start the next depth: bound its cells, and choose the axis whose split tightens that the most."""
+    tree.counts[DEEPEST] += 1
+    depth = tree.counts[DEEPEST]
+    axis, largest, cost_slack, violation_slack = -1, -1.0, 0.0, 0.0
+    for i in range(len(tree.widths)):
+        width, finite = tree.widths[i], table.first_value[i] >= 0
+        radius = min((width - 1 if finite else width) / 2, table.top[i])
+        cost_slack += tree.lipschitz[i, COST] * radius
+        violation_slack += tree.lipschitz[i, VIOLATION] * radius
+        if radius > FINEST and tree.priority[i] * width > largest:
+            axis, largest = i, tree.priority[i] * width
+    tree.slack[depth, COST], tree.slack[depth, VIOLATION] = cost_slack, violation_slack
+    tree.heaps[depth, SIZE] = tree.heaps[depth, ROOM] = 0
+    tree.axis[depth] = axis
+    if axis >= 0:
+        tree.widths[axis] /= 3
+        tree.shift[depth] = tree.widths[axis]
+
+
+@kernel
+def _add_leaf(table: Table, tree: Tree, depth: int, code: float) -> None:
+    cost, violation = _roll(table)
+    _keep_best(table, cost, violation)
+    if _before(tree.level, cost, violation, tree.leader[COST], tree.leader[VIOLATION]):
+        _note(tree.leader, cost, violation, table.point)
+    _push(tree, depth, cost, violation, code)
+
+
+@kernel
+def plant(table: Table, tree: Tree) -> None:
+    """Start again from one cell, whose centre is ``centres[0]`` and whose sides are `widths`."""
+    counts = tree.counts
+    counts[NODES] = counts[USED] = counts[CURSOR] = counts[SHALLOWEST] = 0
+    counts[CENTRES], counts[DEEPEST] = 1, -1
+    _open_depth(table, tree)
+    for i in range(len(tree.widths)):
+        _move(table, i, tree.centres[0, i])
+        tree.leader[2 + i] = table.point[i]
+    tree.leader[COST] = tree.leader[VIOLATION] = math.inf
+    _add_leaf(table, tree, counts[DEEPEST], 1.0)
+
+
+@kernel
+def _expand(table: Table, tree: Tree, depth: int) -> None:
+    """Split the best leaf of a depth in three. The middle child keeps its centre, and needs no rollout."""
+    arena, heap, centres = tree.arena, tree.heaps[depth], tree.centres
+    start = heap[START]
+    cost, violation, code = arena[start, COST], arena[start, VIOLATION], int(arena[start, CODE])
+    heap[SIZE] -= 1
+    _sink(arena, tree.level, start, heap[SIZE], np.int64(0), start + heap[SIZE])
+    centre, side = code // 3, code % 3 - 1
+    if side:
+        parent, centre = centre, tree.counts[CENTRES]
+        tree.counts[CENTRES] += 1
+        for i in range(centres.shape[1]):
+            centres[centre, i] = centres[parent, i]
+        centres[centre, tree.axis[depth - 1]] += side * tree.shift[depth - 1]
+    for i in range(centres.shape[1]):
+        _move(table, i, centres[centre, i])
+    if depth == tree.counts[DEEPEST]:
+        _open_depth(table, tree)
+    _push(tree, depth + 1, cost, violation, 3.0 * centre + 1)
+    axis, shift = tree.axis[depth], tree.shift[depth]
+    # A child beyond a bound is tried on the bound, unless its parent lies there already.
+    inside = table.first_value[axis] < 0 and 0 < centres[centre, axis] < table.top[axis]
+    for side in range(-1, 2, 2):
+        coordinate = centres[centre, axis] + side * shift
+        if inside or -shift / 2 < coordinate < table.top[axis] + shift / 2:
+            _move(table, axis, coordinate)
+            _add_leaf(table, tree, depth + 1, 3.0 * centre + 1 + side)
+    tree.counts[NODES] += 1
+
+
+@kernel
+def _most_optimistic(tree: Tree) -> int:
+    """OP: the depth of the leaf with the least lower bound, or -1 if that leaf cannot be split."""
+    chosen, least = -1, math.inf
+    for depth in range(tree.counts[SHALLOWEST], tree.counts[DEEPEST] + 1):
+        if tree.heaps[depth, SIZE]:
+            leaf, slack = tree.arena[tree.heaps[depth, START]], tree.slack[depth]
+            bound = _auxiliary(tree.level, leaf[COST] - slack[COST], leaf[VIOLATION] - slack[VIOLATION])
+            if chosen < 0 or bound < least:
+                chosen, least = depth, bound
+    return chosen if tree.axis[chosen] >= 0 else -1
+
+
+@kernel
+def _next_in_sweep(tree: Tree, reach: float) -> int:
+    """SOP: the next depth of the sweep from the shallowest leaf to ``reach * sqrt(n)``, or -1."""
+    counts = tree.counts
+    depth = counts[CURSOR]
+    if depth > reach * math.sqrt(counts[NODES]) or tree.axis[depth] < 0:
+        depth = counts[SHALLOWEST]
+    counts[CURSOR] = depth + 1
+    return depth if tree.axis[depth] >= 0 else -1
+
+
+@kernel
+def grow(table: Table, tree: Tree, nodes: int, reach: float, enough: float) -> int:
+    """Expand up to `nodes` leaves, by SOP or, with no `reach`, by OP; return how many.
+
+    It stops early when the leader's auxiliary cost is at most `enough`, or no leaf is worth a split.
+    """
+    for done in range(nodes):
+        while tree.heaps[tree.counts[SHALLOWEST], SIZE] == 0:
+            tree.counts[SHALLOWEST] += 1
+        if _auxiliary(tree.level, tree.leader[COST], tree.leader[VIOLATION]) <= enough:
+            return done
+        depth = _next_in_sweep(tree, reach) if reach > 0 else _most_optimistic(tree)
+        if depth < 0:
+            return done
+        _expand(table, tree, depth)
+    return nodes
+
+
+@kernel
+def reorder(tree: Tree) -> None:
+    """Restore the heaps and the leader after z has changed. No rollout is repeated."""
+    arena, leader = tree.arena, tree.leader
+    for depth in range(tree.counts[DEEPEST] + 1):
+        start, size = tree.heaps[depth, START], tree.heaps[depth, SIZE]
+        if size == 0:
+            continue
+        for hole in range((size - 1) // FAN, -1, -1):
+            _sink(arena, tree.level, start, size, hole, start + hole)
+        cost, violation, code = arena[start, COST], arena[start, VIOLATION], int(arena[start, CODE])
+        if _before(tree.level, cost, violation, leader[COST], leader[VIOLATION]):
+            _note(leader, cost, violation, tree.centres[code // 3])
+            if code % 3 != 1:
+                leader[2 + tree.axis[depth - 1]] += (code % 3 - 1) * tree.shift[depth - 1]

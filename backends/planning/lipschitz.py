@@ -1,0 +1,52 @@
+"""Lipschitz constants that are proven, on which OP's lower bound can rest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocdsl.compiler.intervals import Unbounded, enclose
+from ocdsl.compiler.problem import Array
+from ocdsl.running.monitor import Monitor
+
+from .rollout import Rollouts
+
+MAX_WORK = 1_000_000
+"""Rollouts with more instructions than this are not enclosed: it would take longer than the search."""
+MAX_ENTRIES = 20_000_000
+ROUNDING = 1e-9
+
+
+def proven_constants(rollouts: Rollouts, monitor: Monitor) -> Array | None:
+    """For each axis, bounds on the slopes of the cost and the violation; None if there are none.
+
+    Intervals for every row and for its slopes are carried through the stages. Each row is also enclosed
+    by the mean value theorem around the middle rollout, so with linear dynamics the states' ranges and
+    slopes are exact.
+    """
+    program, space, table = rollouts.program, rollouts.space, rollouts.table
+    longest = max(len(stage.advance.tape) for stage in program.stages)
+    if program.work > MAX_WORK or (longest + program.width) * space.size > MAX_ENTRIES:
+        return None
+    if not np.isfinite(rollouts(space.middle)[0, 0]):
+        return None
+    middle = table.rows[:, : program.width]
+    centre = middle[table.row, table.column]
+    radius = np.maximum(centre - table.lower, table.upper - centre)
+    ranges, slopes = np.zeros((0, 2)), np.zeros((0, 2, space.size))
+    for stage in program.stages:
+        for k in range(stage.rows.start, stage.rows.stop):
+            box, seeds = np.repeat(middle[k, :, None], 2, axis=1), np.zeros((program.width, 2, space.size))
+            box[: len(ranges)], seeds[: len(ranges)] = ranges, slopes
+            here = np.flatnonzero(table.row == k)
+            box[table.column[here]] = np.column_stack([table.lower[here], table.upper[here]])
+            seeds[table.column[here], :, here] = 1
+            try:
+                ranges, slopes = enclose(stage.advance.tape, box, seeds)
+            except Unbounded:
+                return None
+            if monitor.stop:
+                return None
+            value, reach = table.rows[k + 1, : len(ranges)], np.abs(slopes).max(axis=1, initial=0) @ radius
+            ranges[:, 0] = np.minimum(np.maximum(ranges[:, 0], value - reach), value)
+            ranges[:, 1] = np.maximum(np.minimum(ranges[:, 1], value + reach), value)
+    return (1 + ROUNDING) * np.abs(slopes[:2]).max(axis=1, initial=0).T * space.stretch[:, None]

@@ -1,0 +1,133 @@
+"""A program with numbers in it: the cost and the violation of any point, and its trajectory."""
+
+from __future__ import annotations
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocdsl.compiler.mesh import Mesh
+from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.trajectory import Arc, Trajectory
+
+from . import kernels
+from .space import Space
+from .stages import Program
+
+SHARED_WORK = 3_000_000
+"""A batch of rollouts with more instructions than this pays for a second thread."""
+_CHANGING = ("rows", "point", "counts", "best")
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A point with its cost and its scaled violation, which is at most zero if the point is feasible."""
+
+    cost: float
+    violation: float
+    point: Array
+
+    @classmethod
+    def of(cls, record: Array) -> Plan:
+        return cls(float(record[0]), float(record[1]), record[2:].copy())
+
+    @property
+    def feasible(self) -> bool:
+        return self.violation <= 0
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return max(self.violation, 0.0), self.cost
+
+
+class Rollouts:
+    """The table that the kernels work on. It remembers the best point that it has rolled out."""
+
+    def __init__(self, program: Program, space: Space, p: Array) -> None:
+        self.program, self.space = program, space
+        columns = program.columns
+        rows = np.zeros((len(program.clock), max(program.width, 3)))
+        rows[:, columns["clock"]], rows[:, columns["p"]], rows[:, columns["weight"]] = program.clock, p, 1.0
+        rows[0, columns["s"]] = rows[0, columns["violation"]] = -np.inf
+        addresses = np.empty(len(rows) - 1, dtype=np.int64)
+        for stage in program.stages:
+            addresses[stage.rows] = stage.advance.address
+
+        steps = np.concatenate([np.arange(s.rows.start, s.rows.stop) for s in program.stages[::2]])
+        starts, controls = np.arange(columns["w"].stop), np.arange(columns["u"].start, columns["u"].stop)
+        row = np.concatenate([np.zeros_like(starts), np.repeat(steps, len(controls))])
+        column = np.concatenate([starts, np.tile(controls, len(steps))])
+        rows[row, column] = space.lower
+        axes = space.axes
+        self.is_control = axes >= len(starts)
+        self._twin: kernels.Table | None = None
+        self.table = kernels.Table(
+            *(rows, addresses, row[axes], column[axes], space.lower[axes], space.upper[axes]),
+            *(space.top, space.first_value, space.values),
+            point=np.zeros(space.size),
+            counts=np.zeros(3, dtype=np.int64),
+            best=np.concatenate([[np.inf, np.inf], space.middle]),
+        )
+
+    @property
+    def best(self) -> Plan:
+        """The cheapest feasible point so far, or else the one with the least violation."""
+        return Plan.of(self.table.best)
+
+    @property
+    def count(self) -> int:
+        return int(self.table.counts[kernels.ROLLOUTS])
+
+    @property
+    def lost(self) -> int:
+        return int(self.table.counts[kernels.LOST])
+
+    def set_limits(self, weight: Array, slack: Array) -> None:
+        """Measure each limit as ``weight * (residual - slack)`` from now on, and forget the best point."""
+        self.table.rows[:, self.program.columns["weight"]] = weight
+        self.table.rows[:, self.program.columns["slack"]] = slack
+        self.table.counts[kernels.VALID] = 0
+        self.table.best[:2] = np.inf
+        self._twin = None
+
+    def __call__(self, points: Array) -> Array:
+        """The cost and the violation of each point, both infinite where the rollout gives NaN."""
+        points = np.ascontiguousarray(np.atleast_2d(points), dtype=float)
+        results = np.empty((len(points), 2))
+        if len(points) > 1 and len(points) * self.program.work > SHARED_WORK and (os.cpu_count() or 1) > 1:
+            self._on_two_threads(points, results)
+        else:
+            kernels.evaluate(self.table, points, results)
+        return results
+
+    def _on_two_threads(self, points: Array, results: Array) -> None:
+        """Give half of the points to a copy of the table. The outcome is that of one thread."""
+        table, half = self.table, len(points) // 2
+        if self._twin is None:
+            self._twin = table._replace(**{name: getattr(table, name).copy() for name in _CHANGING})
+        twin = self._twin
+        twin.counts[kernels.ROLLOUTS :], twin.best[:] = 0, table.best
+        with ThreadPoolExecutor(1) as pool:
+            second = pool.submit(kernels.evaluate, twin, points[half:], results[half:])
+            kernels.evaluate(table, points[:half], results[:half])
+            second.result()
+        table.counts[kernels.ROLLOUTS :] += twin.counts[kernels.ROLLOUTS :]
+        if Plan.of(twin.best).rank < self.best.rank:
+            table.best[:] = twin.best
+
+    def trajectory(
+        self, point: Array, problem: Problem, mesh: Mesh, scheme: str, quadrature: str | None
+    ) -> Trajectory:
+        self(point)
+        rows, columns = self.table.rows, self.program.columns
+        w = rows[0, columns["w"]].copy()
+        arcs = []
+        for stage, t in zip(
+            self.program.stages[::2], mesh.times(problem, w, rows[0, columns["p"]]), strict=True
+        ):
+            u = stage.inspect(rows[stage.rows, : self.program.width])[1]
+            x = rows[stage.rows.start : stage.rows.stop + 1, columns["x"]].copy()
+            arcs.append(Arc(t, x, np.concatenate([u, u[-1:]])))
+        return Trajectory(tuple(arcs), w, scheme, quadrature)

@@ -1,0 +1,136 @@
+"""The unknowns that the tree splits: bounded starts and static unknowns, then the controls step by step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.compiler.guess import Guess
+from ocdsl.compiler.mesh import Mesh
+from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.structure import Ball, structure
+
+
+def phase_balls(problem: Problem, phase: int) -> list[Ball]:
+    """The balls that hold the controls in one phase."""
+    residuals = [c.residual for c in problem.phases[phase].path if c.residual.numel() == 1]
+    return [
+        ball
+        for ball in structure(problem).balls
+        if any(ca.is_equal(ball.constraint.residual, residual, 8) for residual in residuals)
+    ]
+
+
+def control_bounds(problem: Problem, phase: int, p: Array) -> tuple[Array, Array]:
+    """The smallest box that the bounds, the balls and the finite sets are known to lie in."""
+    lower, upper = problem.phases[phase].control_box.at(p)
+    for ball in phase_balls(problem, phase):
+        centre, radius = (v.full().ravel() for v in _sizes(problem, ball).call([p]))
+        inside = list(ball.indices)
+        lower[inside] = np.fmax(lower[inside], centre - radius)
+        upper[inside] = np.fmin(upper[inside], centre + radius)
+    for i, values in enumerate(problem.control_values):
+        if values is not None:
+            lower[i], upper[i] = max(lower[i], values[0]), min(upper[i], values[-1])
+    return lower, upper
+
+
+def _sizes(problem: Problem, ball: Ball) -> ca.Function:
+    return problem.cached(ball, lambda: ca.Function("ball", [problem.p], [ball.centre, ball.radius]))
+
+
+def unbounded(problem: Problem, p: Array) -> list[str]:
+    """A reason for each unknown that lacks a bound, since a tree can only split a bounded set."""
+    groups = [
+        (problem.controls, control_bounds(problem, phase, p), "the control {!r}", "bounds=(low, high)")
+        for phase in range(len(problem.phases))
+    ]
+    groups.append((problem.statics, problem.static_box.at(p), "the unknown {!r}", "bounds=(low, high)"))
+    groups.append((problem.states, problem.initial.at(p), "the start of {!r}", "initial=, or bounds"))
+    reasons = [
+        f"{what.format(block.name)} is unbounded, and a tree can only split a bounded set: give it {remedy}"
+        for layout, (lower, upper), what, remedy in groups
+        for block in layout
+        if not np.isfinite(upper[block.slice] - lower[block.slice]).all()
+    ]
+    return list(dict.fromkeys(reasons))
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The unknowns in one vector: x(0), w, and the controls of each step. The free ones are the axes.
+
+    A point has one coordinate for each axis: from 0 to 1 for an interval, and the index of the value for
+    a finite set.
+    """
+
+    lower: Array
+    upper: Array
+    axes: Array
+    """Where each axis lies among the unknowns."""
+    top: Array
+    """The largest coordinate on each axis."""
+    first_value: Array
+    """Where an axis's finite set starts in `values`; -1 for an interval."""
+    values: Array
+
+    @classmethod
+    def of(cls, problem: Problem, mesh: Mesh, p: Array) -> Space:
+        parts = [(*box.at(p), np.full(box.lower.numel(), -1), np.ones(box.lower.numel())) for box in
+                 (problem.initial, problem.static_box)]  # fmt: skip
+        table: list[float] = []
+        for phase, nodes in enumerate(mesh.fractions):
+            lower, upper = control_bounds(problem, phase, p)
+            first, top = np.full(problem.nu, -1), np.ones(problem.nu)
+            for i, values in enumerate(problem.control_values):
+                if values is not None:
+                    allowed = values[(values >= lower[i]) & (values <= upper[i])]
+                    lower[i], upper[i] = allowed.min(initial=np.inf), allowed.max(initial=-np.inf)
+                    first[i], top[i] = len(table), len(allowed) - 1
+                    table.extend(allowed)
+            parts.append(tuple(np.tile(a, len(nodes) - 1) for a in (lower, upper, first, top)))  # type: ignore[arg-type]
+        lower, upper, first, top = (np.concatenate(column) for column in zip(*parts, strict=True))
+        axes = np.flatnonzero(upper > lower)
+        return cls(lower, upper, axes, top[axes], first[axes].astype(np.int64), np.array(table, dtype=float))
+
+    @property
+    def size(self) -> int:
+        return len(self.axes)
+
+    @property
+    def finite(self) -> Array:
+        return self.first_value >= 0
+
+    @property
+    def middle(self) -> Array:
+        return np.where(self.finite, self.top // 2, 0.5)
+
+    @property
+    def stretch(self) -> Array:
+        """The most that an unknown changes when its coordinate changes by one."""
+        stretch = (self.upper - self.lower)[self.axes]
+        for i in np.flatnonzero(self.finite):
+            stretch[i] = np.diff(self._set(i)).max()
+        return stretch
+
+    def _set(self, axis: int) -> Array:
+        return self.values[self.first_value[axis] :][: int(self.top[axis]) + 1]
+
+    def point(self, unknowns: Array) -> Array:
+        """The point nearest to some unknowns; the middle where they are NaN."""
+        given, lower, upper = unknowns[self.axes], self.lower[self.axes], self.upper[self.axes]
+        point = np.clip((given - lower) / (upper - lower), 0, 1)
+        for i in np.flatnonzero(self.finite):
+            point[i] = np.abs(self._set(i) - given[i]).argmin()
+        return np.where(np.isnan(given), self.middle, point)
+
+    def guessed(self, guess: Guess, mesh: Mesh, p: Array) -> Array | None:
+        """The point of a guess, if it says anything about the axes."""
+        if guess.trajectory is None and not guess.entries and not guess.problem.guesses:
+            return None
+        parts = [guess.sample(0, np.zeros(1), p)[0], guess.w]
+        parts += [guess.sample(i, (f[:-1] + f[1:]) / 2, p)[1] for i, f in enumerate(mesh.fractions)]
+        unknowns = np.concatenate([part.ravel() for part in parts])
+        return None if np.isnan(unknowns[self.axes]).all() else self.point(unknowns)

@@ -1,0 +1,110 @@
+"""A tree of cells: its memory, and the calls into the native loop."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ocdsl.compiler.problem import Array
+
+from . import kernels
+from .rollout import Plan, Rollouts
+
+_LEAVES_A_NODE = 12  # three pushes, and a heap that doubles leaves as much again behind, twice over
+_SPLITS_AN_AXIS = math.ceil(math.log(3 / kernels.FINEST, 3))
+
+
+def tree_bytes(nodes: int, axes: int) -> int:
+    """The most memory that a tree can take."""
+    return 8 * nodes * (axes + 3 * _LEAVES_A_NODE)
+
+
+class Tree:
+    """Room for `nodes` expansions. The system lends the memory only as it is used."""
+
+    def __init__(self, rollouts: Rollouts, nodes: int, cost_scale: float, lipschitz: Array, priority: Array):
+        self.rollouts = rollouts
+        size = rollouts.space.size
+        depths = min(nodes, size * _SPLITS_AN_AXIS) + 2
+        self.arrays = kernels.Tree(
+            centres=np.empty((nodes + 1, size)),
+            arena=np.empty((_LEAVES_A_NODE * nodes + 4 * depths, 3)),
+            heaps=np.zeros((depths, 3), dtype=np.int64),
+            axis=np.empty(depths, dtype=np.int64),
+            shift=np.empty(depths),
+            slack=np.empty((depths, 2)),
+            widths=np.empty(size),
+            priority=np.ascontiguousarray(priority, dtype=float),
+            lipschitz=np.ascontiguousarray(lipschitz, dtype=float),
+            level=np.array([0.0, 1 / cost_scale]),
+            leader=np.empty(size + 2),
+            counts=np.zeros(6, dtype=np.int64),
+        )
+
+    def plant(self, centre: Array, widths: Array) -> None:
+        self.arrays.centres[0], self.arrays.widths[:] = centre, widths
+        kernels.plant(self.rollouts.table, self.arrays)
+
+    def plant_whole(self) -> None:
+        space = self.rollouts.space
+        self.plant(space.middle, np.where(space.finite, covering_width(space.top - space.middle), 1.0))
+
+    def grow(self, nodes: int, reach: float, enough: float) -> int:
+        room = len(self.arrays.centres) - 1 - self.nodes
+        return int(kernels.grow(self.rollouts.table, self.arrays, min(nodes, room), reach, enough))
+
+    def set_level(self, z: float, reorder: bool = True) -> None:
+        """Rank the leaves for another z. A tree that is about to be planted again needs no `reorder`."""
+        changed, self.arrays.level[0] = z != self.arrays.level[0], z
+        if changed and reorder:
+            kernels.reorder(self.arrays)
+
+    @property
+    def nodes(self) -> int:
+        return int(self.arrays.counts[kernels.NODES])
+
+    @property
+    def depth(self) -> int:
+        return int(self.arrays.counts[kernels.DEEPEST])
+
+    @property
+    def leader(self) -> Plan:
+        return Plan.of(self.arrays.leader)
+
+    @property
+    def enumerated(self) -> bool:
+        """Whether every leaf is a single point, as happens when all axes are small finite sets."""
+        arrays = self.arrays
+        splittable = arrays.heaps[: self.depth + 1, kernels.SIZE][arrays.axis[: self.depth + 1] >= 0]
+        return bool(self.rollouts.space.finite.all() and not splittable.any())
+
+    def lower_bound(self, prune: bool) -> float:
+        """The least cost that the constants allow in any cell; with `prune`, in any that may be feasible."""
+        bound = math.inf
+        for depth in range(self.depth + 1):
+            start, size, _ = self.arrays.heaps[depth]
+            leaves = self.arrays.arena[start : start + size, :2]
+            if np.isposinf(leaves).any():
+                return -math.inf  # nothing is known about the cell of a lost rollout
+            cost, violation = (leaves - self.arrays.slack[depth]).T
+            bound = min(bound, float(cost[(violation <= 1e-12) | (not prune)].min(initial=math.inf)))
+        return bound
+
+
+def covering_width(radius: Array) -> Array:
+    """The least power of three that holds every index within `radius` of a centre."""
+    return 3.0 ** np.ceil(np.log(2 * radius + 1) / math.log(3) - 1e-9)
+
+
+def load_kernels(rollouts: Rollouts) -> None:
+    """Compile the kernels, or load them from the disk, so that the search's clock does not count that."""
+    constrained = rollouts.program.constrained
+    if not (kernels.reorder if constrained else kernels.grow).signatures:
+        size = rollouts.space.size
+        tree = Tree(rollouts, 0, 1.0, np.zeros((size, 2)), np.ones(size))
+        rollouts(np.empty((0, size)))
+        tree.plant_whole()
+        tree.grow(0, 0.0, 0.0)
+        if constrained:
+            tree.set_level(1.0)
