@@ -4,7 +4,7 @@ The road's grade against distance comes from ``graded_road.csv``, a made-up surv
 when it brakes, but its losses grow with the square of its force, so the best speed falls uphill and rises
 downhill, as far as the speed limit allows.
 
-The optimum is OPTIMUM MJ (computed by a separate multiple-shooting program with CasADi's own B-spline).
+The optimum is 13.29714 MJ (computed by a separate multiple-shooting program with CasADi's own B-spline).
 """
 
 from pathlib import Path

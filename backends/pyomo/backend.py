@@ -8,7 +8,7 @@ from typing import Any
 
 import casadi as ca
 
-from ocdsl.backend import Backend, Candidate, Fit, Request
+from ocdsl.backend import Backend, Candidate, Fit, Request, Status
 from ocdsl.compiler.epigraph import epigraph
 from ocdsl.compiler.mesh import uniform_mesh
 from ocdsl.compiler.problem import Problem, stack
@@ -84,7 +84,10 @@ class PyomoBackend(Backend[PyomoOptions]):
         settings = Settings(
             solver=options.solver or "ipopt", solver_options=options.solver_options, delegate=delegate
         )
-        return driver.solve(problem, request, settings, options.smoothing)
+        try:
+            return driver.solve(problem, request, settings, options.smoothing)
+        except installed.Crash as crash:
+            return Candidate(Status.failed, str(crash), stats={"iterations": 0})
 
     def export(self, problem: Problem, request: Request[PyomoOptions]) -> Any:
         """A new `ConcreteModel` on equal intervals, with its variables at the guess."""
@@ -130,5 +133,6 @@ def _too_large(problem: Problem, request: Request[PyomoOptions], whole_tables: b
         return []
     return [
         f"written out at every point, the model has about {total:,} operations, past the limit of "
-        f"{MOST_OPERATIONS:,} for Pyomo; use fewer steps{', smaller tables' * whole_tables} or the casadi backend"
+        f"{MOST_OPERATIONS:,} for Pyomo; use fewer steps{', smaller tables' * whole_tables} "
+        "or the casadi backend"
     ]

@@ -90,8 +90,8 @@ class _Written:
             return result.copy
         buffer, run = ca.Function("written", inputs, [ca.densify(outputs)]).buffer()
         for index, array in enumerate((self._inputs, self._weights)[: len(inputs)]):
-            buffer.set_arg(index, memoryview(array))
-        buffer.set_res(0, memoryview(result))
+            buffer.set_arg(index, array.data)
+        buffer.set_res(0, result.data)
 
         def call(keep_alive: object = buffer) -> Array:
             run()

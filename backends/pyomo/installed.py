@@ -45,6 +45,10 @@ _IPOPT_OPTIONS = (
 )
 
 
+class Crash(Exception):
+    """The solver gave no answer at all, so another start would not help."""
+
+
 def find_solver(name: str) -> Any:
     """The solver with this name, or at this path."""
     # Each of Pyomo's interfaces has its own way to say that it is missing.
@@ -95,8 +99,9 @@ def solve(nlp: Transcription, scaled: Scaled, start: Iterate, settings: Settings
         options.setdefault("max_cpu_time", max(monitor.remaining, 1e-3))
     elif math.isfinite(monitor.remaining):
         limit["timelimit"] = max(1, math.ceil(monitor.remaining))
+    log = io.StringIO()
     try:
-        with LoggingIntercept(io.StringIO(), "pyomo", logging.DEBUG), capture_output() as log:
+        with LoggingIntercept(io.StringIO(), "pyomo", logging.DEBUG), capture_output(log):
             results = solver.solve(concrete.model, options=options, load_solutions=False, tee=True, **limit)
             ending = str(results.solver.termination_condition)
             status = _ENDINGS.get(ending, Status.failed)
@@ -105,8 +110,12 @@ def solve(nlp: Transcription, scaled: Scaled, start: Iterate, settings: Settings
             elif status in (Status.optimal, Status.feasible):
                 status = Status.failed
     except Exception as error:  # a crash, a missing licence, or a model outside the solver's class
-        cause = f"stopped by {monitor.why}" if monitor.stop else " ".join(str(error).split())[:300]
-        return Result(Status.failed, f"{name} failed: {cause}", Iterate(start.y), 0)
+        if monitor.stop:
+            return Result(Status.failed, f"stopped by {monitor.why}", Iterate(start.y), 0)
+        said = " ".join(log.getvalue().split())[-300:]
+        raise Crash(
+            f"The solver {name} failed: {' '.join(str(error).split())[:300]}. {said}".strip()
+        ) from error
     y = np.array([concrete.variables[column].value for column in scaled.columns], dtype=float)
     if status is Status.feasible and not _feasible(scaled, y, settings.feasibility_tol):
         status = Status.failed

@@ -37,7 +37,8 @@ def parted(tape: Tape) -> Parted:
             stepwise.append(operation == _CONST)
         else:
             stepwise.append(stepwise[a] and (stepwise[b] or operation == _COPYSIGN))
-    needed, found = [row[0] == _OUTPUT for row in code], []
+    needed = [row[0] == _OUTPUT for row in code]
+    found: list[int] = []
     for k in reversed(range(len(code))):
         operation, a, b = code[k]
         if needed[k] and operation not in (_CONST, _INPUT):

@@ -15,7 +15,7 @@ from .latex import aligned, headed
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Conditions:
-    """The conditions. Variables are functions of `t`, and are found by label, such as ``"v"`` or ``"x[0]"``."""
+    """The conditions. Variables are functions of `t`, found by a label such as ``"v"`` or ``"x[0]"``."""
 
     t: Any
     states: Mapping[str, Any]
@@ -27,7 +27,7 @@ class Conditions:
     state_equations: list[Any]
     costate_equations: list[Any]
     stationarity: list[Any]
-    """For each control without a finite set, the derivative of the Hamiltonian and the adjoined constraints."""
+    """For each control without a finite set, the slope of the Hamiltonian with constraints adjoined."""
     control_law: Mapping[str, Any]
     """The controls that minimise the Hamiltonian, where they have a closed form."""
     boundary_conditions: list[Any]

@@ -21,16 +21,19 @@ _SAME_NAME = (
 )
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(f, name) for name in _SAME_NAME},
-
-        "Abs": abs,
-        "ceiling": f.ceil,
-        "Max": f.maximum,
-        "Min": f.minimum,
-        "Mod": operator.mod,
-        "ITE": f.where
-    ,
-    "Equality": operator.eq, "Unequality": operator.ne, "LessThan": operator.le, "Not": operator.invert,
-    "StrictLessThan": operator.lt, "GreaterThan": operator.ge, "StrictGreaterThan": operator.gt,
+    "Abs": abs,
+    "ceiling": f.ceil,
+    "Max": f.maximum,
+    "Min": f.minimum,
+    "Mod": operator.mod,
+    "ITE": f.where,
+    "Equality": operator.eq,
+    "Unequality": operator.ne,
+    "LessThan": operator.le,
+    "Not": operator.invert,
+    "StrictLessThan": operator.lt,
+    "GreaterThan": operator.ge,
+    "StrictGreaterThan": operator.gt,
     **dict.fromkeys(("re", "conjugate", "UnevaluatedExpr"), operator.pos),
     "And": lambda *tests: reduce(operator.and_, tests),
     "Or": lambda *tests: reduce(operator.or_, tests),
@@ -82,7 +85,8 @@ def from_sympy(expr: Any, mapping: Mapping[Any, Any] | None = None) -> Any:
 def _entries(mapping: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
     for key, value in mapping.items():
         if isinstance(key, tuple | sympy.Tuple | sympy.MatrixBase):
-            values = as_expr(value).reshape(-1)
+            values = as_expr(value)
+            values = values if values.ndim == 1 else values.reshape(-1)
             if len(key) != values.size:
                 raise ModelError(f"{key} has {len(key)} symbols, but {value} has {values.size} entries.")
             yield from zip(key, values, strict=True)
@@ -113,7 +117,7 @@ class _Converter:
             return [self.convert(item) for item in expr]
         if isinstance(expr, sympy.MatrixBase | sympy.NDimArray):
             expr = expr.as_immutable()
-        elif isinstance(expr, int | float | np.number):
+        elif isinstance(expr, int | float | np.number) and not isinstance(expr, bool):
             return as_expr(expr)
         if not isinstance(expr, sympy.Basic):
             hint = " Take its components with .to_matrix(frame)." if hasattr(expr, "to_matrix") else ""
@@ -132,7 +136,7 @@ class _Converter:
     def _step(self, node: Any) -> _Step:
         if isinstance(node, sympy.MatrixBase | sympy.NDimArray):
             shape = (-1,) if len(node.shape) == 2 and 1 in node.shape else tuple(map(int, node.shape))
-            return sympy.flatten(node.tolist()), lambda *entries: as_expr(entries).reshape(shape)
+            return sympy.flatten(node.tolist()), lambda *entries: _shaped(as_expr(entries), shape)
         if isinstance(node, sympy.matrices.expressions.matexpr.MatrixElement | sympy.Indexed):
             return self._element(node)
         if isinstance(node, sympy.Symbol | sympy.MatrixSymbol | sympy.IndexedBase):
@@ -178,6 +182,10 @@ class _Converter:
         )
 
 
+def _shaped(entries: Expr, shape: tuple[int, ...]) -> Expr:
+    return entries if len(shape) == 1 else entries.reshape(shape)
+
+
 def _short(node: Any) -> str:
     text = str(node)
     return text if len(text) <= 120 else text[:117] + "..."
@@ -221,8 +229,8 @@ def _arithmetic(node: Any) -> _Step:
         return [part for pair in node.args for part in pair][:-1], _first_that_holds
     if (function := _FUNCTIONS.get(type(node).__name__)) is None:
         raise ModelError(
-            f"SymPy's {type(node).__name__}, in {_short(node)}, has no counterpart in a model. Rewrite it with "
-            "elementary functions, or sample it into an oc.table."
+            f"SymPy's {type(node).__name__}, in {_short(node)}, has no counterpart in a model. "
+            "Rewrite it with elementary functions, or sample it into an oc.table."
         )
     return list(node.args), function
 

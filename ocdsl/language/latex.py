@@ -17,8 +17,14 @@ if TYPE_CHECKING:
 # How tightly a formula binds. A negative term or an integral needs brackets wherever a sum does.
 _LOGIC, _RELATION, _SUM, _PRODUCT, _POWER, _ATOM = range(6)
 _INFIX = {
-    "le": r"\le", "lt": "<", "ge": r"\ge", "gt": ">", "eq": "=", "ne": r"\ne",
-    "and": r"\land", "or": r"\lor",
+    "le": r"\le",
+    "lt": "<",
+    "ge": r"\ge",
+    "gt": ">",
+    "eq": "=",
+    "ne": r"\ne",
+    "and": r"\land",
+    "or": r"\lor",
 }
 _AROUND = {
     "abs": r"\left|{}\right|",
@@ -30,8 +36,15 @@ _AROUND = {
 }
 _OPERATORS = {
     **{name: "\\" + name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp")},
-    "asin": r"\arcsin", "acos": r"\arccos", "atan": r"\arctan", "log": r"\ln", "not": r"\neg",
-    "maximum": r"\max", "minimum": r"\min", "largest": r"\max", "total": r"\sum",
+    "asin": r"\arcsin",
+    "acos": r"\arccos",
+    "atan": r"\arctan",
+    "log": r"\ln",
+    "not": r"\neg",
+    "maximum": r"\max",
+    "minimum": r"\min",
+    "largest": r"\max",
+    "total": r"\sum",
 }
 _DOTS = r"\cdots"
 _MOST_NODES, _MOST_TERMS, _MOST_LINES = 250, 12, 40
@@ -253,7 +266,7 @@ class _Printer:
                 [self._operand(a, depth) for a in expr.args[:_MOST_TERMS]], len(expr.args) > _MOST_TERMS
             )
         if op == "where":
-            cases = []
+            cases: list[str] = []
             while expr.op == "where" and len(cases) < _MOST_TERMS:
                 condition, value = (self._operand(part, depth) for part in expr.args[:2])
                 cases.append(rf"{value} & \text{{if }} {condition}")

@@ -22,7 +22,12 @@ _LETTERS = {
 # Renderers disagree about escapes inside \text, so these are written as mathematics, between two texts.
 _SPECIAL = {
     **{character: "\\" + character for character in "$%&#_{}"},
-    "\\": r"\backslash", "^": r"\wedge", "~": r"\sim", "<": "<", ">": ">", "`": r"\prime",
+    "\\": r"\backslash",
+    "^": r"\wedge",
+    "~": r"\sim",
+    "<": "<",
+    ">": ">",
+    "`": r"\prime",
 }
 _MOST_CHARACTERS = 80
 _MOST_ENTRIES = 6

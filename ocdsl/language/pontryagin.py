@@ -41,8 +41,8 @@ class _Symbols:
         self.problem = problem = self.translate.problem
         if problem.nx + problem.nu > _MOST_VARIABLES:
             raise ModelError(
-                f"Symbolic conditions take up to {_MOST_VARIABLES} states and controls. Read sol.costate(x) from "
-                "a solution instead."
+                f"Symbolic conditions take up to {_MOST_VARIABLES} states and controls. "
+                "Read sol.costate(x) from a solution instead."
             )
         self.t = sympy.Symbol(self._name("t"), real=True)
         self.x, self.u = (self._declared(layout, True) for layout in (problem.states, problem.controls))
@@ -97,7 +97,11 @@ class _Symbols:
 
     def time(self, point: Point) -> Any:
         start, end = self.times[point.phase : point.phase + 2]
-        return start + sympy.nsimplify(point.fraction, rational=True) * (end - start)
+        return (
+            start + sympy.nsimplify(point.fraction, rational=True) * (end - start)
+            if point.fraction
+            else start
+        )
 
     def at(self, expression: Any, time: Any, side: str) -> Any:
         """The value just before ("-") or just after ("+") a time. At the two ends there is only one side."""
@@ -327,7 +331,7 @@ class _Derivation:
             sympy.Add(*(weight * term for weight, term in zip(weights, running + rates, strict=True)))
             for running, rates in zip(integrands, dynamics, strict=True)
         ]
-        adjoined = [sum(pair) for pair in zip(hamiltonians, self._path_terms(), strict=True)]
+        adjoined = [h + terms for h, terms in zip(hamiltonians, self._path_terms(), strict=True)]
 
         def slope(variable: Any) -> Any:
             return symbols.by_phase([each.diff(variable) for each in adjoined])

@@ -47,6 +47,10 @@ class Row:
     number: int
     cells: list[str]
 
+    @property
+    def filled(self) -> list[int]:
+        return [index for index, cell in enumerate(self.cells) if cell]
+
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
 
@@ -150,7 +154,7 @@ def _find_layout(
             for row in islice(_rows(text[:500_000], separator), _HEADER_ROWS):
                 columns = [c if isinstance(c, int) else _column(row, c) for c in wanted or ()]
                 # Split at spaces, a title such as "height against distance" would pass for the header.
-                if None not in columns and (separator != " " or _by_shape(text)[:2] == (" ", row)):
+                if None not in columns and (separator != " " or len(_by_shape(text)[2]) == len(row.filled)):
                     return text, _Layout(separator, row, [c for c in columns if c is not None])
     separator, header, filled = _by_shape(first_text or "")
     if names:
@@ -193,16 +197,20 @@ def _is_number(cell: str) -> bool:
 def _by_shape(text: str) -> tuple[str, Row | None, list[int]]:
     """The separator, the header and the filled columns, from the first row with two numbers in it."""
     for separator in _SEPARATORS:
-        header = None
+        above: list[Row] = []
         for row in islice(_rows(text[:500_000], separator), _HEADER_ROWS):
-            filled = [index for index, cell in enumerate(row.cells) if cell]
-            if sum(map(_is_number, row.cells)) >= 2:
-                headed = [index for index, cell in enumerate(header.cells if header else ()) if cell]
-                return separator, header, sorted({*filled, *headed})
-            if any(map(_is_number, row.cells)) and len(filled) > 1 and header is not None:
-                return separator, header, [index for index, cell in enumerate(header.cells) if cell]
-            if len(filled) > 1 and (header is None or len(filled) > sum(map(bool, header.cells))):
-                header = row
+            numbers = sum(map(_is_number, row.cells))
+            # With one cell missing, the first row of data is still no header.
+            if numbers >= 2 or (
+                numbers and above and len(row.cells) == len(above[-1].cells) and "" in row.cells
+            ):
+                headers = [other for other in above if len(other.filled) >= len(row.filled)]
+                if len(headers) > 1 and len(headers[-2].filled) == len(headers[-1].filled):
+                    headers = headers[: -1 if headers[-2].number + 1 == headers[-1].number else None]  # units
+                header = headers[-1] if headers else None
+                return separator, header, sorted({*row.filled, *(header.filled if header else ())})
+            if len(row.filled) > 1:
+                above.append(row)
     raise ModelError("It has no row with two numbers, separated by a comma, a semicolon, a tab or spaces.")
 
 
@@ -231,7 +239,7 @@ def _parse(text: str, layout: _Layout, decimal: str | None) -> Columns:
     ]
     while rows and not any(_looks_like_data(cell) for cell in rows[0].cells if cell):
         del rows[0]  # units below the header, or a title where there is no header
-    while rows and not any(rows[-1].cells[1:]) and not _looks_like_data(rows[-1].cells[0][:1]):
+    while rows and not any(rows[-1].cells[1:]) and not _looks_like_data(rows[-1].cells[0]):
         del rows[-1]  # a footnote
     if not rows:
         raise ModelError("There are no rows of numbers below the header.")
@@ -248,7 +256,8 @@ def _parse(text: str, layout: _Layout, decimal: str | None) -> Columns:
                 cause = "is missing" if _MISSING.fullmatch(cell) else "is not a finite number"
                 shown = f" ({cell[:40]!r})" if cell else ""
                 raise ModelError(
-                    f"row {row.number}: The value of {name!r} {cause}{shown}. Give a number, or delete the row."
+                    f"row {row.number}: The value of {name!r} {cause}{shown}. "
+                    "Give a number, or delete the row."
                 )
     return Columns(names, _values(rows, layout, decimal), [row.number for row in rows])
 
@@ -258,7 +267,9 @@ def _is_comment(row: Row) -> bool:
 
 
 def _looks_like_data(cell: str) -> bool:
-    return _is_number(cell) or cell[:1] in ("-", "+", ".") and cell[1:2].isdigit()
+    """Whether a cell is meant as a value, even a faulty one. "1/s" and "-" are units."""
+    missing = cell.strip("-–—") and _MISSING.fullmatch(cell)
+    return bool(_is_number(cell) or missing or re.match(r"(?!1/)[-+−]?[.,]?\d", cell))
 
 
 def _values(rows: list[Row], layout: _Layout, decimal: str | None) -> Array:

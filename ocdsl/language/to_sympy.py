@@ -42,14 +42,15 @@ _HYPERBOLIC = ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(sympy, name) for name in _SAME_NAME + _HYPERBOLIC},
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow", "lt", "le")},
-
-        "div": operator.truediv,
-        "constpow": operator.pow,
-        "assign": operator.pos,
-        "eq": sympy.Eq,
-        "ne": sympy.Ne
-    ,
-    "fabs": sympy.Abs, "ceil": sympy.ceiling, "fmin": sympy.Min, "fmax": sympy.Max,
+    "div": operator.truediv,
+    "constpow": operator.pow,
+    "assign": operator.pos,
+    "eq": sympy.Eq,
+    "ne": sympy.Ne,
+    "fabs": sympy.Abs,
+    "ceil": sympy.ceiling,
+    "fmin": sympy.Min,
+    "fmax": sympy.Max,
     "sq": lambda a: a**2,
     "twice": lambda a: 2 * a,
     "inv": lambda a: 1 / a,
@@ -156,7 +157,7 @@ def exact(value: float) -> Any:
 
 
 def _check_size(code: list[tuple[str, int, int]]) -> None:
-    """SymPy walks expressions as trees, by recursion, so a graph that shares its terms can be far too much."""
+    """SymPy walks an expression as a tree, by recursion, however many of its terms are shared."""
     sizes: list[int] = []
     depths: list[int] = []
     for name, a, b in code:
@@ -165,6 +166,7 @@ def _check_size(code: list[tuple[str, int, int]]) -> None:
         depths.append(max((depths[i] + (name not in ("add", "sub")) for i in operands), default=0))
         if sizes[-1] > _MOST_OPERATIONS or depths[-1] > _DEEPEST:
             raise ModelError(
-                f"The model is too large for symbolic conditions: an expression has over {_MOST_OPERATIONS:,} "
-                f"operations, or is nested over {_DEEPEST} deep. Read sol.costate(x) from a solution instead."
+                f"The model is too large for symbolic conditions: an expression has over "
+                f"{_MOST_OPERATIONS:,} operations, or is nested over {_DEEPEST} deep. "
+                "Read sol.costate(x) from a solution instead."
             )
