@@ -18,11 +18,15 @@ from ocdsl.limits import memory_bytes
 
 from .stages import EQUALITY, MAX_NODE_CONTROLS, MAX_NODE_ROWS, Stages, stages_of
 
-DEFAULT_STEPS = {"trajectory": 100, "dp": 40}
-DEFAULT_NODES = {1: 801, 2: 81, 3: 25, 4: 11, 5: 7, 6: 5}
+DEFAULT_STEPS = {"trajectory": 50, "dp": 40}
+MOST_STEPS = 3200
+"""Where the trajectory method stops doubling its default."""
+DEFAULT_NODES = {1: 2001, 2: 81, 3: 25, 4: 11, 5: 7, 6: 5}
 """On each axis, by the number of states."""
 MAX_COUPLINGS = 100_000
 """The nonzeros of one stage's Jacobian, each of which becomes machine code."""
+MAX_WORK = 2e10
+"""The steps times the cube of a stage's size, which is about the arithmetic of one Riccati pass."""
 
 
 @dataclass(frozen=True)
@@ -61,13 +65,15 @@ class WaspBackend(Backend[WaspOptions]):
     def solve(self, problem: Problem, request: Request[WaspOptions]) -> Candidate:
         from .path import solve_path
         from .program import program_of
+        from .refinement import solve_refined
 
-        request = _completed(problem, request)
+        refine, request = request.steps is None, _completed(problem, request)
         assert request.scheme and request.steps
         program = program_of(problem, request.scheme, request.quadrature, request.steps)
         with np.errstate(all="ignore"):
             if request.method == "trajectory":
-                return solve_path(program, request)
+                most = min(MOST_STEPS, int(MAX_WORK / program.size**3))
+                return solve_refined(program, request, most) if refine else solve_path(program, request)
             from .dp import solve_tables
 
             grid = make_grid(problem, request.options, request.p, request.guess, DEFAULT_NODES[problem.nx])
@@ -136,6 +142,10 @@ def _size_refusals(problem: Problem, request: Request[WaspOptions]) -> list[str]
             return [
                 f"a step couples more than {MAX_COUPLINGS:,} pairs of states; casadi and splitting stay sparse"
             ]
+    if steps * size**3 > MAX_WORK:
+        return [
+            f"{steps:,} steps of {problem.nx:,} states are too many for dense matrices; casadi stays sparse"
+        ]
     needed = 8.0 * 12 * (steps + 1) * (size + 2) ** 2
     if needed > 0.75 * memory_bytes():
         return [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
 from ocdsl.compiler.grid import Grid
 from ocdsl.compiler.guess import Guess
 from ocdsl.compiler.problem import Array
+from ocdsl.compiler.symbolic import column, symbols_used
 
 from . import verdicts
 from .node_code import Scan, node_code
@@ -19,6 +21,7 @@ from .node_update import SINGULAR
 from .path import solve_from
 from .program import Program, Setting, Values
 from .stage_runs import Costs, Runner, Space
+from .stages import residuals
 from .table_feedback import Run, TableFeedback
 
 METHOD = "dp"
@@ -34,6 +37,14 @@ class Task:
     request: Request[Any]
     space: Space
     states: Array
+
+    @cached_property
+    def tabled(self) -> Array:
+        """The parameters on which the tables depend."""
+        stages, problem = self.program.stages, self.program.problem
+        rows = [row for row in stages.rows + stages.end_rows if row not in stages.start_rows]
+        terms = [stages.advance, stages.cost, stages.end_cost, problem.phases[0].duration, residuals(rows)]
+        return symbols_used(column(terms), problem.p)
 
     def empty(self, width: int) -> Array:
         return np.empty((self.space.steps, len(self.states), width))
@@ -99,9 +110,7 @@ class Tables:
             sides[0].decisions,
         )
         self._old_run: Run | None = before.run if before else None
-        self.run: Run | None = (
-            None if len(setting.pattern.free) else self.feedback.follow(setting.start_lower)
-        )
+        self.run: Run | None = self._follow(setting)
 
     @property
     def records(self) -> Array:
@@ -135,6 +144,8 @@ class Tables:
             return verdicts.infeasible(reason, METHOD)
         if self.obstacle:
             return verdicts.no_update(self.obstacle, METHOD)
+        if np.array_equal(setting.p[task.tabled], self.setting.p[task.tabled]):
+            return self._restarted(setting)
         costs, decisions = Costs.blank(task.space, setting.p), np.empty_like(self.decisions)
         runner, records, counts = Runner(task.space, costs), self.records, np.zeros(2, dtype=int)
         for k in reversed(range(task.space.steps)):
@@ -145,6 +156,16 @@ class Tables:
                 return task.undefined(k)
         stats = {"iterations": 1, "small_qps": int(counts[0]), "solved_again": int(counts[1])}
         return Tables(task, setting, costs, decisions, before=self).candidate(stats)
+
+    def _restarted(self, setting: Setting) -> Candidate:
+        """Only the start has moved, so the tables still hold."""
+        moved = copy(self)
+        moved.__dict__.pop("obstacle", None)
+        moved.setting, moved.run = setting, moved._follow(setting)
+        return moved.candidate({"iterations": 0, "small_qps": 0, "solved_again": 0})
+
+    def _follow(self, setting: Setting) -> Run | None:
+        return None if len(setting.pattern.free) else self.feedback.follow(setting.start_lower)
 
     def candidate(self, stats: dict[str, Any]) -> Candidate:
         task, program, run, updated = self.task, self.task.program, self.run, len(self.feedback.costs) > 1

@@ -19,11 +19,12 @@ from ocdsl.compiler.guess import Guess
 from ocdsl.compiler.native import Native
 from ocdsl.compiler.problem import Array
 from ocdsl.compiler.reach import control_range
+from ocdsl.compiler.symbolic import column
 from ocdsl.compiler.tape import Tape
 
 from .closed_form import closed_form
 from .node import NODE
-from .stages import Stages, column, residuals
+from .stages import Stages, residuals
 
 FUNCTIONS = ("values", "slopes", "bends", "last values", "last slopes", "last bends", "end", "limits")
 PRICE = 30.0
@@ -99,7 +100,8 @@ def _translate(stages: Stages) -> NodeCode:
         ca.Function("node", [inputs], [ca.densify(o)], {"cse": True}) for o in (*outputs, stages.end_cost)
     ]
     box = problem.phases[0].control_box
-    functions.append(ca.Function("limits", [problem.p], [column([box.lower, box.upper, *kinds])]))
+    limits = ca.densify(column([box.lower, box.upper, *kinds]))
+    functions.append(ca.Function("limits", [problem.p], [limits]))
     return NodeCode([Tape.of(f) for f in functions], problem.nx, problem.nu, count, len(stages.bound_rows))
 
 

@@ -18,11 +18,11 @@ from ocdsl.compiler.mesh import uniform_mesh
 from ocdsl.compiler.native import Native
 from ocdsl.compiler.problem import Array, Problem
 from ocdsl.compiler.rows import RowFunction
-from ocdsl.compiler.symbolic import symbols_used
+from ocdsl.compiler.symbolic import column, symbols_used
 from ocdsl.compiler.trajectory import Trajectory
 
 from . import riccati
-from .stages import EQUALITY, INEQUALITY, OFF, Row, Stages, column, residuals, stages_of
+from .stages import EQUALITY, INEQUALITY, OFF, Row, Stages, residuals, stages_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +143,7 @@ class _Code:
         box = problem.phases[0].control_box
         limits = [stages.start_lower, stages.start_upper, box.lower, box.upper]
         limits += [row.kind for row in stages.rows + stages.end_rows]
-        self.limits = Native(ca.Function("limits", [problem.p], [column(limits)]))
+        self.limits = Native(ca.Function("limits", [problem.p], [ca.densify(column(limits))]))
         self.reads = np.array([symbols_used(row.residual, s) for row in stages.rows], bool).reshape(-1, size)
 
 

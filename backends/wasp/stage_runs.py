@@ -54,17 +54,18 @@ class Costs:
         """Make a new table fit to interpolate. False if no node has a value."""
         table = self.tables[stage]
         least = table.min()
-        if np.isnan(least):
+        if gaps := np.isnan(least):
             if np.isnan(table).all():
                 return False
             least = np.nanmin(table)
         sample = np.sort(table[:: len(table) // 101 + 1])
         sample = sample[: np.searchsorted(sample, np.inf)]
         spread = sample[3 * len(sample) // 4] - least if len(sample) else 0.0
-        if spread > 1e-9 * abs(least):  # where the model blows up, the size of its cost says nothing
-            np.minimum(table, least + 1e3 * spread, out=table)
+        ceiling = least + 1e3 * spread  # where the model blows up, the size of its cost says nothing
+        if spread > 1e-9 * abs(least) and not table.max() <= ceiling:
+            np.minimum(table, ceiling, out=table)
         self.floors[stage] = least - 0.1 * spread
-        if np.isnan(table.min()):
+        if gaps:
             _fill(table.reshape(grid.shape))
         return True
 

@@ -19,7 +19,7 @@ from ocdsl.compiler.mesh import Mesh
 from ocdsl.compiler.problem import Array, Box, Constraint, Layout, Problem
 from ocdsl.compiler.schemes import step
 from ocdsl.compiler.structure import find, structure
-from ocdsl.compiler.symbolic import depends, symbols_used
+from ocdsl.compiler.symbolic import column, depends, symbols_used
 
 OFF, INEQUALITY, EQUALITY = 0, 1, 2
 MAX_NODE_CONTROLS, MAX_NODE_ROWS = 6, 64
@@ -43,12 +43,8 @@ class Row:
     """Minus one for a lower bound."""
 
 
-def column(entries: list[ca.SX]) -> ca.SX:
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
-
-
 def residuals(rows: list[Row]) -> ca.SX:
-    return column([row.residual for row in rows])
+    return ca.densify(column(row.residual for row in rows))
 
 
 def _bound_rows(box: Box, variable: ca.SX, layout: Layout, prefix: str = "") -> list[Row]:

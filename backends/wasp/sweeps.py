@@ -10,11 +10,17 @@ import math
 from typing import Any
 
 from ocdsl.compiler.calling import call
-from ocdsl.compiler.interpolation import inner, kernel
+from ocdsl.compiler.interpolation import inlined, inner, kernel
 from ocdsl.compiler.problem import Array
 
 from .node import look_ahead, solve_node, total, worst_miss
 from .node_update import DEPENDENT, exchange_rows, linearise, respect_rows
+
+
+@inlined
+def _copy_row(matrix: Array, k: int, slot: Array, count: int) -> None:
+    for i in range(count):
+        slot[i] = matrix[k, i]
 
 
 @inner
@@ -106,26 +112,24 @@ def update_stage(
     decision = ahead + 1 + n
     record = decision + m + count
     limits = record + records.shape[1]
-    after, costate = operands[:n], operands[ahead + 1 : decision]
+    after, costate, results = operands[:n], operands[ahead + 1 : decision], out[1:]
+    state_slot, control_slot = inputs[2 : 2 + n], inputs[2 + n : 2 + n + m]
+    decision_slot, record_slot = operands[decision:record], operands[record:limits]
     for i in range(m):
         operands[limits + i], operands[limits + m + i] = node.lower[i], node.upper[i]
     for i in range(count):
         operands[limits + 2 * m + i], operands[limits + 2 * m + count + i] = node.kind[i], node.price[i]
     for k in range(len(states)):
-        for i in range(n):
-            inputs[2 + i] = states[k, i]
-        for i in range(m):
-            inputs[2 + n + i] = old[k, i]
+        _copy_row(states, k, state_slot, n)
+        _copy_row(old, k, control_slot, m)
         call(node.slopes, inputs, operands)
-        for i in range(m + count):
-            operands[decision + i] = old[k, i]
-        for i in range(records.shape[1]):
-            operands[record + i] = records[k, i]
+        _copy_row(old, k, decision_slot, m + count)
+        _copy_row(records, k, record_slot, len(record_slot))
         operands[ahead] = look_ahead(node, stencil, table, after, costate)
         call(node.closed_form, operands, out)
         value = out[0]
         for i in range(m + count):
-            decisions[k, i] = out[1 + i]
+            decisions[k, i] = results[i]
         if not math.isfinite(value):
             _load(node, old, k)
             value, exchanged = exchange_rows(node, stencil, table, inputs), exchanged + 1
