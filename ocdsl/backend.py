@@ -14,6 +14,11 @@ from .compiler.schemes import STEP_SCHEMES
 from .compiler.trajectory import Trajectory
 from .running.monitor import Monitor
 
+__all__ = [
+    *("Backend", "Candidate", "Feedback", "Fit", "Problem", "Request", "Status", "Trajectory"),
+    *("step", "uniform_mesh"),
+]
+
 Options = TypeVar("Options")
 DEFAULT_FEASIBILITY_TOL = 1e-6
 

@@ -211,7 +211,9 @@ def _inputs(
     with redirect_stdout(sys.stderr):  # what a model file prints must not spoil --json
         model, parameters = open_model(name, _pairs(sets, "--set"))
     given = {"steps": steps, "scheme": scheme, "parameters": parameters or None}
-    options = _pairs(option, "--option") | {key: value for key, value in given.items() if value is not None}
+    options: dict[str, Any] = _pairs(option, "--option") | {
+        key: value for key, value in given.items() if value is not None
+    }
     if isinstance(options.get("guess"), str):
         options["guess"] = oc.load(options["guess"])
     return model, options

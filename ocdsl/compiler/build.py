@@ -84,8 +84,8 @@ class _Builder:
         self.defaults = np.concatenate([np.zeros(0), *(np.ravel(e.value) for e in model._of("parameter"))])  # type: ignore[arg-type]
         self.boundary = Boundary(model, self.scope, self.states, self.controls, self.w, self.p, self.defaults)
         self.constant = self.boundary.lower
-        spans = [phase.duration for phase in model._phases] or [model._duration]
-        self.durations = [self.constant(span) for span in spans if span is not None]
+        spans = [phase.duration for phase in model._phases] if model._duration is None else [model._duration]
+        self.durations = [self.constant(span) for span in spans]
         for duration in self.durations:
             self.scope.times.append(self.scope.times[-1] + duration)
         self.names = [phase.name for phase in model._phases] or [model.name]
@@ -130,7 +130,8 @@ class _Builder:
                     column(rows[i] for rows in boundary.integrands),
                     column(rows[i] for rows in boundary.peaks),
                     tuple(c for c in path if c not in folded),
-                    *(self._box(each) for each in limits),
+                    self._box(limits[0]),
+                    self._box(limits[1]),
                     jumps[i],
                     tuple(folded),
                 )

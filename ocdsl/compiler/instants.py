@@ -109,7 +109,7 @@ class Boundary:
         return symbols
 
     def _locate(self, time: Expr) -> tuple[int, float]:
-        """The phase and the fraction of it at which an instant lies, whatever the durations turn out to be."""
+        """The phase and the fraction of it at which an instant lies, whatever the durations."""
         if time.op in ("phase_start", "phase_end"):
             return time.data, float(time.op == "phase_end")
         if time.op == "horizon":

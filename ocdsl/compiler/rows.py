@@ -61,7 +61,7 @@ class RowFunction:
             results = [ca.vec(r) for r in self.function.call(symbols)]
             self._flat = ca.Function("flat", [ca.vertcat(*map(ca.vec, symbols))], [ca.vertcat(*results)])
         buffer, run = self._flat.map(len(inputs)).buffer()
-        buffer.set_arg(0, memoryview(inputs.reshape(-1)))
-        buffer.set_res(0, memoryview(outputs.reshape(-1)))
+        buffer.set_arg(0, inputs.reshape(-1).data)
+        buffer.set_res(0, outputs.reshape(-1).data)
         run()
         return outputs

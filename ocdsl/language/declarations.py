@@ -170,7 +170,7 @@ def limit(variable: Variable, value: Any, open_side: float, what: str) -> Expr:
     if expr.size == 1:
         return gather(expr, np.zeros(variable.shape, dtype=int))
     raise ModelError(
-        f"The {what} of {variable.name!r} has shape {expr.shape}, but the variable has shape {variable.shape}. "
+        f"The {what} of {variable.name!r} has shape {expr.shape}, not {variable.shape}. "
         "Give one number or one for each entry, and declare a vector with size=."
     )
 

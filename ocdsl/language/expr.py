@@ -146,7 +146,7 @@ class Expr:
     def sum(self, axis: int | None = None) -> Expr:
         if axis is None or self.ndim < 2:
             return Expr("total", (self,), ())
-        return np.ones(self.shape[0]) @ self if axis % 2 == 0 else self @ np.ones(self.shape[1])  # type: ignore[no-any-return]
+        return matmul(self.T if axis % 2 == 0 else self, np.ones(self.shape[axis]))
 
     def _indices(self) -> np.ndarray:
         return np.arange(self.size).reshape(self.shape)

@@ -215,7 +215,7 @@ class Model:
         """
         from ..running.plans import solve
 
-        common = {
+        common: dict[str, Any] = {
             "method": method,
             "steps": steps,
             "scheme": scheme,
@@ -338,8 +338,8 @@ class Model:
             while term.op in ("add", "sub"):
                 term = next(arg for arg in term.args if arg.flags & Has.RUNNING)
             raise ModelError(
-                f"The cost's term {term} varies in time. Wrap it in oc.integral(...), oc.sum_over_time(...) or "
-                "oc.max_over_time(...), or take its .final value."
+                f"The cost's term {term} varies in time. Wrap it in oc.integral(...), oc.sum_over_time(...) "
+                "or oc.max_over_time(...), or take its .final value."
             )
         self._cost, self._sign, self._problem = Statement(expr, caller()), sign, None
 

@@ -24,8 +24,13 @@ if TYPE_CHECKING:
 Path = str | PathLike[str] | None
 HEADINGS = ("#", "backend", "status", "referee's cost", "cost", "violation", "ok", "solve s", "compile s")
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "\n": " ",
 }
 
 
@@ -142,7 +147,7 @@ class Comparison:
         return f'<div class="tex2jax_ignore mathjax_ignore">{inner}</div>'
 
     def to_markdown(self, path: Path = None) -> str:
-        """The table as Markdown. Like the other exports, it returns the text, and writes it if given a path."""
+        """The table as Markdown. Each export returns its text, and writes it too if given a path."""
 
         def text(value: str) -> str:
             return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", html.escape(" ".join(value.split()), quote=False))

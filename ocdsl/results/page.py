@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from html import escape
+from html import escape, unescape
 from importlib import resources
 from string import Template
 from typing import TYPE_CHECKING
@@ -17,6 +17,12 @@ if TYPE_CHECKING:
     from .comparison import Comparison
     from .solution import Solution
 
+_RANKING = (
+    "The referee replays each control with its own integrator. Results that keep every constraint come "
+    "first, by its cost."
+)
+_USAGE = "Click a name to hide its curves. Drag to zoom; double-click to go back."
+_TOOLBAR = {"displaylogo": False, "modeBarButtons": [["toImage", "zoom2d", "pan2d", "resetScale2d"]]}
 _DASHES = ("solid", "dash", "dashdot", "dot")
 
 
@@ -31,8 +37,7 @@ def page(comparison: Comparison) -> str:
     )
     sections = {
         "Model": _typeset(comparison._model) if comparison._model else "",
-        "Ranking": f'<div class="wide">{comparison._html_table()}</div><p class="note">The referee replays each '
-        "control with its own integrator. Results that keep every constraint come first, by its cost.</p>",
+        "Ranking": f'<div class="wide">{comparison._html_table()}</div><p class="note">{_RANKING}</p>',
         "Trajectories": _plots(comparison._plotted()),
         "Findings": findings and f"<dl>{findings}</dl>",
         "Refusals": refusals and f"<dl>{refusals}</dl>",
@@ -56,8 +61,6 @@ def _typeset(model: Model) -> str:
 
 
 def _mathml(root: ElementTree.Element) -> str:
-    from html import unescape
-
     # The converter leaves entities in its text, and its own writer does not escape the rest.
     for element in root.iter():
         element.text = element.text and unescape(element.text)
@@ -97,7 +100,7 @@ def _plots(solutions: Mapping[str, Solution]) -> str:
             figure.add_trace(Scatter(x=seconds, y=costs, **style, **group), **places[-1])
     for panel, place in zip(layout, places, strict=False):
         figure.update_xaxes(title="t", **place).update_yaxes(title=text(panel.title), **place)
-    figure.update_xaxes(title="seconds", type="log", **places[-1]).update_yaxes(
+    figure.update_xaxes(title="seconds of solving", type="log", **places[-1]).update_yaxes(
         title="best cost", **places[-1]
     )
     figure.update_layout(
@@ -108,7 +111,5 @@ def _plots(solutions: Mapping[str, Solution]) -> str:
         showlegend=True,
         hovermode="closest",
     )
-    drawing = figure.to_html(
-        full_html=False, include_plotlyjs=True, div_id="plots", config={"displaylogo": False}
-    )
-    return f'<p class="note">Click a name to hide its curves. Drag to zoom; double-click to go back.</p>{drawing}'
+    drawing = figure.to_html(full_html=False, include_plotlyjs=True, div_id="plots", config=_TOOLBAR)
+    return f'<p class="note">{_USAGE}</p>{drawing}'

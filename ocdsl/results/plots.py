@@ -114,7 +114,7 @@ def plot_trajectories(
     if progress:
         for index, record in enumerate(drawn.values()):
             _draw_history(axes_list[-1], getattr(record, "stats", {}).get("history"), _style(index))
-        axes_list[-1].set(xlabel="seconds", ylabel="best cost", xscale="log")
+        axes_list[-1].set(xlabel="seconds of solving", ylabel="best cost", xscale="log")
     if len(drawn) > 1:
         lines = axes_list[0].lines[:: len(layout[0].columns)]
         legend = figure.legend(

@@ -71,7 +71,7 @@ class Solution(Record):
 
     @property
     def success(self) -> bool:
-        """Whether the status is optimal or feasible, which the core grants only to arrays that pass its audit."""
+        """Whether the status is optimal or feasible: only arrays that pass the audit get either."""
         return self.status in (Status.optimal, Status.feasible)
 
     @property

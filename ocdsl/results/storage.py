@@ -106,9 +106,7 @@ def _write(solution: Solution, stream: IO[bytes]) -> None:
     arrays: dict[str, Array] = {}
     header = json.dumps(plain(content, arrays), allow_nan=False).encode()
     if len(header) > _MOST_HEADER_BYTES or sum(a.nbytes + 200 for a in arrays.values()) > MAX_FILE_BYTES:
-        raise Error(
-            f"This solution is above the {MAX_FILE_BYTES >> 30} GB limit of a file. Use to_csv, or a coarser grid."
-        )
+        raise Error(f"A saved file holds at most {MAX_FILE_BYTES >> 30} GB. Use to_csv, or a coarser grid.")
     with zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), header)
         for key, array in arrays.items():
@@ -138,8 +136,8 @@ def _read(stream: IO[bytes], origin: str) -> Solution:
                 raise ValueError("it holds something else")
             if header["version"] > VERSION:
                 raise Error(
-                    f"{origin} has format version {header['version']}, from a newer ocdsl; this one reads up to "
-                    f"version {VERSION}. Upgrade ocdsl to open it."
+                    f"{origin} has format version {header['version']}, from a newer ocdsl; this one reads "
+                    f"up to version {VERSION}. Upgrade ocdsl to open it."
                 )
             return _solution(_restore(header, archive, {entry.filename for entry in entries}))
     except Error:

@@ -98,6 +98,6 @@ def _facts(problem: Problem) -> dict[str, str]:
         "dynamics": dynamics,
         "cost": f"{'minimise' if problem.sign > 0 else 'maximise'}; {', '.join(terms) or 'constant'}"
         + "; quadratic integrands" * (quadratic and bool(problem.nq)),
-        "constraints": f"{path} along the path and {len(problem.constraints)} at instants, besides bounds and ends",
+        "constraints": f"{path} along the path and {len(problem.constraints)} at instants, besides bounds",
         "smoothness": "; ".join(rough) or "smooth",
     }

@@ -88,7 +88,7 @@ def _gap(solution: Solution) -> float | None:
 def _random_guess(job: Job, typical: Solution | None, random: np.random.Generator, start: int) -> Guess:
     """Controls that wander within their bounds; on every other start, states that wander too."""
     problem, p = job.problem, job.request.p
-    phase, entries = problem.phases[0], {}
+    phase = problem.phases[0]
 
     def wander(layout: Layout, box: tuple[Array, Array], known: Array | None, rows: int) -> dict[str, Array]:
         reach = np.ones(layout.size) if known is None else 1.5 * np.abs(known).max(axis=0) + 1e-3
@@ -99,7 +99,7 @@ def _random_guess(job: Job, typical: Solution | None, random: np.random.Generato
         return {block.name: values[:, block.slice].reshape(rows, *block.shape) for block in layout}
 
     x, u = (None if typical is None else typical._rows(name) for name in "xu")
-    entries |= wander(problem.controls, phase.control_box.at(p), u, 2 + start % _KNOTS)
+    entries = wander(problem.controls, phase.control_box.at(p), u, 2 + start % _KNOTS)
     if start % 2:
         ends = [problem.initial.at(p), problem.final.at(p)]
         for name, values in wander(problem.states, phase.state_box.at(p), x, 3 + start % 3).items():

@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from ..compiler.clock import compile_seconds
+
 _BAR_DELAY = 0.7  # seconds; a quick solve shows no bar
 
 
@@ -21,8 +23,9 @@ class Monitor:
         self.start = time.perf_counter()
         self.deadline = math.inf if time_limit is None else self.start + time_limit
         self.label = "solving"
+        self._compiled = compile_seconds()
         self.history: list[tuple[float, float]] = []
-        """(seconds, objective) each time that the best feasible objective fell."""
+        """(solving seconds, objective) each time that the best feasible objective fell."""
         self._interrupt = threading.Event()
         self._shown = sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
         self._parent: Monitor | None = None
@@ -31,6 +34,11 @@ class Monitor:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self.start
+
+    @property
+    def solving_seconds(self) -> float:
+        """The seconds so far, without those spent compiling."""
+        return max(1e-6, self.seconds - max(0.0, compile_seconds() - self._compiled))
 
     @property
     def remaining(self) -> float:
@@ -62,7 +70,7 @@ class Monitor:
     ) -> None:
         """Report the work done out of a total, if they are known, and the best feasible objective."""
         if cost is not None and cost < (self.history[-1][1] if self.history else math.inf):
-            self.history.append((self.seconds, float(cost)))
+            self.history.append((self.solving_seconds, float(cost)))
         root = self
         while root._parent is not None:
             root = root._parent

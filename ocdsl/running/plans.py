@@ -53,10 +53,10 @@ def solve(
 
 def run_part(job: Job, monitor: Monitor, fraction: float = 1.0, most: float = np.inf) -> Solution:
     """Run one stage of a plan, within a fraction of the time that is left and at most so many seconds."""
-    part = monitor.share(fraction)
+    part, before = monitor.share(fraction), monitor.solving_seconds
     part.deadline = min(part.deadline, part.start + most)
     solution = run(replace(job, request=replace(job.request, monitor=part)))
-    solution.stats["history"][:, 0] += part.start - monitor.start
+    solution.stats["history"][:, 0] += before
     return solution
 
 
@@ -174,9 +174,8 @@ def _auto(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> Sol
         attempt(wide, RESCUE_SECONDS)
         if local is not None and stages[-1].trajectory is not None and not monitor.stop:
             attempt(started_from(local, stages[-1]))
-    if doubtful and best.success and best.feasibility_tol > stages[0].feasibility_tol:
-        if best.stats.get("violation", 0.0) > stages[0].feasibility_tol:  # only nearly feasible, so no rescue
-            best = stages[0]
+    if doubtful and best.stats.get("violation", 0.0) > stages[0].feasibility_tol:
+        best = stages[0]  # feasible only by a tree's or a grid's looser tolerance, which refutes nothing
     if len(stages) > 1:
         lead += f" It did not succeed, so auto also ran {' and '.join(s.backend for s in stages[1:])}."
     return conclude(best, stages, lead)

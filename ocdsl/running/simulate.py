@@ -119,7 +119,7 @@ def simulate(
     start = _per_state(problem, initial, "initial", start)
     if np.isnan(start).any():
         raise ModelError(
-            f"The state {problem.states.labels[int(np.argmax(np.isnan(start)))]!r} has no start. Give initial=."
+            f"The state {problem.states.labels[np.isnan(start).argmax()]!r} has no start. Give initial=."
         )
     times = _times(problem, planned, open_loop, getattr(control, "dt", None), w, p, steps, duration)
     zero = np.zeros(problem.nx)
@@ -277,9 +277,9 @@ def _run(
         places = [
             (arcs[point.phase], point_row(arcs[point.phase], point.fraction)) for point in problem.points
         ]
-        at_points = (np.array([getattr(arc, name)[row] for arc, row in places]) for name in "txu")
+        t, x, u = (np.array([getattr(arc, name)[row] for arc, row in places]) for name in "txu")
         limits = boundary_limits(problem.cached("any start", lambda: _with_any_start(problem)))
-        cost, miss = limits.measure(*at_points, y[nx:], peaks, w, p, sizes_of(trajectory), _EXACT)  # type: ignore[call-arg]
+        cost, miss = limits.measure(t, x, u, y[nx:], peaks, w, p, sizes_of(trajectory), _EXACT)
         result.cost, misses = problem.sign * cost, [*misses, miss]
     result.violation, result.constraint = worst(misses).amount, worst(misses).where
     return result

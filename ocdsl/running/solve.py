@@ -124,7 +124,7 @@ def run(job: Job) -> Solution:
     seconds = time.perf_counter() - start
     history = [(when, problem.sign * cost) for when, cost in request.monitor.history]
     if solution.success and solution.trajectory:
-        history.append((request.monitor.seconds, solution.cost))
+        history.append((request.monitor.solving_seconds, solution.cost))
     solution.stats["history"] = np.array(history).reshape(-1, 2)
     solution.stats |= {"seconds": seconds, "compile_seconds": compile_seconds() - compiled}
     return solution

@@ -151,7 +151,7 @@ class _Sweep:
                 saved = load(self._file(case))
                 if saved.stats.get("sweep") != self.key or saved.p.tolist() != p.tolist():
                     raise Error(
-                        f"{self._file(case)} is from a sweep with another model, other options or other values. "
+                        f"{self._file(case)} is from a sweep with another model, options or values. "
                         "Choose a new folder, or delete the old results."
                     )
                 saved.problem = self.problem

@@ -84,11 +84,20 @@ def local_pool(workers: int) -> Iterator[Executor]:
 
     single = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
     environment = {name: value for name, value in single.items() if workers > 1 and name not in os.environ}
-    pool = ProcessPoolExecutor(workers, initializer=_start_worker, initargs=(os.getpid(),), env=environment)
+    unfinished: set[Future[Any]] = set()
+
+    class Pool(ProcessPoolExecutor):
+        def submit(self, *arguments: Any) -> Future[Any]:
+            unfinished.add(future := super().submit(*arguments))
+            future.add_done_callback(unfinished.discard)
+            return future  # type: ignore[no-any-return]
+
+    pool = Pool(workers, initializer=_start_worker, initargs=(os.getpid(),), env=environment)
     try:
         yield pool
     finally:
-        pool.shutdown(kill_workers=True)
+        # Idle workers get to tidy up after themselves; busy ones are not waited for.
+        pool.shutdown(kill_workers=not all(future.done() for future in list(unfinished)))
 
 
 def received(data: bytes, problem: Problem) -> Solution:

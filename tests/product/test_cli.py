@@ -1,0 +1,66 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+import ocdsl as oc
+
+FILE = """import ocdsl as oc
+print("chatter")
+def build(horizon=1.0):
+    m = oc.Model("mine", horizon=horizon)
+    x, u = m.state("x", initial=0, final=m.parameter("goal", 1)), m.control("u", bounds=(-5, 5))
+    m.dynamics(x.dot == u)
+    m.minimize(oc.integral(u**2))
+    return m
+"""
+
+
+def test_a_model_file_with_a_setting_and_a_parameter(cli, tmp_path):
+    (tmp_path / "mine.py").write_text(FILE)
+    flags = ["--set", "horizon=2", "--set", "goal=3", "--json", "--out", "s.ocdsl", "--plot", "s.svg"]
+    done = cli("solve", "mine.py", "--backend", "casadi", *flags)
+    assert done.returncode == 0 and json.loads(done.stdout)["cost"] == pytest.approx(4.5)
+    assert (
+        oc.load(tmp_path / "s.ocdsl").cost == pytest.approx(4.5)
+        and "<svg" in (tmp_path / "s.svg").read_text()
+    )
+
+
+def test_a_failed_solve_exits_with_1(cli):
+    done = cli("solve", "double_integrator", "--set", "a=2.3", "--steps", 50)
+    assert done.returncode == 1 and "infeasible" in done.stdout and done.stderr == ""
+
+
+@pytest.mark.parametrize(
+    ("source", "arguments", "message"),
+    [
+        ("x = 1\ny = x / 0\n", ["mine.py"], "mine.py, line 2: ZeroDivisionError"),
+        ("def f(:\n", ["mine.py"], "mine.py, line 1: SyntaxError"),
+        ("x = 1\n", ["mine.py"], "no top-level `model`"),
+        (FILE.replace("u**2", "max(u, 0)"), ["mine.py"], "mine.py, line 7: "),
+        (
+            FILE,
+            ["mine.py", "--set", "gaol=1"],
+            "error: Unknown setting or parameter 'gaol'. Did you mean 'goal'",
+        ),
+        (FILE, ["mine.py", "--out", "nowhere/s"], "Cannot write"),
+        ("", ["steerin"], "Did you mean 'steering'"),
+    ],
+)
+def test_bad_input_exits_with_2_and_no_traceback(cli, tmp_path, source, arguments, message):
+    (tmp_path / "mine.py").write_text(source)
+    done = cli("solve", *arguments)
+    assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
+
+
+def test_models_and_explain(cli):
+    assert list(json.loads(cli("models", "--json").stdout)) == oc.models.names()
+    found = json.loads(cli("explain", "orbit_raising", "--json").stdout)
+    assert found["accepted"][0] == "casadi" and found["refusals"]["splitting"]
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, ocdsl; print({'numba', 'sympy', 'pyomo', 'matplotlib', 'scipy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

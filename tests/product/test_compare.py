@@ -1,0 +1,70 @@
+import csv
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import ocdsl as oc
+
+
+def test_every_backend_solves_steering_from_the_command_line(cli, tmp_path):
+    done = cli(
+        "compare", "steering", "--json", "--html", "page.html", "--plot", "plot.png", "--out", "table.md"
+    )
+    assert done.returncode == 0 and done.stderr == ""
+    results = json.loads(done.stdout)["results"]
+    assert {row["backend"] for row in results} == {
+        "casadi",
+        "pyomo",
+        "splitting",
+        "planning",
+        "hjb",
+        "nomad",
+        "wasp",
+    }
+    assert all(row["ok"] and abs(row["referee_cost"] - 0.687630) < 1e-3 for row in results)
+    assert sorted(results, key=lambda row: row["referee_cost"]) == results
+    assert {file.name for file in tmp_path.iterdir()} == {"page.html", "plot.png", "table.md"}
+
+
+@pytest.mark.parametrize(("fault", "message"), [("die", "process died"), ("hang", "time limit")])
+def test_a_crash_does_not_stop_the_rest(outside, monkeypatch, capsys, fault, message):
+    if fault == "hang":
+        patience = iter([4.0, None])
+        monkeypatch.setattr("ocdsl.running.compare.patience", lambda options: next(patience))
+    m = oc.models.load("steering")
+    result = oc.compare(m, ["unruly", "constant", "broken"], fault=fault)
+    assert list(result.solutions) == ["constant", "unruly"] and result.best[m["x"][0].final] == 1
+    assert not result.solutions["unruly"].success and message in capsys.readouterr().out
+    assert "could not be loaded" in result.refusals["broken"]
+
+
+def test_a_result_that_breaks_a_constraint_does_not_win_by_it(outside):
+    m = oc.Model(horizon=1)
+    x, u = m.state("x", initial=0), m.control("u", bounds=(0, 1))
+    m.dynamics(x.dot == u)
+    m.subject_to(abs(x - 0.5) >= 0.01)
+    m.maximize(x.final)
+    cheat, honest = (m.solve("constant", steps=5, level=level) for level in (1, 0.4))
+    from ocdsl.results.comparison import Comparison
+
+    assert Comparison("post", {"cheat": cheat, "honest": honest}, {}, m).best is honest
+
+
+def test_the_same_discrete_problem_on_an_executor_and_its_exports(outside):
+    with ThreadPoolExecutor(2) as pool:
+        names = ["casadi", "pyomo", "splitting", "unruly"]
+        m = oc.models.load("double_integrator")
+        result = oc.compare(m, names, executor=pool, steps=100, scheme="euler", fault="raise")
+    rows = list(csv.DictReader(result.to_csv().splitlines()))
+    assert [float(row["cost"]) for row in rows[:3]] == pytest.approx([2.4798386] * 3, abs=1e-6)
+    assert (
+        "ZeroDivisionError" in rows[3]["message"]
+        and json.loads(result.to_json())["results"][3]["cost"] is None
+    )
+    assert all("2.47983" in text for text in (result.to_markdown(), result.to_latex(), result._repr_html_()))
+
+
+def test_an_unknown_option_is_refused_before_any_work():
+    with pytest.raises(oc.ModelError, match="Did you mean 'budget'"):
+        oc.compare(oc.models.load("steering"), budgte=3)

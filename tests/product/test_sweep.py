@@ -1,0 +1,97 @@
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+import ocdsl as oc
+
+
+def reach():
+    """The least energy to reach a target is target^2 / horizon."""
+    m = oc.Model("reach", horizon=2)
+    target, weight = m.parameter("target", 1), m.parameter("weight", 1)
+    x, u = m.state("x", initial=0, final=target), m.control("u", guess=lambda t: t)
+    m.dynamics(x.dot == u)
+    m.minimize(weight * oc.integral(u**2))
+    return m
+
+
+def test_cases_come_in_order_and_a_second_run_resumes(tmp_path):
+    values, options = (
+        {"target": [1, 2, 3], "weight": [1, 10]},
+        {"backend": "casadi", "steps": 5, "out": tmp_path},
+    )
+    expected = pytest.approx([0.5, 5, 2, 20, 4.5, 45], rel=1e-6)
+    assert [s.cost for s in oc.sweep(reach(), values, **options)] == expected
+    files = sorted(tmp_path.iterdir())
+    stamps = [file.stat().st_mtime_ns for file in files]
+    files[3].unlink()
+    assert [s.cost for s in oc.sweep(reach(), values, **options)] == expected
+    assert [i for i, file in enumerate(files) if file.stat().st_mtime_ns != stamps[i]] == [3]
+    changed = reach()
+    changed.subject_to(changed["u"] <= 9)
+    for model, other in ((changed, values), (reach(), {"target": [5]})):
+        with pytest.raises(oc.Error, match="new folder"):
+            oc.sweep(model, other, **options)
+
+
+def test_a_dying_worker_loses_only_its_own_case(outside, tmp_path):
+    m = oc.models.load("steering")
+    starts = [[s, 0] for s in (1, 2, 3, 4, 5)]
+    solutions = oc.sweep(m, {"start": starts}, backend="unruly", fault="die", when=3, workers=1, out=tmp_path)
+    assert [s.cost for s in solutions if s.success] == [1, 2, 4, 5] and "died" in solutions[2].message
+    assert len(list(tmp_path.iterdir())) == 4
+
+
+def test_a_dask_cluster_from_the_command_line(cli, tmp_path):
+    from distributed import LocalCluster
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **settings) as cluster:
+        flags = ["--backend", "casadi", "--scheduler", cluster.scheduler_address, "--out", "results"]
+        done = cli("sweep", "bryson_denham", "--over", "wall=0.1:0.15:3", *flags)
+    assert done.returncode == 0, done.stderr
+    costs = [oc.load(file).cost for file in sorted((tmp_path / "results").glob("*.ocdsl"))]
+    assert costs == pytest.approx([4 / (9 * wall) for wall in (0.1, 0.125, 0.15)], rel=1e-5)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+def test_ctrl_c_leaves_no_process_and_no_partial_file(outside, tmp_path):
+    marker = tmp_path / "hanging"
+    options = ["fault=hang", "when=2", f"marker={marker}"]
+    command = [
+        sys.executable,
+        "-m",
+        "ocdsl",
+        "sweep",
+        "steering",
+        "--over",
+        "start=[1,0],[2,0]",
+        "--workers",
+        "1",
+    ]
+    command += ["--backend", "unruly", "--out", "results", *(f"--option={option}" for option in options)]
+    process = subprocess.Popen(
+        command, cwd=tmp_path, preexec_fn=lambda: signal.signal(2, signal.default_int_handler)
+    )
+    try:
+        deadline = time.monotonic() + 120
+        while not (marker.exists() and (tmp_path / "results/case-000000.ocdsl").exists()):
+            assert process.poll() is None and time.monotonic() < deadline
+            time.sleep(0.1)
+        children = psutil.Process(process.pid).children(recursive=True)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 130
+    finally:
+        process.kill()
+    assert children and all(p.status() == psutil.STATUS_ZOMBIE for p in psutil.wait_procs(children, 5)[1])
+    assert [oc.load(file).cost for file in (tmp_path / "results").iterdir()] == [1]
+
+
+@pytest.mark.parametrize("parameters", [{}, {"target": []}, {"targt": [1]}, {"target": [1, float("nan")]}, 3])
+def test_bad_cases_are_refused_before_any_work(parameters):
+    with pytest.raises(oc.ModelError):
+        oc.sweep(reach(), parameters)
