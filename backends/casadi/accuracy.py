@@ -9,14 +9,17 @@ import casadi as ca
 import numpy as np
 from numpy.polynomial import legendre
 
-from ocdsl.compiler.problem import Array, Problem, stack
+from ocdsl.compiler.problem import Array, stack
+from ocdsl.compiler.rows import RowFunction
 from ocdsl.compiler.scaling import Scales
-from ocdsl.compiler.schemes import lagrange_basis, rates, tableau
-from ocdsl.compiler.trajectory import Arc
+from ocdsl.compiler.schemes import lagrange_basis, tableau
+from ocdsl.compiler.symbolic import rows_depending
 
+from .angles import angles
 from .grid import control_kinds
-from .kernel import Batch, Code
+from .outcome import ControlFacts
 from .runner import Solved
+from .sampling import evaluate
 
 _INSIDE = 30.0
 """The error inside an interval does not add up along the horizon, so it may be this much larger."""
@@ -64,60 +67,65 @@ def _samples(degree: int) -> _Samples:
     return _Samples(at, lagrange_basis(nodes, at), lagrange_basis(nodes[1:], at), integral, tail)
 
 
-def _model(problem: Problem, phase: int) -> Code:
-    """(t, x, u, w, p) -> the rates of the states and the integrals, then the path constraints."""
-    arguments = problem.stage_arguments
-    outputs = ca.vertcat(*rates(problem, phase).call(arguments), stack(problem.phases[phase].path)[0])
-    return Code(ca.vertcat(*arguments), outputs)
+def _reach(solved: Solved, phase: int, scales: Scales, p: Array) -> Array:
+    """How much each path constraint changes when the variables change by their sizes, row by row."""
+    problem, arc, w = solved.problem, solved.trajectory.arcs[phase], solved.trajectory.w
+    if not problem.phases[phase].path:
+        return np.zeros(0)
 
+    def build() -> RowFunction:
+        variables = ca.vertcat(problem.x, problem.u, problem.w)
+        sizes = ca.SX.sym("size", variables.numel())
+        reach = ca.fabs(ca.jacobian(stack(problem.phases[phase].path)[0], variables)) @ sizes
+        return RowFunction(ca.Function("reach", [*problem.stage_arguments, sizes], [ca.densify(reach)]))
 
-def _evaluate(problem: Problem, phase: int, t: Array, x: Array, u: Array, fixed: Array) -> Array:
-    code = problem.cached(("accuracy", phase), lambda: _model(problem, phase))
-    inputs = np.concatenate([t[..., None], x, u, np.broadcast_to(fixed, (*t.shape, len(fixed)))], axis=-1)
-    outputs = np.empty((*t.shape, code.n_out))
-    Batch(code, inputs.reshape(t.size, -1), outputs)()
-    return outputs
+    function = problem.cached(("path reach", phase), build)
+    reach = function(arc.t[:, None], arc.x, arc.u, w, p, np.concatenate([scales.x, scales.u, scales.w]))[0]
+    return np.nan_to_num(reach, posinf=0.0)
 
 
 def estimate_errors(
     solved: Solved, scales: Scales, p: Array, tol: float, feasibility_tol: float
 ) -> list[Errors]:
     """The errors of each phase, for a relative tolerance on states and cost, and one on constraints."""
+    assert solved.outcome.controls is not None
     with np.errstate(all="ignore"):
+        facts = solved.outcome.controls()
         return [
-            _phase_errors(solved, phase, arc, scales, p, tol, feasibility_tol)
-            for phase, arc in enumerate(solved.trajectory.arcs)
+            _phase_errors(solved, i, facts[i], scales, p, tol, feasibility_tol) for i in range(len(facts))
         ]
 
 
 def _phase_errors(
-    solved: Solved, phase: int, arc: Arc, scales: Scales, p: Array, tol: float, feasibility_tol: float
+    solved: Solved,
+    phase: int,
+    facts: ControlFacts,
+    scales: Scales,
+    p: Array,
+    tol: float,
+    feasibility_tol: float,
 ) -> Errors:
-    problem, grid, this = solved.problem, solved.grid, solved.problem.phases[phase]
+    problem, arc, this = solved.problem, solved.trajectory.arcs[phase], solved.problem.phases[phase]
     nx, nq, fixed = problem.nx, problem.nq, np.concatenate([solved.trajectory.w, p])
-    degrees, edges, lengths = grid.degrees_of(phase), arc.edge_rows, np.diff(arc.t[arc.edge_rows])
+    degrees, edges, lengths = solved.grid.degrees_of(phase), arc.edge_rows, np.diff(arc.t[arc.edge_rows])
     lower, upper = np.hstack([this.state_box.at(p), this.control_box.at(p)])
-    equality = np.append(stack(this.path)[1], np.zeros(2 * len(lower), dtype=bool))
 
     def residuals(values: Array, x: Array, u: Array) -> Array:
         both = np.concatenate([x, u], axis=-1)
         return np.concatenate([values[..., nx + nq :], lower - both, both - upper], axis=-1)
 
-    at_rows = _evaluate(problem, phase, arc.t, arc.x, arc.u, fixed)
-    margins = residuals(at_rows, arc.x, arc.u)
-    spread = np.append(
-        np.ptp(margins[:, : -2 * len(lower)], axis=0), np.tile(np.append(scales.x, scales.u), 2)
-    )
-    active = (margins > -1e-5 * spread) & ~equality
+    at_rows = evaluate(problem, phase, arc.t, arc.x, arc.u, fixed)
+    limits = _Limits(solved, phase, scales, p, residuals(at_rows, arc.x, arc.u), feasibility_tol)
     count = len(degrees)
-    dynamics, violation, rough = np.zeros(count), np.zeros(count), np.zeros(count, dtype=bool)
-    left, right, mean, tail = np.zeros((4, count, problem.nu))
+    dynamics, violation = np.zeros((2, count))
+    rough = facts.straddles[:, solved.rewrite.kept].any(axis=1)
+    left, right, mean, tail, variation = np.zeros((5, count, problem.nu))
     sums, slips = np.zeros((2, count, nq))
     for degree in set(degrees.tolist()):
         k, samples = np.flatnonzero(degrees == degree), _samples(degree)
         rows, h = edges[k, None] + np.arange(degree + 1), lengths[k, None]
         x, u = samples.states @ arc.x[rows], samples.controls @ arc.u[rows[:, 1:]]
-        values = _evaluate(problem, phase, arc.t[rows[:, :1]] + h * samples.at, x, u, fixed)
+        values = evaluate(problem, phase, arc.t[rows[:, :1]] + h * samples.at, x, u, fixed)
         gained = h[:, None] * (samples.integral @ values[:, :-2, : nx + nq])
         drift = np.abs(x[:, -2:-1] + gained[..., :nx] - x) / scales.x
         dynamics[k] = np.maximum(
@@ -125,39 +133,82 @@ def _phase_errors(
         )
         quadrature = tableau("radau", degree).matrix[-1, 1:] @ at_rows[rows[:, 1:], nx : nx + nq]
         sums[k], slips[k] = np.abs(h * quadrature), np.abs(gained[:, -1, nx:] - h * quadrature)
-        missed = residuals(values, x, u)
-        violation[k] = np.fmax.reduce(np.where(equality, np.abs(missed), missed), axis=(1, 2), initial=0.0)
-        touched = np.concatenate(
-            [active[rows[:, 1:]], (missed[:, -2:-1] > -1e-5 * spread) & ~equality], axis=1
-        )
-        rough[k] = (touched.any(axis=1) != touched.all(axis=1)).any(axis=1)
+        violation[k] = limits.violation(residuals(values, x, u))
+        rough[k] |= limits.changes(rows)
         left[k], right[k], mean[k] = u[:, -2], u[:, -1], samples.integral[-1] @ u[:, :-2]
         before, last = np.abs(samples.tail @ arc.u[rows[:, 1:]]).transpose(1, 0, 2)
-        tail[k] = last * np.fmin(1.0, last / before) / 2
-    dynamics = np.maximum(dynamics, np.fmax.reduce(slips / sums.sum(axis=0), axis=1, initial=0.0))
+        tail[k], variation[k] = last * np.fmin(1.0, last / before) / 2, np.ptp(u, axis=1)
+    totals = np.maximum(sums.sum(axis=0), 1e-4 * solved.cost_size * (nq == 1))
+    dynamics = np.maximum(dynamics, np.fmax.reduce(slips / totals, axis=1, initial=0.0))
     dynamics = np.nan_to_num(dynamics, nan=1.0, posinf=1.0)
-    control = _control_errors(solved, phase, scales, lengths / lengths.sum(), left, right, tail)
-    # Each interval may take a share of the tolerance; errors of either sign partly cancel.
-    share = tol / np.sqrt(count)
-    return Errors(dynamics / share, violation / feasibility_tol, control / share, rough, left, right, mean)
+    # A corner or a switch inside an interval leaves a part of the control's variation unresolved.
+    inside = np.where(rough[:, None], np.maximum(tail, 0.15 * variation), tail)
+    error = np.maximum(inside, _jumps(solved, phase, left, right))
+    control = _savings(solved, phase, facts, scales, lengths / lengths.sum(), error)
+    share = tol / np.sqrt(count)  # a few intervals hold most of the error
+    return Errors(dynamics / share, violation, control / share, rough, left, right, mean)
 
 
-def _control_errors(
-    solved: Solved, phase: int, scales: Scales, widths: Array, left: Array, right: Array, tail: Array
-) -> Array:
-    """The cost is quadratic in a control's error, which shows in its jumps at the nodes.
+class _Limits:
+    """The path constraints of a phase, then the lower and the upper bounds on its states and controls."""
 
-    A linear control acts through its integral alone, which makes its error smaller by the interval's width.
-    """
-    problem, grid = solved.problem, solved.grid
-    kinds, jumps = control_kinds(problem, phase), np.abs(left[1:] - right[:-1])
+    def __init__(
+        self, solved: Solved, phase: int, scales: Scales, p: Array, at_rows: Array, tol: float
+    ) -> None:
+        problem, sizes = solved.problem, np.append(scales.x, scales.u)
+        residual, equality, _ = stack(problem.phases[phase].path)
+        on_control = np.arange(len(sizes)) >= problem.nx
+        self.equality = np.append(equality, np.zeros(2 * len(sizes), dtype=bool))
+        self.controlled = np.concatenate([rows_depending(residual, problem.u), on_control, on_control])
+        reach = _reach(solved, phase, scales, p)
+        if reach.size:  # where it is nearest to being broken
+            reach = reach[
+                np.nan_to_num(at_rows[:, : reach.shape[1]]).argmax(axis=0), np.arange(reach.shape[1])
+            ]
+        reach = np.concatenate([reach, sizes, sizes])
+        self.active = (at_rows > -1e-6 * reach) & ~self.equality
+        self.active[:, len(equality) :] &= ~self.controlled[len(equality) :]  # their coefficients tell more
+        # A control's polynomial is a degree less accurate than a state's, and its overshoots average out.
+        self.allowed = np.where(
+            self.controlled, 20 * tol * reach, np.clip(tol, 0.2 * tol * reach, 20 * tol * reach)
+        )
+        self.allowed[self.allowed == 0] = tol
+
+    def violation(self, residuals: Array) -> Array:
+        missed = np.where(self.equality, np.abs(residuals), residuals) / self.allowed
+        return np.fmax.reduce(missed, axis=(1, 2), initial=0.0)
+
+    def changes(self, rows: Array) -> Array:
+        """Whether some limit is active at some of an interval's rows and not at others."""
+        active = self.active[rows]
+        active[:, 0, self.controlled] = active[:, 1, self.controlled]  # row 0 has the last interval's control
+        return (active.any(axis=1) != active.all(axis=1)).any(axis=1)
+
+
+def _jumps(solved: Solved, phase: int, left: Array, right: Array) -> Array:
+    """The larger of each control's jumps at the ends of each interval, leaving out those that are meant."""
+    grid, jumps = solved.grid, np.abs(left[1:] - right[:-1])
+    for j in angles(solved.problem):
+        jumps[:, j] = np.abs((jumps[:, j] + np.pi) % (2 * np.pi) - np.pi)
     if grid.moving:
         jumps[grid.moving[phase][1:-1]] = 0.0
-    for point in problem.points:
+    for point in solved.problem.points:
         if point.phase == phase and 0 < point.fraction < 1:  # what acts at an instant makes the costate jump
             jumps[grid.mesh.node(phase, point.fraction) - 1] = 0.0
     padded = np.pad(jumps, ((1, 1), (0, 0)))
-    error = np.maximum(np.maximum(padded[:-1], padded[1:]), tail) / scales.u
-    weights = np.where(kinds.linear, widths[:, None] ** 2 / 4, widths[:, None] / 10)
+    return np.maximum(padded[:-1], padded[1:])
+
+
+def _savings(
+    solved: Solved, phase: int, facts: ControlFacts, scales: Scales, widths: Array, error: Array
+) -> Array:
+    """The relative cost of the controls' errors, which is quadratic in them.
+
+    Beside its own curvature, a control acts through its integral, which is smaller by the interval's width.
+    """
+    problem = solved.problem
+    kinds = control_kinds(problem, phase)
+    direct = facts.curvature[:, solved.rewrite.kept] * error**2 / (6 * solved.cost_size)
+    through_states = np.where(kinds.linear, 0.5, 0.02) * (widths[:, None] * error / scales.u) ** 2
     free = ~kinds.finite & (np.arange(problem.nu) < problem.nu - problem.nz)
-    return (weights * error**2)[:, free].max(axis=1, initial=0.0)
+    return (direct + through_states)[:, free].max(axis=1, initial=0.0)

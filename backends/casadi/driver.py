@@ -114,8 +114,8 @@ def solve(
 
 def _solver_tol(plan: Plan) -> float:
     if plan.tol is None:
-        return 1e-9
-    return max(1e-13, plan.tol if plan.steps else min(1e-9, plan.tol / 100))
+        return 1e-9 if plan.steps else 1e-8
+    return max(1e-13, plan.tol if plan.steps else min(1e-8, plan.tol / 100))
 
 
 def _resume(runner: Runner, plan: Plan, request: Request[Any]) -> Refined | None:
@@ -136,7 +136,7 @@ def _resume(runner: Runner, plan: Plan, request: Request[Any]) -> Refined | None
     )
     if solved.outcome.status is not Status.optimal:
         return None
-    refined = finish(runner, plan, solved)
+    refined = finish(runner, plan, solved, replay=False)
     return None if refined.broke_down else refined
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ocdsl.compiler.mesh import Mesh
 from ocdsl.compiler.problem import Array, Problem, stack
 from ocdsl.compiler.schemes import COLLOCATION_SCHEMES, lagrange_basis, tableau
-from ocdsl.compiler.symbolic import depends, rows_depending, symbols_used
+from ocdsl.compiler.symbolic import rows_depending, symbols_used
 
 RADAU_DEGREE = 3
 
@@ -87,10 +87,12 @@ def control_kinds(problem: Problem, phase: int) -> ControlKinds:
 def _control_kinds(problem: Problem, phase: int) -> ControlKinds:
     this, u = problem.phases[phase], problem.u
     residual, equality, _ = stack(this.path)
-    pointwise = symbols_used(residual[np.flatnonzero(equality).tolist(), :], u)
+    ties = residual[np.flatnonzero(equality).tolist(), :]
+    # An equality on the states alone ties whichever controls steer them.
+    pointwise = symbols_used(ties, u) | (not rows_depending(ties, u).all())
     pointwise[problem.nu - problem.nz :] = True
     slopes = ca.jacobian(ca.vertcat(this.dynamics, this.integrands, residual), u)
-    curved = np.array([depends(slopes[:, j], u[j]) for j in range(problem.nu)], dtype=bool)
+    curved = np.array([not ca.jacobian(slopes[:, j], u[j]).is_zero() for j in range(problem.nu)], dtype=bool)
     # On a constraint that moves with the state or the time, a control follows a curve of any shape.
     mixed = rows_depending(residual, ca.vertcat(problem.t, problem.x))
     curved |= pointwise | symbols_used(residual[np.flatnonzero(mixed).tolist(), :], u)

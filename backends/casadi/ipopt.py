@@ -40,6 +40,7 @@ _ENDINGS = {
 }
 _STOPPED, _BAD_OPTION = 5, -12
 _FEASIBLE = 1e-8
+_FADING = 0.6
 _VALUES = ctypes.CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_void_p, c_void_p)
 _ROWS = ctypes.CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_int, c_void_p, c_void_p)
 _JACOBIAN = ctypes.CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_int, c_int, *[c_void_p] * 4)
@@ -61,12 +62,12 @@ def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
         "tol": settings.tol,
         "acceptable_tol": max(1e-6, settings.tol),
         "acceptable_iter": 8,
-        "constr_viol_tol": max(1e-9, settings.tol),
-        "acceptable_constr_viol_tol": max(_FEASIBLE, settings.tol),
+        "constr_viol_tol": min(1e-9, 1e-3 * settings.feasibility_tol),
+        "acceptable_constr_viol_tol": 1e-9,
         "bound_relax_factor": 1e-11,
         "max_iter": settings.max_iterations,
         "diverging_iterates_tol": 1e13,
-        "mu_strategy": "monotone",
+        "mu_strategy": "adaptive" if settings.adaptive else "monotone",
         "mu_init": 1e-7 if warm else 1e-5 if near else 0.1,
         "bound_push": push,
         "bound_frac": push,
@@ -86,6 +87,12 @@ def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
     return options | {name.removeprefix("ipopt."): value for name, value in settings.solver_options.items()}
 
 
+def _hessian_entries(nlp: Nlp) -> tuple[Array, Array]:
+    """The NLP's own, and then the diagonal for the damping. IPOPT adds entries that share a place."""
+    rows, columns = (np.append(index, np.arange(len(nlp.lower))) for index in nlp.hessian_entries)
+    return rows, columns
+
+
 class _Run:
     """One solve: evaluates each point once, and keeps the best feasible iterate in case it is cut short."""
 
@@ -93,7 +100,13 @@ class _Run:
         self.nlp, self.monitor, self.y = nlp, settings.monitor, start.copy()
         self.iterations, self.best, self.lowest = 0, start, np.inf
         self.error: BaseException | None = None
+        self._damping = settings.damping
         self.moved()
+
+    def hessian(self, multipliers: Array) -> Array:
+        """The entries of `_hessian_entries`."""
+        damping = self._damping * _FADING**self.iterations * multipliers[0]
+        return np.concatenate([self.nlp.hessian(multipliers), np.full(len(self.y), damping)])
 
     def moved(self) -> None:
         self.values = self.nlp.values(self.y)
@@ -182,10 +195,10 @@ def _callbacks(state: SimpleNamespace) -> list[Any]:
     def hessian(run: _Run, weight: float, m: int, multipliers: int, *rest: Any) -> bool:
         _, _, rows, columns, out, _ = rest
         if not out:
-            return pattern(run.nlp.hessian_entries, rows, columns)
+            return pattern(_hessian_entries(run.nlp), rows, columns)
         weights = np.full(m + 1, weight)
         ctypes.memmove(weights.ctypes.data + 8, multipliers, 8 * m)
-        return write(out, run.nlp.hessian(weights))
+        return write(out, run.hessian(weights))
 
     return [
         _VALUES(guarded(lambda run, out, _: write(out, run.values[:1]))),
@@ -208,7 +221,7 @@ class Ipopt:
         lower, upper, row_lower, row_upper = (bound.ctypes.data for bound in self._bounds)
         m, library = len(nlp.row_lower), _library()
         rows = (m, row_lower, row_upper) if m else (0, None, None)
-        counts = len(nlp.jacobian_entries[0]), len(nlp.hessian_entries[0])
+        counts = len(nlp.jacobian_entries[0]), len(nlp.hessian_entries[0]) + len(nlp.lower)
         self._handle = library.CreateIpoptProblem(
             len(nlp.lower), lower, upper, *rows, *counts, 0, *self._callbacks[:5]
         )
@@ -281,8 +294,8 @@ def solve_with_cyipopt(nlp: Nlp, start: Iterate, settings: Settings) -> Result:
         gradient=at(lambda: run.derivatives()[0]),
         jacobian=at(lambda: run.derivatives()[1]),
         jacobianstructure=lambda: nlp.jacobian_entries,
-        hessian=at(lambda multipliers, weight: nlp.hessian(np.append(weight, multipliers))),
-        hessianstructure=lambda: nlp.hessian_entries,
+        hessian=at(lambda multipliers, weight: run.hessian(np.append(weight, multipliers))),
+        hessianstructure=lambda: _hessian_entries(nlp),
         intermediate=lambda *arguments: run.progress(*arguments),
     )
     bounds = nlp.lower, nlp.upper, nlp.row_lower, nlp.row_upper

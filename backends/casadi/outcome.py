@@ -24,6 +24,11 @@ class Settings:
     max_iterations: int = 1000
     near: bool = False
     """Whether the start is close to the solution, so that the barrier can start small."""
+    adaptive: bool = False
+    """Whether IPOPT chooses the barrier afresh at each step, which suits a start that is far away."""
+    damping: float = 0.0
+    """Curvature that IPOPT's first steps are given in every unknown, so that they stay near the start. It
+    fades with each iteration, and has no effect on which points are solutions."""
     warm_start: object = None
     """From an earlier `Outcome`. A solver uses it only if it is its own and fits."""
     monitor: Monitor = field(default_factory=Monitor)
@@ -47,6 +52,16 @@ class Duals:
 
 
 @dataclass(frozen=True, eq=False)
+class ControlFacts:
+    """What the NLP knows about each control (columns) on each interval, for mesh refinement."""
+
+    curvature: Array
+    """The Lagrangian's second derivative; zero where the solver gave no multipliers."""
+    straddles: Array
+    """Whether a bound holds some of its coefficients but not all."""
+
+
+@dataclass(frozen=True, eq=False)
 class Outcome:
     """How one solve ended. `trajectory` is the last or best point, whatever the status."""
 
@@ -59,6 +74,8 @@ class Outcome:
     warm_start: object = None
     spread: float = 1.0
     """How much the objective changes when the unknowns change by their sizes."""
+    controls: Callable[[], list[ControlFacts]] | None = None
+    """For each phase of a Radau solution."""
 
     @property
     def success(self) -> bool:

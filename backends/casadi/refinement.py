@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ocdsl.backend import Status
 from ocdsl.compiler.mesh import uniform_mesh
 from ocdsl.compiler.scaling import Scales, rescale
 from ocdsl.results.referee import referee
 
-from .accuracy import estimate_errors
+from .accuracy import Errors, estimate_errors
 from .grid import Grid
 from .remeshing import next_grid
 from .runner import Runner, Solved
 
 MOST_ROUNDS = 25
-MOST_UNKNOWNS = 150_000
+MOST_OBJECTIONS = 5
+MOST_UNKNOWNS = 60_000
 _ORDERS = {"euler": 1, "implicit_euler": 1, "hermite_simpson": 3}
 """How fast the cost converges; a control that is constant on each interval limits the others to 2."""
 
@@ -33,41 +34,51 @@ class Refined:
     """Whether a finer mesh could not be solved, so that the solution may be the coarse mesh's artefact."""
 
 
-def _cost_size(solved: Solved) -> float:
-    """What a change in the cost is measured against; an optimum may well be zero."""
-    return max(abs(solved.cost), 1e-4 * solved.outcome.spread)
-
-
-def refine(runner: Runner, solved: Solved, tol: float, pinned: bool = False) -> Refined:
-    """Adapt the widths and the degrees of a Radau grid."""
+def refine(runner: Runner, solved: Solved, tol: float, pinned: bool = False, replay: bool = True) -> Refined:
+    """Adapt the widths and the degrees of a Radau grid. With `replay`, the referee has the last word."""
     problem, p, monitor = runner.problem, runner.p, runner.settings.monitor
-    feasibility_tol, strictness, change, doubt = runner.settings.feasibility_tol, 1.0, math.inf, ""
+    feasibility_tol, strictness, change, doubt, objections = (
+        runner.settings.feasibility_tol,
+        1.0,
+        math.inf,
+        "",
+        0,
+    )
     for _ in range(MOST_ROUNDS):
         scales = rescale(problem, solved.trajectory, solved.scales)
-        errors = estimate_errors(solved, scales, p, tol * strictness, 0.5 * feasibility_tol)
+        errors = estimate_errors(solved, scales, p, tol * strictness, feasibility_tol)
         # A control that the cost does not determine never settles, so the cost has the last word on it.
-        controls = change > 0.2 * tol * _cost_size(solved)
-        worst = max(max(e.dynamics.max(), e.violation.max(), controls * e.control.max()) for e in errors)
-        if worst <= 1:
+        controls = change > 0.2 * tol * solved.cost_size
+        dynamics, violation, control = np.max(
+            [[e.dynamics.max(), e.violation.max(), e.control.max()] for e in errors], axis=0
+        )
+        if max(dynamics, violation, control) <= 1 or (not controls and dynamics <= 30 and violation <= 1):
+            if not replay:
+                return Refined(solved)
             check = referee(problem, solved.trajectory, p, feasibility_tol)
-            gap = abs(problem.sign * check.cost - solved.cost)
-            if check.ok and gap <= tol * _cost_size(solved):
+            gap = abs(problem.sign * check.cost - solved.cost) / (tol * solved.cost_size)
+            # An unstable system magnifies the replay's own errors, so its cost gets only one hearing.
+            if check.ok and (gap <= 3 or objections):
                 monitor.update(cost=solved.cost)
                 return Refined(solved)
-            doubt = f" ({check.message})" if not check.ok else ""
-            largest = max(e.dynamics.max() for e in errors)
-            if largest * strictness * tol < 1e-13:
-                return Refined(solved, f"the replay differs from it{doubt}")
-            strictness *= largest / 10
-            errors = estimate_errors(solved, scales, p, tol * strictness, 0.5 * feasibility_tol)
+            doubt, objections = f". {check.message.split('. More steps')[0].rstrip('.')}", objections + 1
+            if objections > MOST_OBJECTIONS:
+                break
+            strictness *= max(min(dynamics, 1.0) / 20, 1e-4)
+            errors = estimate_errors(solved, scales, p, max(tol * strictness, 1e-13), feasibility_tol)
+            _mark(errors, solved, None if check.ok else check.time)
         if runner.stop:
             return Refined(solved, f"refinement was stopped by {monitor.why}")
         grid = next_grid(solved, errors, scales, controls)
         rows = sum(int(degrees.sum()) for degrees in grid.degrees or ())
-        if grid.key == solved.grid.key or rows * (problem.nx + problem.nu) > MOST_UNKNOWNS:
+        if rows * (problem.nx + problem.nu) > max(MOST_UNKNOWNS, 200 * (problem.nx + problem.nu)):
             break
+        if grid.key == solved.grid.key:
+            if not doubt:
+                break
+            continue
         finer = _solve_finer(runner, solved, grid, scales, pinned)
-        if finer.outcome.status is not Status.optimal:
+        if not finer.converged:
             if runner.stop:
                 return Refined(solved, f"refinement was stopped by {monitor.why}")
             return Refined(solved, f"on a finer mesh {finer.outcome.message}", broke_down=True)
@@ -75,13 +86,25 @@ def refine(runner: Runner, solved: Solved, tol: float, pinned: bool = False) -> 
     return Refined(solved, f"the mesh cannot be refined further{doubt}")
 
 
+def _mark(errors: list[Errors], solved: Solved, time: float | None) -> None:
+    """Have the interval split in which the referee saw a violation, which our own samples may have missed."""
+    for found, arc in zip(errors, solved.trajectory.arcs, strict=True):
+        if time is not None and arc.t[0] < time < arc.t[-1]:
+            k = np.searchsorted(arc.t[arc.edge_rows], time) - 1
+            found.violation[k], found.rough[k] = 1e3, True
+
+
 def _solve_finer(runner: Runner, coarse: Solved, grid: Grid, scales: Scales, pinned: bool) -> Solved:
     """From close by first; then with the nodes held, and then from well inside the bounds."""
     still = replace(grid, moving=None)
-    tries = [(grid, True, 60)] * bool(grid.moving) + [(still, True, 200), (still, False, 500)]
-    for grid, near, most in tries:
-        finer = runner.run(grid, coarse.trajectory, scales, near=near, pinned=pinned, max_iterations=most)
-        if finer.outcome.status is Status.optimal or runner.stop:
+    tries: list[tuple[Grid, dict[str, Any]]] = [(grid, {"near": True, "max_iterations": 60})] * bool(
+        grid.moving
+    )
+    tries += [(still, {"near": True, "max_iterations": 150})]
+    tries += [(still, {"adaptive": True, "damping": 1.0, "max_iterations": 300})]
+    for grid, changes in tries:
+        finer = runner.run(grid, coarse.trajectory, scales, pinned=pinned, **changes)
+        if finer.converged or runner.stop:
             break
     return finer
 
@@ -95,9 +118,9 @@ def subdivide(runner: Runner, solved: Solved, tol: float, most_steps: int) -> Re
         scales = rescale(problem, solved.trajectory, solved.scales)
         grid = replace(solved.grid, mesh=uniform_mesh(problem, more))
         finer = _solve_finer(runner, solved, grid, scales, False)
-        if finer.outcome.status is not Status.optimal:
+        if not finer.converged:
             return Refined(solved, f"on a finer mesh {finer.outcome.message}", broke_down=not runner.stop)
-        error = abs(finer.cost - solved.cost) / ((more / steps) ** order - 1) / (tol * _cost_size(finer))
+        error = abs(finer.cost - solved.cost) / ((more / steps) ** order - 1) / (tol * finer.cost_size)
         solved, steps = finer, more
         if error <= 1 and referee(problem, solved.trajectory, runner.p, runner.settings.feasibility_tol).ok:
             return Refined(solved)

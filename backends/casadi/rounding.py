@@ -55,7 +55,7 @@ def solve_finite(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> t
             f"The relaxed problem was solved, but after rounding {solved.outcome.message}. Try more steps, "
             "none at all (the switching times can then move), or solver='bonmin'"
         )
-        return Refined(_ended(solved, Status.failed, message)), relaxed.cost
+        return Refined(solved.ended(Status.failed, message)), relaxed.cost
     searched = solved.outcome.message.startswith("Bonmin")
     refined = refine(smooth, solved, plan.tol or RADAU_TOL, pinned=True) if adaptive else Refined(solved)
     if searched:
@@ -63,11 +63,7 @@ def solve_finite(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> t
     else:
         attained = refined.solved.cost - relaxed.cost <= 1e-5 * abs(relaxed.cost)
         ending = Status.optimal if attained else Status.feasible, "The relaxed solution was rounded"
-    return replace(refined, solved=_ended(refined.solved, *ending)), relaxed.cost
-
-
-def _ended(solved: Solved, status: Status, message: str) -> Solved:
-    return replace(solved, outcome=replace(solved.outcome, status=status, message=message))
+    return replace(refined, solved=refined.solved.ended(*ending)), relaxed.cost
 
 
 def _close(solved: Solved, relaxed: float) -> bool:

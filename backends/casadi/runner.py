@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ocdsl.compiler.epigraph import epigraph
+from ocdsl.backend import Status
+from ocdsl.compiler.epigraph import Rewrite, epigraph
 from ocdsl.compiler.problem import Array, Problem
 from ocdsl.compiler.scaling import Scales
 from ocdsl.compiler.trajectory import Trajectory
 from ocdsl.results.audit import audit
 
+from .angles import angles, unwrapped
+from .fences import Fence
 from .grid import Grid
 from .outcome import Outcome, Settings
 from .transcription import transcribe
@@ -27,12 +31,25 @@ class Solved:
     cost: float
     outcome: Outcome
     scales: Scales
+    rewrite: Rewrite
     wide_scales: Scales
     """The scales of the rewritten problem. Passing the same object again saves scaling the NLP."""
 
     @property
     def success(self) -> bool:
         return self.outcome.success
+
+    @property
+    def converged(self) -> bool:
+        return self.outcome.status is Status.optimal
+
+    @property
+    def cost_size(self) -> float:
+        """What a change in the cost is measured against; an optimum may well be zero."""
+        return max(abs(self.cost), 1e-4 * self.outcome.spread)
+
+    def ended(self, status: Status, message: str) -> Solved:
+        return replace(self, outcome=replace(self.outcome, status=status, message=message))
 
 
 @dataclass
@@ -62,39 +79,39 @@ class Runner:
         start: Trajectory,
         scales: Scales,
         *,
-        near: bool = False,
         earlier: Solved | None = None,
         pinned: bool = False,
-        max_iterations: int = 1000,
+        fence: Fence | None = None,
+        **changes: Any,
     ) -> Solved:
-        """`earlier` lends its multipliers; `pinned` holds the finite controls at the start's values."""
+        """One solve, with some `changes` to the settings.
+
+        `earlier` lends its multipliers, and `pinned` holds the finite controls at the start's values.
+        """
         problem, p = self.problem, self.p
         rewrite = epigraph(problem, p, grid.scheme, grid.quadrature)
-        stated, start = start, rewrite.extend(start, p)
-        if earlier and (len(earlier.wide_scales.u), len(earlier.wide_scales.w)) == (
-            rewrite.problem.nu,
-            rewrite.problem.nw,
-        ):
-            wide_scales = earlier.wide_scales
-        else:
-            wide_scales = rewrite.extend_scales(scales, stated, p)
+        same = earlier and earlier.rewrite is rewrite
+        wide_scales = earlier.wide_scales if earlier and same else rewrite.extend_scales(scales, start, p)
+        start = rewrite.extend(start, p)
         settings = replace(
             self.settings,
             scales=wide_scales,
-            near=near,
             warm_start=earlier and earlier.outcome.warm_start,
             pinned=_finite_values(rewrite.problem, grid, start) if pinned else None,
-            max_iterations=max_iterations,
+            **changes,
         )
-        outcome = transcribe(rewrite.problem, grid).solve(p, start, settings)
+        nlp = transcribe(rewrite.problem, grid)
+        outcome = nlp.solve(p, start, settings, fence and fence.bounds(nlp, p))
         self.work.solves += 1
         self.work.iterations += outcome.iterations
         trajectory, cost = rewrite.restore(outcome.trajectory), outcome.objective
+        if outcome.success and angles(problem):
+            trajectory = unwrapped(problem, trajectory, p)
         if (
             outcome.success and rewrite.problem is not problem
         ):  # the barrier leaves an epigraph a little slack
             cost = audit(problem, trajectory, p, settings.feasibility_tol).cost
-        return Solved(problem, grid, trajectory, cost, outcome, scales, wide_scales)
+        return Solved(problem, grid, trajectory, cost, outcome, scales, rewrite, wide_scales)
 
 
 def _finite_values(problem: Problem, grid: Grid, start: Trajectory) -> tuple[Array, ...]:

@@ -3,29 +3,36 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ocdsl.backend import Status
 from ocdsl.compiler.mesh import uniform_mesh
 from ocdsl.compiler.problem import Array, Problem, stack
 from ocdsl.compiler.scaling import Scales, estimate_scales, rescale
-from ocdsl.compiler.starting import defined, other_guesses
+from ocdsl.compiler.starting import defined, other_guesses, shaken, stretched
 from ocdsl.compiler.structure import is_polynomial, structure
 from ocdsl.compiler.trajectory import Trajectory
 from ocdsl.results.audit import audit
 
+from .angles import unwound, wound
 from .diagnosis import conflict, feasible_point, undefined
+from .fences import fence
 from .grid import Grid
 from .refinement import Refined, refine, subdivide
-from .remeshing import first_mesh, radau_grid
+from .remeshing import first_mesh, radau_grid, settled
 from .runner import Runner, Solved
 
 COARSE_STEPS = (12, 30, 80)
 RADAU_TOL, FIXED_ORDER_TOL = 1e-6, 1e-4
-_OTHER_STARTS = 6
+_QUICK = 50
+"""The iterations of the first, boldest attempt."""
+_RANDOM_STARTS, _SECOND_OPINIONS = 6, 2
 _LONG_MESH = 300
 
 
@@ -46,6 +53,10 @@ class Plan:
         shaped = self.scheme == "radau" and not self.textbook
         return radau_grid(mesh, 3, 2) if shaped else Grid(mesh, self.scheme, self.quadrature)
 
+    def reached(self, solved: Solved) -> bool:
+        """Whether a solve was on the user's mesh, if there is one, and not on a coarser one."""
+        return self.steps is None or len(solved.trajectory.arcs[0].edge_rows) > self.steps
+
     def first_grid(self, problem: Problem, level: int, p: Array) -> Grid:
         """Where to start; a higher level is finer, for when the last was too coarse to be solved."""
         steps = COARSE_STEPS[min(level, len(COARSE_STEPS) - 1)]
@@ -57,19 +68,19 @@ class Plan:
         return self.grid(problem, 60 if coarse else self.steps)
 
 
-def finish(runner: Runner, plan: Plan, solved: Solved) -> Refined:
+def finish(runner: Runner, plan: Plan, solved: Solved, replay: bool = True) -> Refined:
     """From a solution on a first grid to the one that is wanted."""
     problem = runner.problem
     if plan.steps is None and plan.scheme == "radau":
-        return refine(runner, solved, plan.tol or RADAU_TOL)
+        return refine(runner, solved, plan.tol or RADAU_TOL, replay=replay)
     if plan.steps is None:
         return subdivide(
             runner, solved, plan.tol or FIXED_ORDER_TOL, 320 if runner.settings.single_shooting else 5000
         )
-    if len(solved.trajectory.arcs[0].edge_rows) <= plan.steps:
+    if not plan.reached(solved):
         scales = rescale(problem, solved.trajectory, solved.scales)
         solved = runner.run(plan.grid(problem, plan.steps), solved.trajectory, scales, near=True)
-    return Refined(solved, broke_down=solved.outcome.status is not Status.optimal)
+    return Refined(solved, broke_down=not solved.converged)
 
 
 def _polyhedral(problem: Problem) -> bool:
@@ -86,106 +97,117 @@ def _polyhedral(problem: Problem) -> bool:
 
 
 def _attempts(runner: Runner, plan: Plan, start: Trajectory, scales: Scales, near: bool) -> Iterator[Solved]:
-    """Solves on first grids, each tried only when all before it came to nothing."""
+    """Solves on first grids. They differ in the start, the mesh, and how boldly the solver steps."""
     problem, p = runner.problem, runner.p
-    grids = (plan.first_grid(problem, level, p) for level in itertools.count())
-    coarse = next(grids)
+    coarse = plan.first_grid(problem, 0, p)
     if near:
-        yield runner.run(
-            coarse if plan.steps is None else plan.grid(problem, plan.steps), start, scales, near=True
-        )
-    yield (last := runner.run(coarse, start, scales, max_iterations=300))
-    middle, fine = next(grids), next(grids)
-    if last.outcome.status is Status.feasible:  # it was getting there, perhaps with the wrong sizes
-        yield runner.run(middle, last.trajectory, rescale(problem, last.trajectory, scales), near=True)
-    if _polyhedral(problem) and last.outcome.status is Status.infeasible:
-        if fine.key != coarse.key:
-            yield runner.run(fine, start, scales)
+        grid = plan.grid(problem, plan.steps) if plan.steps else plan.first_grid(problem, 1, p)
+        yield runner.run(grid, start, scales, near=True, max_iterations=200)
+
+    def attempt(grid: Grid, guess: Trajectory, sizes: Scales, most: int, **changes: Any) -> Solved:
+        guess = defined(problem, guess, sizes, p)
+        limits = fence(problem, guess, sizes, p)
+        solved = runner.run(grid, guess, sizes, fence=limits, max_iterations=most, **changes)
+        if limits and solved.success and limits.touches(solved.trajectory):
+            return runner.run(grid, solved.trajectory, sizes, near=True, max_iterations=200)
+        return solved
+
+    yield (first := attempt(coarse, start, scales, _QUICK, adaptive=True))
+    middle, fine = plan.first_grid(problem, 1, p), plan.first_grid(problem, 2, p)
+    if _polyhedral(problem) and first.outcome.status is Status.infeasible:
+        yield runner.run(fine, start, scales)
         return
-    if middle.key != coarse.key:
-        yield runner.run(middle, start, scales, max_iterations=500)
-    for count, other in enumerate(
-        itertools.islice(other_guesses(problem, start, scales, p, plan.seed), _OTHER_STARTS)
-    ):
-        other = defined(problem, other, scales, p)
-        sizes = estimate_scales(problem, other, p) if count % 2 == 0 else scales
-        yield runner.run(middle, other, sizes, max_iterations=300)
-        if count == 0 and (point := feasible_point(runner, middle, start, scales)):
-            yield runner.run(middle, point, rescale(problem, point, scales), max_iterations=500)
-    yield runner.run(fine, start, scales, max_iterations=3000 if fine.key == coarse.key else 1000)
+    # Off the guess's symmetries, at which the linearised dynamics may not steer at all.
+    uneven = [0.02 * size * np.cos(1 + 2 * np.arange(len(size))) for size in (scales.x, scales.u)]
+    tilted = shaken(problem, start, p, Scales(uneven[0], uneven[1], 0 * scales.w), bend=True)
+    careful: dict[str, Any] = {"adaptive": True, "damping": 1.0}
+    yield attempt(coarse, tilted, scales, 200, **careful)
+    if problem.free_time:
+        longer = stretched(problem, tilted, p, 4.0)
+        yield attempt(coarse, longer, estimate_scales(problem, longer, p), 150, adaptive=True)
+    others = other_guesses(problem, tilted, scales, p, plan.seed)
+    rolled = next(others)
+    yield attempt(middle, rolled, estimate_scales(problem, rolled, p), 200, **careful)
+    yield attempt(middle, start, scales, 400)
+    if point := feasible_point(runner, middle, tilted, scales):
+        yield attempt(middle, point, rescale(problem, point, scales), 300, **careful)
+    for count, other in enumerate(itertools.islice(others, _RANDOM_STARTS)):
+        other = stretched(problem, other, p, (0.25, 16.0, 1.0)[count % 3])
+        changes = careful if count % 4 in (1, 2) else {}
+        yield attempt(middle, other, estimate_scales(problem, other, p), 250, **changes)
+    yield runner.run(fine, start, scales, max_iterations=3000 if fine.key == middle.key else 500)
 
 
 def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined:
-    """The first attempt that can be finished, or else the most telling failure. `near` trusts the start."""
-    problem, p = runner.problem, runner.p
+    """The best solution that some starts lead to, or the most telling failure. `near` trusts the start."""
+    problem, p, free = runner.problem, runner.p, unwound(runner.problem)
+    if free is not problem:
+        # The bounds of an angle only name its values, but would stop it from turning through them.
+        found = search(replace(runner, problem=free), plan, start, near)
+        if found.solved.success:
+            grid, turned = wound(problem, settled(found.solved), found.solved.trajectory, p)
+            solved = runner.run(grid, turned, rescale(problem, turned, found.solved.scales), near=True)
+            if solved.converged:
+                return finish(runner, plan, solved)
     scales = estimate_scales(problem, start, p)
-    start = defined(problem, start, scales, p)
-    failures, partial = list[Solved](), list[Refined]()
-    for solved in _attempts(runner, plan, start, scales, near):
-        if solved.outcome.status is Status.optimal:
-            refined = finish(runner, plan, solved)
-            if not refined.broke_down:
-                return refined
-            solved = refined.solved
-            if plan.steps is None:
-                partial.append(refined)
-        failures.append(solved)
-        if runner.stop or len(partial) > 2 or solved.outcome.status is Status.unbounded and len(failures) > 2:
+    failures, results, seen, patience = list[Solved](), list[Refined](), list[float](), math.inf
+    for count, solved in enumerate(_attempts(runner, plan, start, scales, near)):
+        if solved.converged and not any(abs(solved.cost - cost) <= 1e-5 * solved.cost_size for cost in seen):
+            seen.append(solved.cost)
+            results.append(finish(runner, plan, solved))
+            if (
+                not results[-1].broke_down
+                and results[-1].shortfall is None
+                or plan.scheme != "radau"
+                and not results[-1].broke_down
+            ):
+                # A problem that resists the first start tends to have several optima, so look a bit further.
+                patience = min(patience, count + (_SECOND_OPINIONS if count > near else 0))
+        elif not solved.converged:
+            failures.append(solved)
+        unbounded = sum(failure.outcome.status is Status.unbounded for failure in failures)
+        if runner.stop or count >= patience or unbounded > 2 or len(results) > 3:
             break
-    return _best_failure(runner, plan, failures, partial, start, scales)
+    usable = [r for r in results if r.solved.success and plan.reached(r.solved)]
+    usable += [Refined(s, broke_down=True) for s in failures if s.success and plan.steps and plan.reached(s)]
+    if usable:
+        return min(usable, key=lambda r: (r.broke_down, r.shortfall is not None, r.solved.cost))
+    failures += [result.solved for result in results]
+    return Refined(_explained(runner, failures, defined(problem, start, scales, p), scales))
 
 
-def _best_failure(
-    runner: Runner,
-    plan: Plan,
-    failures: list[Solved],
-    partial: list[Refined],
-    start: Trajectory,
-    scales: Scales,
-) -> Refined:
-    problem, p = runner.problem, runner.p
-
-    def ended(solved: Solved, status: Status, message: str) -> Refined:
-        return Refined(replace(solved, outcome=replace(solved.outcome, status=status, message=message)))
-
-    statuses = [solved.outcome.status for solved in failures]
-    if Status.unbounded in statuses:
-        solved = failures[statuses.index(Status.unbounded)]
-        return ended(
-            solved, Status.unbounded, "The cost seems to have no bound: the variables grow without limit"
+def _explained(runner: Runner, failures: list[Solved], start: Trajectory, scales: Scales) -> Solved:
+    problem, p, last = runner.problem, runner.p, failures[-1]
+    by_status = {solved.outcome.status: solved for solved in failures}
+    if solved := by_status.get(Status.unbounded):
+        return solved.ended(
+            Status.unbounded, "The cost seems to have no bound: the variables grow without limit"
         )
-    wanted = [s for s in failures if plan.steps is None or len(s.trajectory.arcs[0].edge_rows) > plan.steps]
-    if partial:
-        return max(partial, key=lambda refined: refined.solved.grid.mesh.steps)
-    if usable := [solved for solved in wanted if solved.success]:
-        return Refined(min(usable, key=lambda solved: solved.cost))
-    last = failures[-1]
+    if solved := by_status.get(Status.feasible):
+        return solved.ended(Status.feasible, f"{solved.outcome.message}, on a mesh that was not refined")
     if runner.stop:
-        return ended(
-            last, Status.failed, f"Stopped by {runner.settings.monitor.why} before the constraints were met"
+        return last.ended(
+            Status.failed, f"Stopped by {runner.settings.monitor.why} before the constraints were met"
         )
     if fault := undefined(problem, start, p):
-        return ended(
-            last, Status.failed, f"{fault}, on the guess and near it. Give a guess or bounds that avoid that"
+        return last.ended(
+            Status.failed,
+            f"The model is undefined at the guess and near it: {fault}. Give a guess or bounds that avoid that",
         )
-    if Status.infeasible in statuses:
-        solved = [s for s in failures if s.outcome.status is Status.infeasible][-1]
+    if solved := by_status.get(Status.infeasible):
         grid = solved.grid if solved.grid.mesh.steps <= _LONG_MESH else failures[0].grid
         why = conflict(runner, grid, start, scales)
         local = "" if _polyhedral(problem) else f" from any of {len(failures)} starts"
-        return ended(
-            solved, Status.infeasible, f"No feasible point was found{local}. {why}{_worst(runner, solved)}"
+        return solved.ended(
+            Status.infeasible, f"No feasible point was found{local}. {why}{_worst(runner, solved)}"
         )
     fault = undefined(problem, last.trajectory, p)
     why = f"; {fault}" if fault else _worst(runner, last)
-    return ended(
-        last, Status.failed, f"None of {len(failures)} starts converged: {last.outcome.message}{why}"
-    )
+    return last.ended(Status.failed, f"None of {len(failures)} starts converged: {last.outcome.message}{why}")
 
 
 def _worst(runner: Runner, solved: Solved) -> str:
     found = audit(runner.problem, solved.trajectory, runner.p, runner.settings.feasibility_tol)
     if found.ok:
         return ""
-    when = "" if found.time is None else f" at t = {found.time:.6g}"
-    return f". The last point misses {found.where} by {found.violation:.3g}{when}"
+    return f". At the last point {found.finding}"

@@ -15,7 +15,7 @@ from ocdsl.compiler.scaling import Scales
 from .duals import duals
 from .ipopt import Ipopt, solve_with_cyipopt
 from .nlp import Iterate, Nlp, Result, Scaled
-from .outcome import Outcome, Settings
+from .outcome import ControlFacts, Outcome, Settings
 from .plugins import solve_with_bonmin, solve_with_fatrop
 from .shooting import SingleShooting, dependent_states
 
@@ -70,7 +70,26 @@ def solve(nlp: Transcription, p: Array, z: Array, lower: Array, upper: Array, se
         cache(lambda: duals(nlp, z, p, weights)) if solved else None,
         multipliers if solved else None,
         _objective_weight(nlp) / scaled.factor[0],
+        lambda: _control_facts(nlp, z, p, weights, np.stack([z - lower, upper - z]) < 1e-6 * scaled.size),
     )
+
+
+def _control_facts(
+    nlp: Transcription, z: Array, p: Array, weights: Array | None, active: Array
+) -> list[ControlFacts]:
+    program, curvature, facts = nlp.program, np.zeros(len(z)), []
+    if weights is not None:
+        with nlp.lock:
+            nlp.evaluate(z, p)
+            diagonal = program.hessian_rows == program.hessian_columns
+            curvature[program.hessian_rows[diagonal]] = np.nan_to_num(program.hessian(weights)[diagonal])
+    for section in nlp.sections:
+        facts.append(ControlFacts(np.zeros(section.shapes.shape), np.zeros(section.shapes.shape, dtype=bool)))
+        for piece in section.pieces:
+            place, held = np.ix_(piece.intervals, piece.controls), active[:, piece.unknowns]
+            facts[-1].curvature[place] = np.abs(curvature[piece.unknowns]).sum(axis=2)
+            facts[-1].straddles[place] = (held.any(axis=3) != held.all(axis=3)).any(axis=0)
+    return facts
 
 
 def _pin(nlp: Transcription, pinned: tuple[Array, ...], lower: Array, upper: Array) -> None:
@@ -138,7 +157,7 @@ def _row_factors(
 
 
 def _objective_weight(nlp: Transcription) -> float:
-    """The barrier adds a term for every bound, so the objective must grow with the mesh to keep its weight."""
+    """The barrier adds a term for every bound, so the objective must grow with the mesh to keep up."""
     return max(1.0, sum(len(states) for states in nlp.states) / 10)
 
 

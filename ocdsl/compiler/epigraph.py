@@ -53,7 +53,8 @@ class Rewrite:
     """The maxima over time that the problem would like to be large. With any, the rewrite is not valid."""
 
     @cached_property
-    def _kept(self) -> Array:
+    def kept(self) -> Array:
+        """Where the original's controls lie among the new ones."""
         first = self.original.nu - self.original.nz
         return np.delete(np.arange(self.problem.nu), np.s_[first : first + self.controls.numel()])
 
@@ -67,7 +68,7 @@ class Rewrite:
         """A trajectory of the original problem."""
         if self.problem is self.original:
             return trajectory
-        arcs = tuple(replace(arc, u=arc.u[:, self._kept]) for arc in trajectory.arcs)
+        arcs = tuple(replace(arc, u=arc.u[:, self.kept]) for arc in trajectory.arcs)
         return replace(trajectory, arcs=arcs, w=trajectory.w[: self.original.nw])
 
     def extend(self, trajectory: Trajectory, p: Array) -> Trajectory:
@@ -107,7 +108,7 @@ class Rewrite:
         both = [self.extend(path, p) for path in (start, shaken(self.original, start, p, shift))]
         u = np.abs(np.concatenate([arc.u for path in both for arc in path.arcs])).max(axis=0)
         w = np.abs([path.w for path in both]).max(axis=0)
-        u[self._kept], w[: self.original.nw] = scales.u, scales.w
+        u[self.kept], w[: self.original.nw] = scales.u, scales.w
         return Scales(scales.x, np.where(u > 0, u, 1.0), np.where(w > 0, w, 1.0))
 
 

@@ -23,6 +23,8 @@ class Scales:
     x: Array
     u: Array
     w: Array
+    least: Array | None = None
+    """For all of them in one vector, the size below which a variable counts as zero."""
 
 
 def _largest(trajectory: Trajectory) -> Array:
@@ -30,14 +32,18 @@ def _largest(trajectory: Trajectory) -> Array:
     return np.nan_to_num(np.concatenate([np.abs(rows).max(axis=0), np.abs(trajectory.w)]), posinf=0.0)
 
 
-def _split(problem: Problem, sizes: Array) -> Scales:
-    return Scales(*np.split(sizes, [problem.nx, problem.nx + problem.nu]))
+def _split(problem: Problem, sizes: Array, least: Array) -> Scales:
+    x, u, w = np.split(sizes, [problem.nx, problem.nx + problem.nu])
+    return Scales(x, u, w, least)
 
 
 def rescale(problem: Problem, solution: Trajectory, earlier: Scales) -> Scales:
-    """The sizes in a solution. A variable that stays at zero there keeps a part of its earlier size."""
-    before, largest = np.concatenate([earlier.x, earlier.u, earlier.w]), _largest(solution)
-    return _split(problem, np.where(largest > 1e-6 * before, largest, 1e-2 * before))
+    """The sizes in a solution. A variable that stays at zero there keeps a part of its first size."""
+    least = (
+        1e-4 * np.concatenate([earlier.x, earlier.u, earlier.w]) if earlier.least is None else earlier.least
+    )
+    largest = _largest(solution)
+    return _split(problem, np.where(largest > 1e-2 * least, largest, 100 * least), least)
 
 
 def variable_bounds(problem: Problem, p: Array) -> tuple[Array, Array]:
@@ -56,39 +62,31 @@ def estimate_scales(problem: Problem, start: Trajectory, p: Array) -> Scales:
     nx, lower, upper = problem.nx, *variable_bounds(problem, p)
     reach = np.maximum(*(np.where(np.abs(bound) < FAR, np.abs(bound), 0.0) for bound in (lower, upper)))
     boxed = (np.abs(lower) < FAR) & (np.abs(upper) < FAR)
-    sizes = _largest(start)
-    sizes[nx:] = np.maximum(sizes, np.where(boxed & (sizes == 0), reach, 0.0))[nx:]
     cap = np.where(boxed & (reach > 0), reach, np.inf)
-    free_end = np.not_equal(*problem.final.at(p))
-    probe = _Probe(problem, start, p, lower, upper)
-    grown = np.zeros(nx, dtype=bool)
-    while True:
-        unknown = sizes == 0
-        motion, influence, enters = probe(sizes)
-        motion = np.minimum(motion, cap[:nx])
-        np.fill_diagonal(enters[:nx, :nx], False)
-        ready = ~grown & (motion > 0) & ~(enters[:nx] & unknown).any(axis=1)
-        # A state that starts small, with its end free, may outgrow its start.
-        ready &= unknown[:nx] | (free_end & (motion > 10 * sizes[:nx]) & ~enters[:nx].all(axis=1))
-        if (ready & unknown[:nx]).any() or (ready.any() and not unknown.any()):
-            sizes[:nx] = np.where(
-                ready, np.where(unknown[:nx], motion, np.sqrt(motion * sizes[:nx])), sizes[:nx]
-            )
-            grown |= ready
-            if not unknown.any():
-                break
-        elif not unknown.any():
-            break
-        elif (driving := unknown & (influence > 0)).any():
-            sizes[driving] = np.minimum(1 / influence[driving], cap[driving])
-        elif (moving := unknown[:nx] & (motion > 0)).any():
-            sizes[:nx][moving] = motion[moving]
-        else:
-            chosen = unknown & (reach > 0) if (reach[unknown] > 0).any() else unknown
-            if chosen[nx:].any():
-                chosen[:nx] = False
-            sizes[chosen] = np.where(reach > 0, reach, 1.0)[chosen]
-    return _split(problem, np.clip(sizes, 1e-12, 1e15))
+    sizes = _largest(start)
+    sizes[nx:] = np.where(boxed & (sizes == 0), reach, sizes)[nx:]
+    given, probe = sizes.copy(), _Probe(problem, start, p, lower, upper)
+    while (unknown := sizes == 0).any():
+        motion, influence = probe(sizes)
+        found = np.minimum(np.divide(1.0, influence, out=np.zeros(len(sizes)), where=influence > 0), cap)
+        found[:nx] = np.minimum(
+            np.where(motion > 0, np.maximum(motion, np.sqrt(motion * found[:nx])), found[:nx]), cap[:nx]
+        )
+        if found[:nx][unknown[:nx]].any():  # the states come first, since the controls must match them
+            found[nx:] = 0.0
+        elif not found[unknown].any():
+            chosen = unknown & (reach > 0) if reach[unknown].any() else unknown.copy()
+            chosen[:nx] &= not chosen[nx:].any()
+            found[chosen] = np.where(reach > 0, reach, 1.0)[chosen]
+        sizes = np.where(unknown, found, sizes)
+    # With all the drivers known, a state that is not held at its end may turn out to outgrow its start.
+    open_ended = (given[:nx] == 0) | np.not_equal(*problem.final.at(p))
+    motion = np.where(open_ended, np.minimum(probe(sizes)[0], cap[:nx]), 0.0)
+    sizes[:nx] = np.maximum(sizes[:nx], np.sqrt(motion * sizes[:nx]))
+    sizes = np.clip(sizes, 1e-30, 1e30)
+    # Too small a size does more harm than too large a one, and the dynamics may be asleep at the start.
+    floor = np.minimum(0.1 * given[given > 0].min(initial=1.0), cap)
+    return _split(problem, np.where(given > 0, sizes, np.maximum(sizes, floor)), 1e-4 * sizes)
 
 
 class _Probe:
@@ -104,25 +102,37 @@ class _Probe:
             self.centres.append((arc.t[rows, None], centre, arc.t[-1] - arc.t[0], *terms))
         self.noise = np.random.default_rng(0).uniform(-0.5, 0.5, (_SAMPLES, len(lower)))
 
-    def __call__(self, sizes: Array) -> tuple[Array, Array, Array]:
-        """How far each state moves, the relative effect of a unit of each variable, and who enters whom."""
+    def __call__(self, sizes: Array) -> tuple[Array, Array]:
+        """How far each state moves, and the relative effect of a unit of each variable."""
         nx, nu = self.problem.nx, self.problem.nu
-        motion, influence, enters = np.zeros(nx), np.zeros(len(sizes)), np.zeros((nx, len(sizes)), dtype=bool)
+        motion, influence = np.zeros(nx), np.zeros(len(sizes))
         for t, centre, span, function, (rows, columns) in self.centres:
             v = np.clip(centre + self.noise * sizes, (self.lower + centre) / 2, (self.upper + centre) / 2)
-            values, slopes = function(t, v[:, :nx], v[:, nx : nx + nu], v[:, nx + nu :], self.p)
             values, slopes = (
-                np.median(np.nan_to_num(np.abs(a), posinf=0.0), axis=0) for a in (values, slopes)
+                _typical(a) for a in function(t, v[:, :nx], v[:, nx : nx + nu], v[:, nx + nu :], self.p)
             )
-            motion += span * values[:nx]
-            # A driver must at least balance the other terms, and at most move its state within the horizon.
-            needed = np.concatenate(
-                [np.where(sizes[:nx] > 0, sizes[:nx] / span + values[:nx], 0.0), values[nx:]]
-            )
+            # A state that decays or oscillates gathers its rate only over its own time constant.
+            spans = 1 / (1 / span + _frequencies(rows, columns, slopes, nx) / 3)
+            motion += spans * values[:nx]
+            # A driver must balance the other terms, and move its state within that time.
+            needed = np.append(np.where(sizes[:nx] > 0, sizes[:nx] / spans + values[:nx], 0.0), values[nx:])
             known = needed[rows] > 0
             np.maximum.at(influence, columns[known], slopes[known] / needed[rows[known]])
-            enters[rows[rows < nx], columns[rows < nx]] = True
-        return motion, influence, enters
+        return motion, influence
+
+
+def _typical(samples: Array) -> Array:
+    return np.sort(np.where(np.isfinite(samples), np.abs(samples), 0.0), axis=0)[2 * _SAMPLES // 3]
+
+
+def _frequencies(rows: Array, columns: Array, slopes: Array, nx: int) -> Array:
+    """For each state, the fastest loop through it and at most one other. Units cancel around a loop."""
+    inside = (rows < nx) & (columns < nx)
+    rows, columns, slopes = rows[inside], columns[inside], slopes[inside]
+    _, there, back = np.intersect1d(rows * nx + columns, columns * nx + rows, True, return_indices=True)
+    frequencies = np.zeros(nx)
+    np.maximum.at(frequencies, rows[there], np.sqrt(slopes[there] * slopes[back]))
+    return frequencies
 
 
 def _terms(problem: Problem, phase: int) -> tuple[RowFunction, tuple[Array, Array]]:

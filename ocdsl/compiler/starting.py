@@ -13,6 +13,7 @@ from .problem import Array, Problem, stack
 from .rows import RowFunction
 from .scaling import FAR, Scales
 from .schemes import step
+from .symbolic import symbols_used
 from .trajectory import Arc, Trajectory
 
 SAMPLES = 40
@@ -130,6 +131,21 @@ def rollout(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Tr
     return replace(start, arcs=tuple(arcs))
 
 
+def _retimed(problem: Problem, before: Trajectory, after: Trajectory, p: Array) -> Trajectory:
+    """`after`, with its times following its own static unknowns instead of those of `before`."""
+    if not problem.free_time:
+        return after
+    old, new = problem.phase_times(before.w, p), problem.phase_times(after.w, p)
+    return replace(after, arcs=tuple(replace(arc, t=np.interp(arc.t, old, new)) for arc in after.arcs))
+
+
+def stretched(problem: Problem, start: Trajectory, p: Array, factor: float) -> Trajectory:
+    """The start with each free duration multiplied by a factor, as far as its bounds allow."""
+    durations = symbols_used(ca.vertcat(*(phase.duration for phase in problem.phases)), problem.w)
+    w = np.clip(np.where(durations, factor, 1.0) * start.w, *problem.static_box.at(p))
+    return _retimed(problem, start, replace(start, w=w), p)
+
+
 def other_guesses(
     problem: Problem, start: Trajectory, scales: Scales, p: Array, seed: int = 0
 ) -> Iterator[Trajectory]:
@@ -140,7 +156,5 @@ def other_guesses(
         for rolled in (False, True):
             x, u, w = (size * random.uniform(-0.7, 0.7, len(size)) for size in (scales.x, scales.u, scales.w))
             trial = shaken(problem, start, p, Scales(x, u, w), bend=True)
-            if not problem.discrete:
-                old, new = problem.phase_times(start.w, p), problem.phase_times(trial.w, p)
-                trial = replace(trial, arcs=tuple(replace(a, t=np.interp(a.t, old, new)) for a in trial.arcs))
+            trial = _retimed(problem, start, trial, p)
             yield rollout(problem, trial, scales, p) if rolled else trial

@@ -1,0 +1,75 @@
+"""Bounds for the first solve only, which keep its early, wild steps where the model makes sense."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.scaling import Scales, variable_bounds
+from ocdsl.compiler.structure import structure
+from ocdsl.compiler.trajectory import Trajectory
+
+from .angles import angles
+from .sampling import evaluate
+from .transcription import Transcription
+
+_SAMPLES = 24
+_MOST_STATES = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Fence:
+    """Lower (row 0) and upper (row 1) limits on the states, and on the controls that are not algebraic."""
+
+    x: Array
+    u: Array
+
+    def touches(self, trajectory: Trajectory) -> bool:
+        rows = [(a.x, self.x) for a in trajectory.arcs] + [
+            (a.u[:, : self.u.shape[1]], self.u) for a in trajectory.arcs
+        ]
+        return any(np.isclose(values[:, None], limits, rtol=1e-2, atol=0).any() for values, limits in rows)
+
+    def bounds(self, nlp: Transcription, p: Array) -> tuple[Array, Array]:
+        lower, upper = nlp.bounds(p)
+        u = np.hstack([self.u, np.tile([[-np.inf], [np.inf]], nlp.problem.nu - self.u.shape[1])])
+        for section in nlp.sections:
+            for index, limits in ((section.states, self.x), (section.controls, u[:, section.control_index])):
+                lower[index], upper[index] = (np.clip(limit, lower[index], upper[index]) for limit in limits)
+        return lower, upper
+
+
+def fence(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Fence | None:
+    """Keep each angle within a turn of its guess, and the states that cannot go negative from doing so."""
+    x = np.tile([[-np.inf], [np.inf]], problem.nx)
+    u = np.tile([[-np.inf], [np.inf]], problem.nu - problem.nz)
+    guessed = np.concatenate([arc.u for arc in start.arcs])
+    for j in angles(problem):
+        u[:, j] = guessed[:, j].min() - 2 * np.pi, guessed[:, j].max() + 2 * np.pi
+    if problem.nx <= _MOST_STATES and not problem.discrete and not structure(problem).linear_dynamics:
+        x[0] = np.where(_never_negative(problem, start, scales, p), -1e-3 * scales.x, -np.inf)
+    return Fence(x, u) if np.isfinite(x).any() or np.isfinite(u).any() else None
+
+
+def _never_negative(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Array:
+    """The states, such as concentrations, whose rate at zero is not negative while the others are not."""
+    nx, random = problem.nx, np.random.default_rng(0)
+    kept = (problem.initial.at(p)[0] >= 0) & (problem.final.at(p)[1] > 0)
+    lower, upper = (bound[: nx + problem.nu] for bound in variable_bounds(problem, p))
+    sizes = 3 * np.append(scales.x, scales.u) * random.uniform(-1, 1, (nx, _SAMPLES, len(lower))) ** 3
+    while kept.any():
+        samples = np.clip(
+            np.where(np.append(kept, np.zeros(problem.nu, bool)), np.abs(sizes), sizes), lower, upper
+        )
+        samples[np.arange(nx), :, np.arange(nx)] = 0.0
+        holds = kept.copy()
+        for phase, arc in enumerate(start.arcs):
+            t = np.broadcast_to(np.linspace(arc.t[0], arc.t[-1], _SAMPLES), (nx, _SAMPLES))
+            rates = evaluate(problem, phase, t, samples[..., :nx], samples[..., nx:], np.append(start.w, p))
+            holds &= ~(rates[np.arange(nx), :, np.arange(nx)] < 0).any(axis=1)
+        if (holds == kept).all():
+            break
+        kept = holds
+    return kept

@@ -1,0 +1,26 @@
+"""The model's rates and path constraints at many points at once."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.compiler.problem import Array, Problem, stack
+from ocdsl.compiler.schemes import rates
+
+from .kernel import Batch, Code
+
+
+def evaluate(problem: Problem, phase: int, t: Array, x: Array, u: Array, fixed: Array) -> Array:
+    """The dynamics, the integrands and the path residuals, along the last axis. `fixed` is w and then p."""
+
+    def build() -> Code:
+        arguments = problem.stage_arguments
+        outputs = ca.vertcat(*rates(problem, phase).call(arguments), stack(problem.phases[phase].path)[0])
+        return Code(ca.vertcat(*arguments), outputs)
+
+    code = problem.cached(("samples", phase), build)
+    inputs = np.concatenate([t[..., None], x, u, np.broadcast_to(fixed, (*t.shape, len(fixed)))], axis=-1)
+    outputs = np.empty((*t.shape, code.n_out))
+    Batch(code, inputs.reshape(t.size, -1), outputs)()
+    return outputs
