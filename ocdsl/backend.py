@@ -9,14 +9,23 @@ from enum import StrEnum
 from typing import Any, ClassVar, Generic, TypeVar
 
 from .compiler.guess import Guess
+from .compiler.mesh import uniform_mesh
 from .compiler.problem import Array, Problem
-from .compiler.schemes import STEP_SCHEMES
+from .compiler.schemes import STEP_SCHEMES, step
 from .compiler.trajectory import Trajectory
 from .running.monitor import Monitor
 
 __all__ = [
-    *("Backend", "Candidate", "Feedback", "Fit", "Problem", "Request", "Status", "Trajectory"),
-    *("step", "uniform_mesh"),
+    "Backend",
+    "Candidate",
+    "Feedback",
+    "Fit",
+    "Problem",
+    "Request",
+    "Status",
+    "Trajectory",
+    "step",
+    "uniform_mesh",
 ]
 
 Options = TypeVar("Options")

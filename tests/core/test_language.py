@@ -14,7 +14,8 @@ from ocdsl.compiler.structure import structure
 
 A = np.array([[1.0, 2, 0], [0, -1, 3]])
 X = np.array([0.3, -0.7, 1.9])
-UFUNCS = "sin cos tan arctan sinh cosh tanh arcsinh exp expm1 abs sign floor ceil square negative deg2rad cbrt trunc"
+UFUNCS = "sin cos tan arctan sinh cosh tanh arcsinh exp expm1 abs sign floor ceil square"
+UFUNCS += " negative deg2rad cbrt trunc"
 FORMULAS = [
     *(getattr(np, name) for name in UFUNCS.split()),
     lambda x: np.log(x**2) + np.sqrt(abs(x)) + np.log1p(x) + np.log10(2**x) + np.arcsin(x / 2),

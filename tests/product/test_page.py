@@ -27,7 +27,8 @@ window.addEventListener("load", async () => {
     new MouseEvent(type, {bubbles: true, clientX: x, clientY: y, buttons: 1}));
   const curves = () => plot.querySelectorAll(".scatterlayer .trace").length;
   await pause();
-  const found = {before: curves(), labels: [...plot.querySelectorAll("[class^=y][class$=title]")].map(e => e.textContent)};
+  const found = {before: curves(),
+    labels: [...plot.querySelectorAll("[class^=y][class$=title]")].map(e => e.textContent)};
   Plotly.Fx.hover(plot, [{curveNumber: 0, pointNumber: 3}]);
   await pause();
   found.hover = plot.querySelector(".hovertext")?.textContent;
