@@ -12,12 +12,13 @@ from .bellman import Crew
 from .feedback import Tables, read_nodes
 from .lowering import END_COST, END_EXCESS
 from .plan import Plan
-from .workspace import ARRIVAL, COLD, COST, EXCESS, FLOOR, WARM
+from .workspace import ARRIVAL, COLD, COST, EXCESS, FROZEN, GAIN, WARM
 
 
+@np.errstate(invalid="ignore")
 def solve_backward(plan: Plan, crew: Crew, monitor: Monitor) -> Tables:
     """Raises `Stopped` if the crew is told to stop, because a part of the sweeps gives no law at time 0."""
-    grid, steps, order, constrained = plan.grid, plan.steps, plan.bellman.search.order, plan.form.constrained
+    grid, steps, constrained = plan.grid, plan.steps, plan.form.constrained
     planned = np.empty((steps + 1, grid.size))
     cost = np.empty_like(planned) if constrained else planned
     doomed = np.zeros((steps + 1, grid.size if constrained else 0))
@@ -42,11 +43,11 @@ def solve_backward(plan: Plan, crew: Crew, monitor: Monitor) -> Tables:
             # What the plan really costs, and how much of it ends in a missed constraint.
             moves, paid, ahead = choice.moves, choice.moves[:, COST], np.zeros(grid.size)
             if not last:
-                arrivals = np.ascontiguousarray(moves[:, ARRIVAL:])
-                paid = paid + np.maximum(
-                    moves[:, FLOOR], interpolate_rows(grid, cost[k + 1], arrivals, order)
+                held = plan.bellman.minimise(
+                    cost[k + 1], k * plan.h, plan.h, crew=crew, start=FROZEN, controls=controls, moves=False
                 )
-                ahead = interpolate_rows(grid, doomed[k + 1], arrivals, 1).clip(0, 1)
+                paid = paid + held.values - moves[:, GAIN]
+                ahead = interpolate_rows(grid, doomed[k + 1], plan.bellman.confine(moves[:, ARRIVAL:]), 1)
             cost[k] = _mend(paid, plan)
             doomed[k] = np.where((moves[:, EXCESS] <= 0) & np.isfinite(choice.values), ahead, 1.0)
         elif not np.isfinite(choice.values).all():

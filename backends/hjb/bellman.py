@@ -83,6 +83,8 @@ class Search:
     sectors: bool
     """Whether the minimum on a patch is taken exactly, sector by sector."""
     rough: bool
+    extends: bool
+    """Whether a table goes on linearly outside the grid, where that is more than the toll gives."""
     tolerance: float
     """On a control, as a fraction of its range."""
 
@@ -97,7 +99,7 @@ class Bellman:
     controls: ControlSet
     search: Search
     wall_slope: Array
-    """The toll for each unit by which a step leaves the grid. If it is empty, tables go on linearly."""
+    """Outside the grid, a table is its value at the edge plus this toll for each unit of distance."""
 
     def minimise(
         self,
@@ -140,8 +142,8 @@ class Bellman:
         return choice
 
     def confine(self, points: Array) -> Array:
-        """Points moved inside the walls, if there are walls."""
-        return np.clip(points, *self._walls) if len(self.wall_slope) else points
+        """Points moved inside the grid."""
+        return np.clip(points, *self._walls)
 
     @cached_property
     def _walls(self) -> tuple[Array, Array]:
@@ -159,12 +161,11 @@ class Bellman:
         s = workspace[0]
         s["states"], s["controls"], s["radius"] = axes, controls.size, controls.radius
         s["step"], s["gradient"] = self.program.step.address, self.program.gradient.address
-        for name in ("minimizer", "patch", "sectors", "rough", "tolerance"):
+        for name in ("minimizer", "patch", "sectors", "rough", "extends", "tolerance"):
             s[name] = getattr(self.search, name)
         for name in ("lower", "upper", "scale", "in_ball", "finite"):
             s[name][: controls.size] = getattr(controls, name)
-        if len(self.wall_slope):
-            s["walled"], s["wall_slope"][:axes] = True, self.wall_slope
-            s["wall_lower"][:axes], s["wall_upper"][:axes] = self._walls
+        s["wall_lower"][:axes], s["wall_upper"][:axes] = self._walls
+        s["wall_slope"][:axes] = self.wall_slope
         inputs = np.concatenate([np.zeros(2 + axes + controls.size), self.constants])
         return workspace.view(np.uint8), self._stencil.view(np.uint8), inputs

@@ -9,16 +9,28 @@ import numpy as np
 
 from ocdsl.backend import Request
 from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.symbolic import walk
 
 from .controls import COMPARISON_SAMPLES, seed_counts
-from .form import Kind, form_of
+from .form import Kind, form_of, is_rough
 from .options import HjbOptions
 from .workspace import move_size
 
 WORK = 4e9
 """What a default solve may cost, in units of about a nanosecond of one core."""
-_MOST_NODES = (401, 101, 41, 21, 13, 9)
+_MOST_NODES = (401, 201, 41, 21, 13, 9)
 _LEAST_NODES = 7
+_SLOW = {
+    ca.OP_SIN,
+    ca.OP_COS,
+    ca.OP_TAN,
+    ca.OP_EXP,
+    ca.OP_LOG,
+    ca.OP_POW,
+    ca.OP_CONSTPOW,
+    ca.OP_TANH,
+    ca.OP_ATAN2,
+}
 
 
 def stated_steps(problem: Problem, request: Request[HjbOptions]) -> int | None:
@@ -41,12 +53,14 @@ def work_per_node(problem: Problem, request: Request[HjbOptions]) -> float:
     evaluations = options.samples or math.prod(seed_counts(problem, form, 0.0))
     if options.minimizer == "comparison":
         evaluations = options.samples or COMPARISON_SAMPLES
-    else:
-        evaluations += 6 + (12 * problem.nu if form.constrained or problem.ns else 0)
+    elif not all(values is not None for values in problem.control_values):
+        creased = form.constrained or problem.ns
+        evaluations += 4 + problem.nu * (40 if is_rough(problem, form) else 12 if creased else 0)
     model = ca.vertcat(problem.phases[0].dynamics, form.running, form.path_rows)
-    return evaluations * (
-        40 + 1.5 * (options.order + 1) ** (problem.nx + form.memory) + 2 * ca.n_nodes(model)
+    instructions = problem.cached(
+        "hjb size", lambda: sum(15 if node.op() in _SLOW else 1 for node in walk(model))
     )
+    return evaluations * (40 + 0.7 * 4 ** (problem.nx + form.memory) + 2.5 * instructions)
 
 
 def default_nodes(problem: Problem, request: Request[HjbOptions]) -> int:
@@ -56,7 +70,7 @@ def default_nodes(problem: Problem, request: Request[HjbOptions]) -> int:
     sweeps = stated_steps(problem, request) or (usual_steps(problem) if form.kind == Kind.finite else 25)
     affordable = (WORK / (sweeps * work_per_node(problem, request))) ** (1 / max(axes, 1))
     # A target is a cell wide, and the error next to it is of first order.
-    most = _MOST_NODES[axes - 1] * (2 if form.final_rows.numel() else 1)
+    most = _MOST_NODES[axes - 1] * (1.5 if form.final_rows.numel() else 1)
     return max(_LEAST_NODES, int(min(most, affordable)) | 1)
 
 

@@ -3,64 +3,77 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ocdsl.compiler.problem import Array
 from ocdsl.running.monitor import Monitor
 
-from .bellman import Bellman, Choice
+from .bellman import Choice
 from .feedback import GridFeedback, read_nodes
 from .lowering import APPROACH_STEPS, END_COST, NODE_PEAK
+from .plan import Plan
 from .workspace import ARRIVAL, COST, EXCESS, FLOOR, FROZEN
 
 TAIL = 1e-6
 """The part of an infinite horizon's cost that its path may leave out."""
 _MOST_STEPS = 100_000
+_OVERSHOOT = 5  # cells past a state's bound at which a path is given up; the audit judges anything less
 
 
-@dataclass(eq=False)
 class Path:
     """A closed loop, which grows step by step. Its points are those of the grid's space."""
 
-    feedback: GridFeedback
-    points: list[Array]
-    times: list[float] = field(default_factory=lambda: [0.0])
-    controls: list[Array] = field(default_factory=list)
-    cost: float = 0.0
-    excess: float = -math.inf
-    """The most cells by which a step was out of reach of its constraints."""
-    escape: str | None = None
-    """Where it left the domain, or found no move."""
-    complete: bool = False
+    def __init__(self, feedback: GridFeedback, start: Array, bounded: Array) -> None:
+        """`bounded` masks the sides of the domain, lower and then upper, that are bounds of the model."""
+        self.feedback, self.points, self.times = feedback, [feedback.lift(start[None], 0.0)], [0.0]
+        self.controls: list[Array] = []
+        self.at_start = read_nodes(feedback.node, feedback.bellman.constants, self.points[0], 0.0)[0]
+        self.cost, self.complete = 0.0, False
+        self.excess = -math.inf
+        """The most cells by which a step was out of reach of its constraints."""
+        self.escape: str | None = None
+        """Where it left the domain, or found no move."""
+        grid, count = feedback.bellman.grid, len(start)
+        room = np.where(bounded, _OVERSHOOT, 1e-6) * grid.spacing[:count]
+        room[:, grid.periodic[:count]] = np.inf
+        self._lower, self._upper = grid.lower[:count] - room[0], grid.upper[:count] + room[1]
+
+    @property
+    def states(self) -> Array:
+        return np.vstack(self.points)[:, : len(self._lower)]
 
     def extend(self, choice: Choice, h: float, weight: float = 1.0) -> bool:
         """Take a step. False if the path cannot go on."""
         move, feedback = choice.moves[0], self.feedback
-        if not np.isfinite(choice.values[0]):
+        if not math.isfinite(choice.values[0]):
             self.escape = "a state where the model is not a number under any control"
             return False
         self.points.append(move[None, ARRIVAL:])
         self.times.append(self.times[-1] + h)
         self.controls.append(choice.controls[0])
         self.cost, self.excess = self.cost + weight * move[COST], max(self.excess, move[EXCESS])
-        grid, count = feedback.bellman.grid, len(feedback.labels)
-        inside = np.concatenate([move[ARRIVAL : ARRIVAL + count], grid.lower[count:]])
-        self.escape = grid.describe_outside(inside[None], feedback.labels)
+        x = move[ARRIVAL : ARRIVAL + len(self._lower)]
+        for i in np.flatnonzero((x < self._lower) | (x > self._upper))[:1]:
+            lower, upper = (side[i] for side in feedback.domain)
+            self.escape = f"{feedback.labels[i]} = {x[i]:.6g}, outside the domain [{lower:.6g}, {upper:.6g}]"
         return self.escape is None
 
-    def hold(self, bellman: Bellman, control: Array, h: float) -> bool:
+    def hold(self, control: Array, h: float) -> bool:
         """Take a step of a stationary problem with a given control."""
-        table, controls = self.feedback.tables.planned[0], control[None].copy()
+        bellman, table, controls = (
+            self.feedback.bellman,
+            self.feedback.tables.planned[0],
+            control[None].copy(),
+        )
         return self.extend(
             bellman.minimise(table, 0.0, h, self.points[-1], start=FROZEN, controls=controls), h
         )
 
 
-def follow_finite(feedback: GridFeedback, start: Array) -> Path:
-    path = Path(feedback, [feedback.lift(start[None], 0.0)])
-    peak = read_nodes(feedback.node, feedback.bellman.constants, path.points[0], 0.0)[0, NODE_PEAK]
+def follow_finite(path: Path) -> Path:
+    feedback, peak = path.feedback, path.at_start[NODE_PEAK]
     for k in range(len(feedback.tables.planned) - 1):
         choice = feedback.decide(path.points[-1], k * feedback.h)
         peak = max(peak, choice.moves[0, FLOOR])
@@ -71,54 +84,55 @@ def follow_finite(feedback: GridFeedback, start: Array) -> Path:
     return path
 
 
-def follow_discounted(feedback: GridFeedback, start: Array, rate: float, monitor: Monitor) -> Path:
+def follow_discounted(path: Path, rate: float, monitor: Monitor) -> Path:
     """Go on until the discounted value that is left is negligible."""
-    path, quiet, size = Path(feedback, [feedback.lift(start[None], 0.0)]), 0, 0.0
+    feedback, quiet, size, path.cost = path.feedback, 0, 0.0, path.at_start[END_COST]
     # Shorter steps follow a smooth law more closely. They are wasted on the long tail.
     short = feedback.h / 4 if feedback.lookahead < feedback.h else feedback.h
-    while len(path.controls) < (1000 if monitor.stop else _MOST_STEPS):
+    while not path.complete and len(path.controls) < (1000 if monitor.stop else _MOST_STEPS):
         h, weight = short if len(path.controls) < 1000 else feedback.h, math.exp(-rate * path.times[-1])
         choice = feedback.go_on(path.points[-1], h)
         if not path.extend(choice, h, weight):
-            return path
+            break
         size += weight * abs(choice.moves[0, COST])
         quiet = quiet + 1 if weight * abs(choice.values[0]) <= TAIL * size else 0
-        if quiet > 10 or weight < TAIL**2:  # a value that only passes through zero does not end it
-            path.complete = True
-            break
-    path.cost += read_nodes(feedback.node, feedback.bellman.constants, path.points[0], 0.0)[0, END_COST]
+        path.complete = quiet > 10 or weight < TAIL**2  # a value that passes through zero does not end it
     return path
 
 
-def follow_to_target(feedback: GridFeedback, start: Array, longest: float) -> Path:
+def follow_to_target(path: Path, plan: Plan) -> Path:
     """Go on until the last approach is no longer than one step, and take that."""
-    path, h = Path(feedback, [feedback.lift(start[None], 0.0)]), feedback.h
-    while path.times[-1] <= longest and len(path.controls) < _MOST_STEPS:
-        _, controls, (fraction,) = feedback.race(path.points[-1], h)
+    feedback, h, path.cost = path.feedback, path.feedback.h, path.at_start[END_COST]
+    for _ in range(20 * max(plan.grid.shape)):
+        _, (control,), (fraction,) = feedback.race(path.points[-1], h)
         if fraction * APPROACH_STEPS <= 1:
+            fraction = _closest(path, plan, control, fraction)
             steps = APPROACH_STEPS if fraction > 1e-6 else 0
-            path.complete = all(path.hold(feedback.bellman, controls[0], fraction * h) for _ in range(steps))
+            path.complete = all(path.hold(control, fraction * h) for _ in range(steps))
             break
-        if not path.hold(feedback.bellman, controls[0], h):
+        if not path.hold(control, h):
             break
-    path.cost += read_nodes(feedback.node, feedback.bellman.constants, path.points[0], 0.0)[0, END_COST]
     return path
 
 
-def follow_in_equal_steps(
-    feedback: GridFeedback, last: Bellman, start: Array, steps: int, horizons: Array
-) -> Path:
-    """The best closed loop with a given number of equal steps to the target, over some final times."""
-    last = replace(last, controls=feedback.bellman.controls, search=replace(last.search, tolerance=1e-8))
-    scored = []
-    for horizon in horizons:
-        path, h, score = Path(feedback, [feedback.lift(start[None], 0.0)]), horizon / steps, math.inf
-        if all(
-            path.hold(feedback.bellman, feedback.race(path.points[-1], h)[1][0], h) for _ in range(steps - 1)
-        ):
-            choice = last.minimise(feedback.tables.planned[0], 0.0, h, path.points[-1])
-            score, path.complete = path.cost + choice.values[0], path.extend(choice, h)
-        scored.append((score, path))
-        if path.complete and path.excess < -0.5:  # well inside the target; a later time only costs more
-            break
-    return min(scored, key=lambda pair: pair[0])[1]
+def _closest(path: Path, plan: Plan, control: Array, fraction: float) -> float:
+    """The approach's length once it holds its control past the edge of the target's cell, to the middle."""
+    approach = path.feedback.closing
+    assert approach is not None
+    held = replace(approach.controls, finite=np.append(np.ones(len(control), dtype=bool), False))
+    held = replace(held, seeds=np.append(control, fraction)[None, None])
+    insistent = replace(approach, controls=held, constants=plan.constants(arrival_price=plan.knobs.price))
+    return float(
+        insistent.minimise(path.feedback.tables.planned[0], 0.0, plan.h, path.points[-1]).controls[0, -1]
+    )
+
+
+def follow_in_equal_steps(path: Path, plan: Plan, steps: int, horizon: float) -> tuple[float, Path]:
+    """The closed loop to the target with its steps and its final time given, and its penalised cost."""
+    feedback, h, path.cost = path.feedback, horizon / steps, path.at_start[END_COST]
+    if not all(path.hold(feedback.race(path.points[-1], h)[1][0], h) for _ in range(steps - 1)):
+        return math.inf, path
+    last = replace(plan.last, search=replace(plan.last.search, tolerance=feedback.bellman.search.tolerance))
+    choice = last.minimise(feedback.tables.planned[0], 0.0, h, path.points[-1])
+    score, path.complete = path.cost + choice.values[0], path.extend(choice, h)
+    return score, path

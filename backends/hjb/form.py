@@ -165,8 +165,5 @@ def is_rough(problem: Problem, form: Form) -> bool:
     dynamics = problem.phases[0].dynamics
     rest = ca.vertcat(form.running, form.peaks, form.control_rows)
     ends = ca.vertcat(form.final_cost, form.final_rows, form.state_rows)
-    return bool(
-        find(dynamics, JUMPS | KINKS, problem.u)
-        or find(rest, JUMPS, problem.u)
-        or find(ends, JUMPS, problem.x)
-    )
+    suspects = (dynamics, JUMPS | KINKS, problem.u), (rest, JUMPS, problem.u), (ends, JUMPS, problem.x)
+    return problem.cached("hjb rough", lambda: any(find(*suspect) for suspect in suspects))

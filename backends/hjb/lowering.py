@@ -46,6 +46,8 @@ class Knobs:
     path_scales: Any
     """Cells to one unit of each residual."""
     final_scales: Any
+    aim: Any
+    """A shift of each final residual; see `Tuning`."""
 
     def flat(self) -> Array:
         return np.hstack(astuple(self))
@@ -87,7 +89,8 @@ class Lowering:
     def __init__(self, problem: Problem, recipe: Recipe) -> None:
         self.problem, self.recipe, self.form = problem, recipe, form_of(problem)
         self.h, self.memory = ca.SX.sym("h"), ca.SX.sym("memory", self.form.memory)
-        sizes = {"path_scales": self.form.path_rows.numel(), "final_scales": self.form.final_rows.numel()}
+        finals = self.form.final_rows.numel()
+        sizes = {"path_scales": self.form.path_rows.numel(), "final_scales": finals, "aim": finals}
         self.knobs = Knobs(*(ca.SX.sym(field.name, sizes.get(field.name, 1)) for field in fields(Knobs)))
         self.constants = ca.vertcat(problem.p, *(getattr(self.knobs, field.name) for field in fields(Knobs)))
 
@@ -175,7 +178,7 @@ class Lowering:
         knobs = self.knobs
         if not self.form.final_rows.numel():
             return ca.SX(0), ca.SX(-1)
-        cells = knobs.final_scales * self._at(self.form.final_rows, self.problem.t, x)
+        cells = knobs.final_scales * (self._at(self.form.final_rows, self.problem.t, x) + knobs.aim)
         miss = ca.sqrt(ca.sumsqr(ca.fmax(0, cells + knobs.margin)) + 1e-24)
         penalty = knobs.price * miss
         if self.form.kind == Kind.minimum_time:

@@ -22,18 +22,28 @@ def derivative(s: Any, row: int, control: int) -> float:
 
 
 @inlined
-def _arrive(s: Any) -> float:
-    """Put the arrival in s.y. Returns the toll for crossing a wall, or on a patch the table's value."""
-    value = s.here if s.patch else 0.0
+def _arrive(s: Any) -> tuple[float, bool]:
+    """Put the arrival in s.y, inside the walls.
+
+    Returns the toll for crossing them, or on a patch the table's value, and whether it crossed any.
+    """
+    value, outside = s.here if s.patch else 0.0, False
     for i in range(s.states):
-        y = s.y[i] = s.move[ARRIVAL + i]
+        y = s.move[ARRIVAL + i]
+        s.y[i] = min(max(y, s.wall_lower[i]), s.wall_upper[i])
         if s.patch:
             value += (y - s.x[i]) * (s.ahead[i] if y > s.x[i] else s.behind[i])
-        elif s.walled:
-            s.y[i] = min(max(y, s.wall_lower[i]), s.wall_upper[i])
-            value += s.wall_slope[i] * abs(y - s.y[i])
-        value += y - y  # a state that is not finite spoils the move
-    return value
+        elif y != s.y[i]:  # also if it is not a number, which then spoils the move
+            value, outside = value + s.wall_slope[i] * abs(y - s.y[i]), True
+    return value, outside
+
+
+@inner
+def _extended(s: Any, stencil: Any, table: Array) -> float:
+    """The table carried on linearly to an arrival outside the grid, with its gradient in s.outer_slope."""
+    for i in range(s.states):
+        s.beyond[i] = s.move[ARRIVAL + i]
+    return interpolate_with_gradient(stencil, table, s.beyond, s.outer_slope)
 
 
 @inlined
@@ -48,9 +58,11 @@ def evaluate(s: Any, stencil: Any, table: Array, inputs: Array, u: Array) -> flo
     for j in range(s.controls):
         inputs[2 + s.states + j] = u[j]
     call(s.step, inputs, s.move)
-    ahead = _arrive(s)
+    ahead, outside = _arrive(s)
     if s.move[WEIGHT] != 0 and not s.patch:
         ahead += interpolate(stencil, table, s.y)
+        if outside and s.extends:
+            ahead = max(ahead, _extended(s, stencil, table))
     return _total(s, ahead)
 
 
@@ -60,17 +72,22 @@ def evaluate_with_slope(s: Any, stencil: Any, table: Array, inputs: Array, u: Ar
     for j in range(s.controls):
         inputs[2 + s.states + j] = u[j]
     call(s.gradient, inputs, s.move)
-    ahead, weight = _arrive(s), s.move[WEIGHT]
+    (ahead, outside), weight, extended = _arrive(s), s.move[WEIGHT], -math.inf
     if weight != 0 and not s.patch:
         ahead += interpolate_with_gradient(stencil, table, s.y, s.table_slope)
+        if outside and s.extends:
+            extended = _extended(s, stencil, table)
     for i in range(s.states):
         y = s.move[ARRIVAL + i]
         if weight == 0:
             s.table_slope[i] = 0.0
         elif s.patch:
             s.table_slope[i] = s.ahead[i] if y > s.x[i] else s.behind[i]
+        elif extended > ahead:
+            s.table_slope[i] = s.outer_slope[i]
         elif y != s.y[i]:
-            s.table_slope[i] = math.copysign(s.wall_slope[i], y - s.y[i])
+            s.table_slope[i] = s.wall_slope[i] if y > s.y[i] else -s.wall_slope[i]
+    ahead = max(ahead, extended)
     for j in range(s.controls):
         slope = derivative(s, D_FLOOR, j)
         if weight * ahead >= s.move[FLOOR]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
 from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.rows import RowFunction
 from ocdsl.compiler.trajectory import Trajectory
 from ocdsl.results.audit import audit
 
@@ -22,6 +23,8 @@ from .workspace import CLOSED_FORM, MINIMIZERS
 
 _AGREEMENT = 0.1
 """A closed loop whose cost is further than this from the table's value shows that the grid is too coarse."""
+_FINE = 31
+"""With fewer nodes an axis, finding no way says more about the grid than about the model."""
 _DELAYS = np.concatenate([np.arange(0, 0.1, 0.005), np.arange(0.1, 1, 0.03)])
 
 
@@ -47,111 +50,143 @@ class Verdict:
     """A mask, lower sides and then upper, of where the domain was in the closed loop's way."""
     missed: bool = False
     """Whether stiffer penalties might help."""
+    offset: Array | None = None
+    """The residuals of the final equalities, if the closed loop got that far."""
+    offset_cells: float = 0.0
 
     @property
-    def rank(self) -> int:
-        return {Status.optimal: 0, Status.feasible: 1}.get(self.candidate.status, 2)
+    def rank(self) -> tuple[int, float]:
+        return {Status.optimal: 0, Status.feasible: 1}.get(self.candidate.status, 2), self.offset_cells
 
 
 def judge(problem: Problem, request: Request[HjbOptions], attempt: Attempt, start: Array | None) -> Verdict:
     plan, feedback = attempt.plan, attempt.feedback
-    size = f"a grid of {' x '.join(map(str, plan.grid.shape))} nodes"
+    nodes = f"{' x '.join(map(str, plan.grid.shape))} nodes"
+    message = f"Solved on {nodes}" + ("." if start is not None else ", with no start to follow the law from.")
     candidate = Candidate(
-        Status.optimal, f"Solved on {size}.", method=attempt.method, stats=_stats(attempt), feedback=feedback
+        Status.optimal, message, None, None, attempt.method, stats=_stats(attempt), feedback=feedback
     )
-    crowded, doubts = np.zeros((2, problem.nx), dtype=bool), [attempt.shortfall]
     if start is None:
-        candidate = replace(
-            candidate, message=f"Found the value and the policy on {size}; there is no start."
-        )
-        return Verdict(_with_doubts(candidate, doubts), crowded)
+        return Verdict(_with_doubts(candidate, [attempt.shortfall]), np.zeros((2, problem.nx), dtype=bool))
 
     value = float(feedback.value(start[None], 0.0)[0])
     candidate = replace(candidate, stats={**candidate.stats, "value": problem.sign * value})
-    path = _follow(problem, request, attempt, start, value)
-    x = np.vstack(path.points)[:, : problem.nx]
-    crowded = _crowded(problem, request.p, plan, x)
+    bounds, sides = problem.phases[0].state_box.at(request.p), feedback.domain
+    bounded = np.array([sides[0] <= bounds[0], sides[1] >= bounds[1]])
+    path = _follow(problem, request, attempt, start, bounded)
+    crowded = _near_sides(plan, path.states) & ~bounded
+
+    def failure(reason: str, hopeless: bool = True) -> Candidate:
+        if hopeless and value == math.inf and min(plan.grid.shape) >= _FINE and not attempt.shortfall:
+            reason = f"Within the domain, the grid finds no way to meet the constraints. {reason}"
+            return replace(candidate, status=Status.infeasible, message=reason)
+        return replace(candidate, status=Status.failed, message=reason)
+
+    refine = f"A grid finer than {nodes} may help."
     if path.escape is not None:
+        advice = "Widen the domain." if crowded.any() else refine
+        reason = f"The closed loop reaches {path.escape}, at t = {path.times[-1]:.4g}. {advice}"
         return Verdict(
-            _failure(
-                candidate,
-                value,
-                f"The closed loop reaches {path.escape}, at t = {path.times[-1]:.4g}. Widen the domain.",
-            ),
-            crowded,
+            failure(reason, not crowded.any() or not plan.steps), crowded, missed=plan.form.constrained
         )
     if plan.form.kind == Kind.minimum_time and not path.complete:
-        cramped = crowded if crowded.any() else ~crowded
         return Verdict(
-            _failure(
-                candidate, value, f"The closed loop does not arrive. Refine {size}, or widen its domain."
-            ),
-            cramped,
+            failure(f"The closed loop does not arrive. {refine}"), crowded if crowded.any() else ~bounded
         )
 
-    t, w = np.array(path.times), np.array(path.times[-1:] if problem.nw else [])
+    t, recipe = np.array(path.times), plan.lowering.recipe
     u = np.array(path.controls).reshape(len(path.controls), problem.nu)
-    recipe = plan.lowering.recipe
-    trajectory = Trajectory.stepped(t, x, u, w, recipe.scheme, recipe.quadrature)
-    tolerance = request.feasibility_tol or plan.equality_tol or DEFAULT_FEASIBILITY_TOL
-    checked = audit(problem, trajectory, request.p, tolerance)
-    candidate = replace(
-        candidate, trajectory=trajectory, cost=float(path.cost), feasibility_tol=plan.equality_tol
+    trajectory = Trajectory.stepped(
+        t, path.states, u, t[len(t) - problem.nw :], recipe.scheme, recipe.quadrature
     )
-    if not checked.ok:
-        advice = f"On the closed loop, {checked.finding}. Try more nodes than {size}."
-        return Verdict(_failure(candidate, value if path.excess > 1 else 0.0, advice), crowded, missed=True)
-
-    if crowded.any():
-        doubts.append(
-            f"the closed loop runs along the edge of the domain of {problem.states.labels[crowded.any(0).argmax()]!r}, so widen that"
-        )
-    if not path.complete:
-        doubts.append(f"the closed loop ends at t = {t[-1]:.4g}, before the rest of its cost is negligible")
-    scale = plan.knobs.time_scale if plan.form.kind == Kind.minimum_time else plan.value_scale
-    if not abs(path.cost - value) <= _AGREEMENT * max(abs(path.cost), 0.02 * scale):
-        doubts.append(
-            f"the value at the start, {problem.sign * value:.6g}, is far from the closed loop's cost, so refine the grid"
-        )
-    return Verdict(_with_doubts(candidate, doubts), crowded)
+    offset, tolerance = _tolerance(problem, request, plan, trajectory)
+    verdict = Verdict(
+        candidate, crowded, False, offset, float(np.max(offset * plan.knobs.final_scales, initial=0))
+    )
+    candidate = replace(candidate, trajectory=trajectory, cost=float(path.cost), feasibility_tol=tolerance)
+    if not (checked := audit(problem, trajectory, request.p, tolerance)).ok:
+        late = plan.form.kind == Kind.minimum_time and t[-1] > problem.static_box.at(request.p)[1][0] * 1.1
+        reason = f"On the closed loop, {checked.finding}. {refine}"
+        if late:
+            reason = f"The target is {t[-1]:.4g} away in time, which the horizon's bounds do not allow."
+            return replace(verdict, candidate=replace(candidate, status=Status.infeasible, message=reason))
+        return replace(verdict, candidate=failure(reason, path.excess > 1), missed=True)
+    return replace(
+        verdict, candidate=_with_doubts(candidate, _doubts(problem, attempt, path, crowded, value))
+    )
 
 
 def _follow(
-    problem: Problem, request: Request[HjbOptions], attempt: Attempt, start: Array, value: float
+    problem: Problem, request: Request[HjbOptions], attempt: Attempt, start: Array, bounded: Array
 ) -> Path:
-    plan, feedback = attempt.plan, attempt.feedback
+    plan, path = attempt.plan, Path(attempt.feedback, start, bounded)
     if plan.form.kind == Kind.finite:
-        return follow_finite(feedback, start)
+        return follow_finite(path)
     if plan.form.kind == Kind.discounted:
-        return follow_discounted(feedback, start, problem.discount_rate(request.p), request.monitor)
-    path = follow_to_target(feedback, start, 20 * max(plan.grid.shape) * plan.h)
+        return follow_discounted(path, problem.discount_rate(request.p), request.monitor)
+    path = follow_to_target(path, plan)
     (shortest,), (longest,) = problem.static_box.at(request.p)
-    if not path.complete or (request.steps is None and path.controls and path.times[-1] >= shortest):
+    took = path.times[-1]
+    if not path.complete or took > longest or (request.steps is None and path.controls and took >= shortest):
         return path
-    horizons = np.unique(np.clip(path.times[-1] * (1 + _DELAYS), max(shortest, 1e-9 * plan.h), longest))
-    steps = request.steps or math.ceil(horizons[0] / plan.h)
-    return follow_in_equal_steps(feedback, plan.last, start, steps, horizons)
+    # The steps or the final time are not ours to choose, so try final times from the soonest on.
+    horizons = np.unique(np.clip(took * (1 + _DELAYS), max(shortest, 1e-9 * plan.h), longest))
+    steps, best = request.steps or math.ceil(horizons[0] / plan.h), (math.inf, path)
+    for horizon in horizons:
+        tried = follow_in_equal_steps(Path(attempt.feedback, start, bounded), plan, steps, horizon)
+        best = min(tried, best, key=lambda pair: pair[0])
+        if tried[1].cost > best[0] or request.monitor.stop:
+            break
+    return best[1]
 
 
-def _crowded(problem: Problem, p: Array, plan: Plan, x: Array) -> Array:
+def _near_sides(plan: Plan, x: Array) -> Array:
     """The sides that the states cross, or for a stationary problem, whose walls they come up against."""
-    grid, count = plan.grid, problem.nx
-    sides, spacing = np.array([grid.lower[:count], grid.upper[:count]]), grid.spacing[:count]
-    bounds = np.array(problem.phases[0].state_box.at(p))
-    artificial = np.array([sides[0] > bounds[0], sides[1] < bounds[1]]) & ~grid.periodic[:count]
-    gaps = np.array([x - sides[0], sides[1] - x]) / spacing
+    grid, count = plan.grid, x.shape[1]
+    gaps = np.array([x - grid.lower[:count], grid.upper[:count] - x]) / grid.spacing[:count]
     # A path may start at a wall, and a target may lie at one.
     ends = np.minimum(gaps[:, 0], gaps[:, -1]) if plan.form.kind == Kind.minimum_time else gaps[:, 0]
-    nearest = gaps.min(axis=1)
-    return artificial & ((nearest < -1e-6) | ((nearest < np.minimum(0.5, ends - 1e-3)) & (not plan.steps)))
+    closest = -1e-6 if plan.steps else np.clip(ends - 1e-3, -1e-6, 0.5)
+    return (gaps.min(axis=1) < closest) & ~grid.periodic[:count]
 
 
-def _failure(candidate: Candidate, value: float, message: str) -> Candidate:
-    if value == math.inf:
-        message = f"No control that the grid knows of meets the constraints from the start. {message}"
-    return replace(
-        candidate, status=Status.infeasible if value == math.inf else Status.failed, message=message
-    )
+def _tolerance(
+    problem: Problem, request: Request[HjbOptions], plan: Plan, trajectory: Trajectory
+) -> tuple[Array, float]:
+    """The residuals of the final equalities, and the tolerance to state.
+
+    A grid can only approach an equality. If the closed loop is within a cell of each, and keeps every
+    other constraint strictly, the tolerance is what it achieved. Otherwise it stays strict, and fails.
+    """
+    (arc,), form, strict = trajectory.arcs, plan.form, DEFAULT_FEASIBILITY_TOL
+    if not plan.equalities.any():
+        return np.zeros(len(plan.equalities)), request.feasibility_tol or strict
+    outputs = form.state_rows, form.control_rows, form.final_rows
+    rows = problem.cached("hjb rows", lambda: RowFunction(problem.stage_function(*outputs)))
+    states, controls, finals = rows(arc.t[:, None], arc.x, arc.u, trajectory.w, request.p)
+    offset = np.where(plan.equalities, finals[-1], 0.0)
+    # An equality may put the last state on a bound, so that one is left to the audit.
+    others = np.concatenate([states[:-1].ravel(), controls[:-1].ravel(), finals[-1, ~plan.equalities]])
+    close = np.all(offset * plan.knobs.final_scales <= 1) and not np.any(others > strict)
+    achieved = max(strict, float(f"{1.1 * offset.max():.2g}")) if close else strict
+    return offset, request.feasibility_tol or achieved
+
+
+def _doubts(problem: Problem, attempt: Attempt, path: Path, crowded: Array, value: float) -> list[str | None]:
+    """Why a feasible closed loop may be far from the optimum."""
+    plan, doubts = attempt.plan, [attempt.shortfall]
+    if crowded.any():
+        label = problem.states.labels[crowded.any(axis=0).argmax()]
+        doubts.append(f"the closed loop runs along the edge of the domain of {label!r}, so widen that")
+    if not path.complete:
+        doubts.append(f"the closed loop ends at t = {path.times[-1]:.4g}, before its cost has died away")
+    scale = plan.knobs.time_scale if plan.form.kind == Kind.minimum_time else plan.value_scale
+    if not abs(path.cost - value) <= _AGREEMENT * max(abs(path.cost), 0.02 * scale):
+        shown = problem.sign * value
+        doubts.append(
+            f"the start's value, {shown:.6g}, is far from the closed loop's cost, so refine the grid"
+        )
+    return doubts
 
 
 def _with_doubts(candidate: Candidate, doubts: list[str | None]) -> Candidate:

@@ -21,8 +21,17 @@ from .options import HjbOptions
 from .survey import Survey, survey
 from .workspace import CLOSED_FORM, COMPARISON, MINIMIZERS
 
-_CELLS_A_STEP = {Kind.finite: 2.0, Kind.discounted: 2.0, Kind.minimum_time: 4.0}
 _CHECKS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """What earlier tries have taught."""
+
+    severity: float = 1.0
+    """A factor on the penalties."""
+    aim: Array | float = 0.0
+    """What to add to each final residual, because the closed loop fell that far short."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +47,17 @@ class Plan:
     """Of a finite horizon; otherwise zero."""
     value_scale: float
     """The size of the differences in the table."""
-    equality_tol: float | None
-    """How closely the closed loop can be expected to meet a final equality, if there is one."""
+    equalities: Array
+    """A mask of the final rows that are one side of an equality."""
 
     @property
     def grid(self) -> Grid:
         return self.bellman.grid
+
+    def constants(self, **changes: float) -> Array:
+        """The programs' constants, with some knobs turned."""
+        knobs = replace(self.knobs, **changes).flat()
+        return np.concatenate([self.bellman.constants[: -len(knobs)], knobs])
 
     @property
     def last(self) -> Bellman:
@@ -60,9 +74,9 @@ class Plan:
 
 
 def make_plan(
-    problem: Problem, request: Request[HjbOptions], grid: Grid, severity: float = 1.0, stretch: float = 1.0
+    problem: Problem, request: Request[HjbOptions], grid: Grid, tuning: Tuning, stretch: float = 1.0
 ) -> Plan:
-    """`severity` multiplies the penalties, and `stretch` a time step that the user gave."""
+    """`stretch` multiplies a time step that the user gave, for a coarser grid."""
     form, options, p = form_of(problem), request.options, request.p
     controls = control_set(problem, form, p, request.guess)
     found = survey(problem, form, p, grid, controls)
@@ -84,8 +98,9 @@ def make_plan(
     controls = control_set(problem, form, p, request.guess, h * found.spread, samples)
     sectors = patch and minimizer != COMPARISON and found.convex
     sectors = sectors and problem.cached("hjb sectors", lambda: has_sectors(problem, form))
-    rough = problem.cached("hjb rough", lambda: is_rough(problem, form))
-    search = Search(options.order, minimizer, patch, sectors, rough, 1e-4)
+    search = Search(
+        options.order, minimizer, patch, sectors, is_rough(problem, form), form.kind == Kind.finite, 1e-4
+    )
 
     crossing = nodes / found.speed
     equal = _final_equalities(problem, form, p)
@@ -98,14 +113,18 @@ def make_plan(
         value_scale = found.running_range * span + found.final_range or 1.0
         price, reach = 30 * value_scale / nodes, 2.0 if equal.any() else 0.5
         time_scale = arrival_price = 1.0
-    scales = found.path_scales, found.final_scales
+    severity = tuning.severity
+    scales = found.path_scales, found.final_scales, np.zeros(len(equal)) + tuning.aim
     knobs = Knobs(
         severity * price, 0.01 * severity**0.7, reach, severity * arrival_price, time_scale, *scales
     )
-    walls = 4 * value_scale / (grid.upper - grid.lower) if form.kind != Kind.finite else np.zeros(0)
+    # Carried on freely, a table that falls towards an edge feeds on itself and runs away. So it may fall
+    # no faster than the final cost does, and for a stationary problem it must rise.
+    walls = 4 * value_scale / (grid.upper - grid.lower)
+    if form.kind == Kind.finite:
+        walls = -np.append(found.final_fall, np.zeros(form.memory))
     bellman = Bellman(grid, lowering.ordinary, np.concatenate([p, knobs.flat()]), controls, search, walls)
-    equality_tol = float(np.max(1 / found.final_scales[equal])) if equal.any() else None
-    return Plan(form, lowering, knobs, bellman, h, steps, value_scale, equality_tol)
+    return Plan(form, lowering, knobs, bellman, h, steps, value_scale, equal)
 
 
 def _with_memory(grid: Grid, found: Survey) -> Grid:
@@ -125,8 +144,10 @@ def _time_step(
     kind, options = form_of(problem).kind, request.options
     if problem.discrete:
         return 1.0, problem.stages or 0
+    # Each interpolation blurs the cusps of a minimum time, so that takes fewer and longer steps.
+    cells = float(np.clip(np.mean(grid.shape) / 30, 2, 7)) if kind == Kind.minimum_time else 2.0
     # The paper takes half the step that its patch allows.
-    h = 0.5 / found.top_speed if options.order == 1 else _CELLS_A_STEP[kind] / found.speed
+    h = 0.5 / found.top_speed if options.order == 1 else cells / found.speed
     stable = 0.5 / max(found.stiffness, 1e-300)
     if kind != Kind.finite:
         h = min(h, stable, 0.25 / max(problem.discount_rate(request.p), 1e-300))
@@ -134,12 +155,12 @@ def _time_step(
     horizon = problem.phase_times(np.zeros(0), request.p)[-1]
     steps = budget.stated_steps(problem, request)
     if steps is None:
-        usual, affordable = budget.usual_steps(problem), math.inf
-        if options.order > 1:
-            affordable = budget.WORK / (grid.size * budget.work_per_node(problem, request))
+        affordable = budget.WORK / (grid.size * budget.work_per_node(problem, request))
+        # Steps too long for the integrator, or for the paper's patch, are worth a larger bill.
+        wanted = max(min(horizon / h, affordable), min(horizon / (2 * stable), 2 * affordable))
+        wanted = horizon / h if options.order == 1 else wanted
         storable = 0.25 * memory_bytes() / (24 * grid.size)
-        wanted = max(usual, min(horizon / h, affordable), horizon / (2 * stable))
-        steps = math.ceil(min(wanted, max(usual, storable), 100_000))
+        steps = math.ceil(max(budget.usual_steps(problem), min(wanted, storable, 100_000)))
     return horizon / steps, steps
 
 

@@ -52,8 +52,8 @@ def _size(problem: Problem, request: Request[HjbOptions]) -> list[str]:
     reasons = []
     if problem.nx > MAX_AXES or (problem.nx == MAX_AXES and request.options.grid is None):
         reasons.append(
-            f"it has {problem.nx} states, and a grid takes up to {MAX_AXES - 1} ({MAX_AXES} if you give grid): "
-            "casadi, planning and splitting scale to many states"
+            f"it has {problem.nx} states, and a grid takes up to {MAX_AXES - 1} ({MAX_AXES} if you give "
+            "grid): casadi, planning and splitting scale to many states"
         )
     if problem.nu > MAX_CONTROLS:
         reasons.append(f"it has {problem.nu} controls, and the search at each node takes {MAX_CONTROLS}")

@@ -41,9 +41,9 @@ def lay_patch(s: Any, stencil: Any, table: Array, node: int) -> None:
                 neighbour = interpolate(stencil, table, s.y)
             (s.ahead if side > 0 else s.behind)[i] = side * (neighbour - s.here) * axis.per_length
         if first:
-            s.behind[i] = -s.wall_slope[i] if s.walled else s.ahead[i]
+            s.behind[i] = min(-s.wall_slope[i], s.ahead[i] if s.extends else math.inf)
         elif last:
-            s.ahead[i] = s.wall_slope[i] if s.walled else s.behind[i]
+            s.ahead[i] = max(s.wall_slope[i], s.behind[i] if s.extends else -math.inf)
 
 
 @inner

@@ -8,23 +8,24 @@ import numpy as np
 
 from ocdsl.backend import Candidate, Request, Status
 from ocdsl.compiler.grid import MIN_NODES, Grid, make_grid, stated_domain
-from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.problem import Problem
 
 from .backward import solve_backward
 from .bellman import Bellman, Crew, Stopped
-from .budget import default_nodes
+from .budget import WORK, default_nodes, work_per_node
 from .controls import control_set
 from .feedback import GridFeedback, Tables
 from .form import Kind, form_of
 from .options import HjbOptions
-from .outcome import Attempt, judge
-from .plan import Plan, make_plan
+from .outcome import Attempt, Verdict, judge
+from .plan import Plan, Tuning, make_plan
 from .scope import has_start
 from .stationary import solve_stationary
 from .workspace import COMPARISON
 
 DEFAULT_TOL = 1e-4
 _TRIES = 3
+_CLOSE = 0.05  # cells from a final equality at which another try is not worth its time
 _HASTY_WORK = 30_000  # nodes times steps of the grid that stands in when time has run out
 
 
@@ -35,58 +36,62 @@ def solve(problem: Problem, request: Request[HjbOptions]) -> Candidate:
     if start is not None and (where := grid.describe_outside(start[None], problem.states.labels)):
         return Candidate(Status.failed, f"The start is outside the domain: {where}. Widen the domain.")
     open_sides = ~np.isfinite(stated_domain(problem, options, p)[:2])
-    severity, best = 1.0, None
+    tuning = Tuning()
+    verdicts: list[Verdict] = []
     with Crew(options.threads, request.monitor) as crew:
-        for tries in range(1, _TRIES + 1):
-            verdict = judge(problem, request, _attempt(problem, request, grid, severity, crew), start)
-            best = verdict if best is None or verdict.rank <= best.rank else best
-            if request.monitor.stop:
-                break
-            if (verdict.crowded & open_sides).any():
-                grid = _widened(grid, verdict.crowded & open_sides)
-            elif verdict.missed:
-                severity *= 8
+        while len(verdicts) < _TRIES and not (verdicts and request.monitor.stop):
+            attempt = _attempt(problem, request, grid, tuning, crew)
+            verdicts.append(verdict := judge(problem, request, attempt, start))
+            sides, plan = verdict.crowded & open_sides, attempt.plan
+            cheap = plan.grid.size * plan.steps * work_per_node(problem, request) < 2 * WORK
+            if sides.any():
+                width = grid.upper - grid.lower
+                grid = replace(grid, lower=grid.lower - sides[0] * width, upper=grid.upper + sides[1] * width)
+            elif plan.steps and _CLOSE < verdict.offset_cells < 3 and (cheap or verdict.missed):
+                # Interpolation rounds off the penalty's tip, and the closed loop stops short by as much.
+                tuning = replace(tuning, aim=tuning.aim + verdict.offset)
+            elif verdict.missed and not verdict.crowded.any():
+                tuning = replace(tuning, severity=8 * tuning.severity)
             else:
                 break
-    assert best is not None
-    if best.candidate.status in (Status.optimal, Status.feasible):
-        request.monitor.update(cost=best.candidate.cost)
-    return replace(best.candidate, stats={**best.candidate.stats, "tries": tries})
+    best = min(reversed(verdicts), key=lambda verdict: verdict.rank).candidate
+    return replace(best, stats={**best.stats, "tries": len(verdicts)})
 
 
 def _attempt(
-    problem: Problem, request: Request[HjbOptions], grid: Grid, severity: float, crew: Crew
+    problem: Problem, request: Request[HjbOptions], grid: Grid, tuning: Tuning, crew: Crew
 ) -> Attempt:
-    monitor = request.monitor
-    if form_of(problem).kind != Kind.finite:
-        method, tol = request.method or "policy_iteration", request.tol or DEFAULT_TOL
-        result = solve_stationary(
-            lambda level, stretch: make_plan(problem, request, level, severity, stretch),
-            grid,
-            method == "policy_iteration",
-            tol,
-            crew,
-            monitor,
-        )
-        plan, shortfall = result.plan, None
-        if result.distance > tol or plan.grid.shape != grid.shape:
-            cause = f"was stopped by {monitor.why}" if monitor.stop else "stalled"
-            shortfall = (
-                f"the iteration {cause}, up to {result.distance:.2g} of the value's range from its end"
+    monitor, shortfall = request.monitor, None
+
+    def plan_on(level: Grid, stretch: float = 1.0) -> Plan:
+        return make_plan(problem, request, level, tuning, stretch)
+
+    if form_of(problem).kind == Kind.finite:
+        plan = plan_on(grid)
+        try:
+            tables = solve_backward(plan, crew, monitor)
+        except Stopped:
+            while grid.size * plan.steps > _HASTY_WORK and max(grid.shape) > MIN_NODES:
+                grid = grid.coarser()
+            plan = make_plan(
+                problem,
+                replace(request, steps=plan.steps, options=replace(request.options, dt=None)),
+                grid,
+                tuning,
             )
-        feedback = _feedback(problem, request, plan, result.tables)
-        return Attempt(plan, feedback, method, result.iterations, result.distance, shortfall)
-    plan, shortfall = make_plan(problem, request, grid, severity), None
-    try:
-        tables = solve_backward(plan, crew, monitor)
-    except Stopped:
-        while grid.size * plan.steps > _HASTY_WORK and max(grid.shape) > MIN_NODES:
-            grid = grid.coarser()
-        plan = make_plan(problem, request, grid, severity)
-        tables, shortfall = solve_backward(plan, Crew(1), monitor), f"{monitor.why} left only a coarse grid"
-    return Attempt(
-        plan, _feedback(problem, request, plan, tables), "value_iteration", plan.steps, 0.0, shortfall
-    )
+            tables, shortfall = (
+                solve_backward(plan, Crew(1), monitor),
+                f"{monitor.why} left only a coarse grid",
+            )
+        method, iterations, distance = "value_iteration", plan.steps, 0.0
+    else:
+        method, tol = request.method or "policy_iteration", request.tol or DEFAULT_TOL
+        result = solve_stationary(plan_on, grid, method == "policy_iteration", tol, crew, monitor)
+        plan, tables, iterations, distance = result.plan, result.tables, result.iterations, result.distance
+        if distance > tol or plan.grid.shape != grid.shape:
+            cause = f"was stopped by {monitor.why}" if monitor.stop else "stalled"
+            shortfall = f"the iteration {cause}, up to {distance:.2g} of the value's range from its end"
+    return Attempt(plan, _feedback(problem, request, plan, tables), method, iterations, distance, shortfall)
 
 
 def _feedback(problem: Problem, request: Request[HjbOptions], plan: Plan, tables: Tables) -> GridFeedback:
@@ -117,8 +122,3 @@ def _feedback(problem: Problem, request: Request[HjbOptions], plan: Plan, tables
         lookahead,
         plan.knobs.time_scale,
     )
-
-
-def _widened(grid: Grid, sides: Array) -> Grid:
-    width = grid.upper - grid.lower
-    return replace(grid, lower=grid.lower - sides[0] * width, upper=grid.upper + sides[1] * width)

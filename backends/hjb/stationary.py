@@ -143,7 +143,7 @@ class _Iteration:
         return Tables(table, table, self._doomed()[None] if trouble and with_doom else np.zeros((1, 0)))
 
     def _doomed(self) -> Array:
-        """From each node, the share of the policy's interpolated paths that break a constraint or never arrive."""
+        """The share of each node's interpolated paths that break a constraint, or never arrive."""
         plan, moves = self.plan, self.choice.moves
         sound = self.moving & (moves[:, EXCESS] <= 0)
         if self.timed:

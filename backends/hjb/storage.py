@@ -89,10 +89,11 @@ def _feedback(arrays: Mapping[str, Array]) -> GridFeedback:
 
 def _bellman(arrays: Mapping[str, Array], prefix: str, grid: Grid) -> Bellman:
     constants, wall_slope = _numbers(arrays, "constants", 1), _numbers(arrays, "wall_slope", 1)
-    _require(len(wall_slope) in (0, grid.ndim), "walls")
-    order, minimizer, patch, sectors, rough, tolerance = _numbers(arrays, f"{prefix}.search", 1).tolist()
+    _require(len(wall_slope) == grid.ndim, "walls")
+    order, minimizer, *flags, tolerance = _numbers(arrays, f"{prefix}.search", 1).tolist()
     _require(order in (1, 3) and minimizer in range(len(MINIMIZERS)) and 1e-12 <= tolerance < 1, "search")
-    search = Search(int(order), int(minimizer), bool(patch), bool(sectors), bool(rough), tolerance)
+    patch, sectors, rough, extends = map(bool, flags)
+    search = Search(int(order), int(minimizer), patch, sectors, rough, extends, tolerance)
 
     ranks = {"radius": 0, "seeds": 3}
     parts = {f.name: _numbers(arrays, f"{prefix}.{f.name}", ranks.get(f.name, 1)) for f in fields(ControlSet)}

@@ -65,13 +65,15 @@ def _semismooth_newton(s: Any, a: Array, c: Array, from_closed_form: bool) -> No
                 else:
                     fixed += v * v
         excess = free + fixed - radius**2
-        if not abs(excess) > 1e-13 * radius**2:
+        if abs(excess) <= 1e-13 * radius**2:
             return
         below, above = (multiplier, above) if excess > 0 else (below, multiplier)
         # 1 / ||v|| is nearly linear in mu. The bracket catches steps that a change of active set spoils.
         newton = multiplier + (math.sqrt(free / (radius**2 - fixed)) - 1) * free / rate
         fallback = 0.5 * (below + above) if above < math.inf else 4 * below
         multiplier = newton if below < newton < above else fallback
+    for j in range(s.controls):  # the squares of c have left the range of a float, so stay feasible
+        s.v[j] = on_interval(1.0, 0.0, s.low[j], s.high[j]) if s.in_ball[j] else s.v[j]
 
 
 @inner

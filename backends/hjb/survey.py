@@ -35,6 +35,8 @@ class Survey:
     running_range: float
     final_range: float
     """Of the final cost and the peaks."""
+    final_fall: Array
+    """For each state, the steepest fall of the final cost or a peak on the way out of the domain."""
     peak_sides: tuple[Array, Array]
     convex: bool
     """Whether the running cost was convex along each control, wherever it was sampled."""
@@ -63,7 +65,7 @@ def survey(problem: Problem, form: Form, p: Array, grid: Grid, controls: Control
     x, u = np.repeat(x, count, axis=0), u.reshape(_STATES * count, problem.nu)
     function = problem.cached("hjb survey", lambda: _function(problem, form))
     with np.errstate(all="ignore"):
-        rates, jacobian, running, bends, final, peaks, rows, slopes = function(t, x, u, w, p)
+        rates, jacobian, running, bends, final, peaks, falls, rows, slopes = function(t, x, u, w, p)
         _check_periods(problem, grid, rates, [function, t, x, u, w, p])
         cells = np.nan_to_num((rates - problem.discrete * x) / grid.spacing, posinf=0, neginf=0)
         cells = cells.reshape(_STATES, count, nx)
@@ -72,6 +74,7 @@ def survey(problem: Problem, form: Form, p: Array, grid: Grid, controls: Control
         )
         steps = np.concatenate([grid.spacing, controls.scale / 100])
         scales = _scales(rows, np.linalg.norm(slopes.reshape(len(x), -1, len(steps)) * steps, axis=2))
+    edge = grid.upper - 1e-6 * grid.spacing
     finite = np.where(np.isfinite(peaks), peaks, np.nan)
     sides = np.fmin.reduce(finite, axis=0), np.fmax.reduce(finite, axis=0)
     return Survey(
@@ -82,6 +85,9 @@ def survey(problem: Problem, form: Form, p: Array, grid: Grid, controls: Control
         float(np.median(np.abs(running[np.isfinite(running)]))) if np.isfinite(running).any() else 1.0,
         _range(running),
         _range(final) + _range(peaks),
+        np.max(np.nan_to_num(falls, posinf=0, neginf=0) * ((x <= grid.lower) * 1 - (x >= edge)), axis=0).clip(
+            0
+        ),
         (np.nan_to_num(sides[0]), np.nan_to_num(sides[1])),
         bool(np.all(bends >= 0)),
         *np.split(scales, [form.path_rows.numel()]),
@@ -93,9 +99,11 @@ def _function(problem: Problem, form: Form) -> RowFunction:
         dynamics, rows = problem.phases[0].dynamics, ca.vertcat(form.path_rows, form.final_rows)
         smooth = split_l1(form.running, problem.u)[0]
         bends = ca.diag(ca.hessian(smooth, problem.u)[0]) if problem.nu else ca.SX(0, 1)
+        peaks = ca.dot(form.peak_weights, form.peaks) if form.memory else ca.sum1(form.peaks)
+        falls = ca.gradient(form.final_cost + peaks, problem.x)
         slopes = ca.jacobian(rows, ca.vertcat(problem.x, problem.u)).T
         outputs = dynamics, ca.jacobian(dynamics, problem.x), form.running, bends, form.final_cost, form.peaks
-        return RowFunction(problem.stage_function(*outputs, rows, slopes))
+        return RowFunction(problem.stage_function(*outputs, falls, rows, slopes))
 
 
 def _range(values: Array) -> float:

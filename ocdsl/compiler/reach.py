@@ -55,7 +55,11 @@ def reachable_box(
     first, last = problem.initial.at(p)
     first, last = np.where(first > -np.inf, first, lower), np.where(last < np.inf, last, upper)
     walls = np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)
-    times, least, most = _envelope(problem, p, guess, (first, last), walls)
+    times = _times(problem, np.nan_to_num(guess.w), p)
+    for shrink in (1,) if problem.discrete else (1, 0.1, 0.01, 0.001):
+        least, most, stable = _envelope(problem, p, guess, shrink * times, (first, last), walls)
+        if stable:  # else the steps were too long for the dynamics, and a shorter run has to do
+            break
     start = (first + last) / 2
     goal = np.clip(0.0 if problem.infinite else start, *problem.final.at(p))
     low, high = least[-1], most[-1]
@@ -63,7 +67,7 @@ def reachable_box(
     if (problem.infinite or problem.free_time) and distance.any():
         passed = np.all((least <= goal) & (goal <= most), axis=1)
         if passed.any():
-            row = min(np.searchsorted(times, 2 * times[np.argmax(passed)]), len(times) - 1)
+            row = min(np.searchsorted(times, 1.6 * times[np.argmax(passed)]), len(times) - 1)
             low, high = least[row], most[row]
         # Chains of integrators and unstable systems run far in that time, and would thin out the grid.
         limit = 2 * np.where(distance > 0, np.maximum(distance, min(1.0, distance.max())), np.inf)
@@ -77,11 +81,15 @@ def reachable_box(
 
 
 def _envelope(
-    problem: Problem, p: Array, guess: Guess, starts: tuple[Array, Array], walls: tuple[Array, Array]
-) -> tuple[Array, Array, Array]:
-    """Some times, and the least and the greatest state that any path has met by each of them."""
+    problem: Problem,
+    p: Array,
+    guess: Guess,
+    times: Array,
+    starts: tuple[Array, Array],
+    walls: tuple[Array, Array],
+) -> tuple[Array, Array, bool]:
+    """The least and the greatest state that any path has met by each time, and whether most paths lasted."""
     w, random = np.nan_to_num(guess.w), np.random.default_rng(0)
-    times = _times(problem, w, p)
     scheme = "discrete" if problem.discrete else "rk4"
     advance = problem.cached("reach", lambda: RowFunction(step(problem, scheme)))
     before, after = (_extreme_controls(problem, p, guess, random) for _ in range(2))
@@ -92,10 +100,11 @@ def _envelope(
     for k, h in enumerate(np.diff(times)):
         u = np.where((k < switches)[:, None], before, after)
         moved = advance(times[k : k + 1], np.array([h]), x, u, w, p)[0]
-        x = np.clip(np.where(np.all(np.abs(moved) < far, axis=1, keepdims=True), moved, x), *walls)
+        sound = np.all(np.abs(moved) < far, axis=1, keepdims=True)
+        x = np.clip(np.where(sound, moved, x), *walls)
         least.append(np.minimum(least[-1], x.min(axis=0)))
         most.append(np.maximum(most[-1], x.max(axis=0)))
-    return times, np.array(least), np.array(most)
+    return np.array(least), np.array(most), bool(sound.mean() > 0.5)
 
 
 def _times(problem: Problem, w: Array, p: Array) -> Array:
