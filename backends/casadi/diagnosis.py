@@ -10,7 +10,7 @@ import numpy as np
 from ocdsl.backend import Status
 from ocdsl.compiler.problem import Array, Box, Constraint, Layout, Problem, stack
 from ocdsl.compiler.scaling import Scales
-from ocdsl.compiler.starting import undefined_rows
+from ocdsl.compiler.starting import durations, undefined_rows
 from ocdsl.compiler.structure import quote
 from ocdsl.compiler.symbolic import depends, symbols_used, walk
 from ocdsl.compiler.trajectory import Trajectory
@@ -169,8 +169,7 @@ def _without(problem: Problem, dropped: set[_Condition], p: Array) -> Problem:
     )
     loose = named(problem.states, "final") | ~_narrower_end(problem, p)
     final = np.where(loose, phases[-1].state_box.at(p), problem.final.at(p))
-    durations = symbols_used(ca.vertcat(*(phase.duration for phase in problem.phases)), problem.w)
-    floor = np.where(durations, 1e-3 * problem.static_box.at(p)[0], -np.inf)
+    floor = np.where(durations(problem), 1e-3 * problem.static_box.at(p)[0], -np.inf)
     return replace(
         problem,
         phases=phases,

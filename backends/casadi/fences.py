@@ -8,6 +8,7 @@ import numpy as np
 
 from ocdsl.compiler.problem import Array, Problem
 from ocdsl.compiler.scaling import Scales, variable_bounds
+from ocdsl.compiler.starting import durations
 from ocdsl.compiler.structure import structure
 from ocdsl.compiler.trajectory import Trajectory
 
@@ -25,24 +26,33 @@ class Fence:
 
     x: Array
     u: Array
+    w: Array
+    """Lower limits on the static unknowns."""
 
     def touches(self, trajectory: Trajectory) -> bool:
         rows = [(a.x, self.x) for a in trajectory.arcs] + [
             (a.u[:, : self.u.shape[1]], self.u) for a in trajectory.arcs
         ]
+        rows.append((trajectory.w[None], self.w))
         return any(np.isclose(values[:, None], limits, rtol=1e-2, atol=0).any() for values, limits in rows)
 
     def bounds(self, nlp: Transcription, p: Array) -> tuple[Array, Array]:
         lower, upper = nlp.bounds(p)
         u = np.hstack([self.u, np.tile([[-np.inf], [np.inf]], nlp.problem.nu - self.u.shape[1])])
+        statics = nlp.statics[: len(self.w)]
+        lower[statics] = np.clip(self.w, lower[statics], upper[statics])
         for section in nlp.sections:
             for index, limits in ((section.states, self.x), (section.controls, u[:, section.control_index])):
                 lower[index], upper[index] = (np.clip(limit, lower[index], upper[index]) for limit in limits)
         return lower, upper
 
 
-def fence(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Fence | None:
-    """Keep each angle within a turn of its guess, and the states that cannot go negative from doing so."""
+def fence(problem: Problem, start: Trajectory, scales: Scales, p: Array, slow: bool = False) -> Fence | None:
+    """Keep each angle within a turn of its guess, and the states that cannot go negative from doing so.
+
+    With `slow`, no free duration may shrink: a short one is a trap, since nothing can be reached in it.
+    """
+    w = np.where(durations(problem) & slow, start.w, -np.inf)
     x = np.tile([[-np.inf], [np.inf]], problem.nx)
     u = np.tile([[-np.inf], [np.inf]], problem.nu - problem.nz)
     guessed = np.concatenate([arc.u for arc in start.arcs])
@@ -50,7 +60,7 @@ def fence(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Fenc
         u[:, j] = guessed[:, j].min() - 2 * np.pi, guessed[:, j].max() + 2 * np.pi
     if problem.nx <= _MOST_STATES and not problem.discrete and not structure(problem).linear_dynamics:
         x[0] = np.where(_never_negative(problem, start, scales, p), -1e-3 * scales.x, -np.inf)
-    return Fence(x, u) if np.isfinite(x).any() or np.isfinite(u).any() else None
+    return Fence(x, u, w) if any(np.isfinite(limits).any() for limits in (x, u, w)) else None
 
 
 def _never_negative(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Array:

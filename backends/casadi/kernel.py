@@ -38,6 +38,7 @@ class Batch:
 
     def __init__(self, code: Code, inputs: Array, outputs: Array) -> None:
         self.code, self.inputs, self.outputs, self.count = code, inputs, outputs, len(inputs)
+        assert inputs.flags.c_contiguous and outputs.flags.c_contiguous
         self._addresses = inputs.ctypes.data, outputs.ctypes.data
         if outputs.size:
             self._buffer, self._interpret = code.function.map(self.count).buffer()

@@ -44,6 +44,7 @@ def refine(runner: Runner, solved: Solved, tol: float, pinned: bool = False, rep
         "",
         0,
     )
+    move = True
     for _ in range(MOST_ROUNDS):
         scales = rescale(problem, solved.trajectory, solved.scales)
         errors = estimate_errors(solved, scales, p, tol * strictness, feasibility_tol)
@@ -69,7 +70,7 @@ def refine(runner: Runner, solved: Solved, tol: float, pinned: bool = False, rep
             _mark(errors, solved, None if check.ok else check.time)
         if runner.stop:
             return Refined(solved, f"refinement was stopped by {monitor.why}")
-        grid = next_grid(solved, errors, scales, controls)
+        grid = next_grid(solved, errors, scales, controls, move)
         rows = sum(int(degrees.sum()) for degrees in grid.degrees or ())
         if rows * (problem.nx + problem.nu) > max(MOST_UNKNOWNS, 200 * (problem.nx + problem.nu)):
             break
@@ -82,6 +83,7 @@ def refine(runner: Runner, solved: Solved, tol: float, pinned: bool = False, rep
             if runner.stop:
                 return Refined(solved, f"refinement was stopped by {monitor.why}")
             return Refined(solved, f"on a finer mesh {finer.outcome.message}", broke_down=True)
+        move &= bool(finer.grid.moving) == bool(grid.moving)  # once they have failed, the nodes stay
         solved, change = finer, abs(finer.cost - solved.cost)
     return Refined(solved, f"the mesh cannot be refined further{doubt}")
 

@@ -137,12 +137,13 @@ def _switches(errors: Errors, nodes: Array, linear: Array, scales: Scales) -> li
     return found
 
 
-def next_grid(solved: Solved, errors: list[Errors], scales: Scales, controls: bool) -> Grid:
+def next_grid(solved: Solved, errors: list[Errors], scales: Scales, controls: bool, move: bool) -> Grid:
     """Raise the degree where the solution is smooth, split where it is not, and put a node on each switch.
 
-    With `controls` false, only the errors of the dynamics and the constraints count.
+    With `controls` false, only the errors of the dynamics and the constraints count. With `move`,
+    the solver is left to find the exact time of each switch.
     """
-    phases = [_next_phase(solved, i, e, scales, controls) for i, e in enumerate(errors)]
+    phases = [_next_phase(solved, i, e, scales, controls, move) for i, e in enumerate(errors)]
     fractions, degrees, orders, moving = zip(*phases, strict=True)
     return Grid(
         Mesh(fractions), "radau", None, degrees, orders, moving if any(m.any() for m in moving) else None
@@ -150,7 +151,7 @@ def next_grid(solved: Solved, errors: list[Errors], scales: Scales, controls: bo
 
 
 def _next_phase(
-    solved: Solved, phase: int, errors: Errors, scales: Scales, controls: bool
+    solved: Solved, phase: int, errors: Errors, scales: Scales, controls: bool, move: bool
 ) -> tuple[Array, ...]:
     problem, grid, nodes = solved.problem, solved.grid, solved_nodes(solved, phase)
     assert grid.orders is not None
@@ -163,8 +164,9 @@ def _next_phase(
         close = nearest(nodes, at)
         if was_moving[close] and a == b:
             moving.add(float(nodes[close]))
-        elif not was_moving[a : b + 1].any() and min(abs(at - node) for node in pinned) > 1e-6:
-            control[max(a - 1, 0) : b + 1], rough[a:b] = 0.0, False
+        elif min(abs(at - node) for node in pinned) > 1e-6:
+            if move and not was_moving[a : b + 1].any():  # the moving node alone may settle it
+                control[max(a - 1, 0) : b + 1], rough[a:b] = 0.0, False
             cuts.append(at)
     intervals: dict[float, tuple[int, int]] = {}
     for k, (degree, order) in enumerate(zip(grid.degrees_of(phase), grid.orders[phase], strict=True)):
@@ -186,7 +188,7 @@ def _next_phase(
         moving.add(at)
     starts = np.array([*sorted(intervals), 1.0])
     degrees, orders = np.array([intervals[start] for start in starts[:-1].tolist()]).T
-    return starts, degrees, orders, np.isin(starts, list(moving))
+    return starts, degrees, orders, np.isin(starts, list(moving)) & move
 
 
 def _improve(

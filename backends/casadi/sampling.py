@@ -22,5 +22,5 @@ def evaluate(problem: Problem, phase: int, t: Array, x: Array, u: Array, fixed: 
     code = problem.cached(("samples", phase), build)
     inputs = np.concatenate([t[..., None], x, u, np.broadcast_to(fixed, (*t.shape, len(fixed)))], axis=-1)
     outputs = np.empty((*t.shape, code.n_out))
-    Batch(code, inputs.reshape(t.size, -1), outputs)()
+    Batch(code, np.ascontiguousarray(inputs.reshape(t.size, -1), dtype=float), outputs)()
     return outputs

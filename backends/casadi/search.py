@@ -104,9 +104,11 @@ def _attempts(runner: Runner, plan: Plan, start: Trajectory, scales: Scales, nea
         grid = plan.grid(problem, plan.steps) if plan.steps else plan.first_grid(problem, 1, p)
         yield runner.run(grid, start, scales, near=True, max_iterations=200)
 
-    def attempt(grid: Grid, guess: Trajectory, sizes: Scales, most: int, **changes: Any) -> Solved:
+    def attempt(
+        grid: Grid, guess: Trajectory, sizes: Scales, most: int, slow: bool = False, **changes: Any
+    ) -> Solved:
         guess = defined(problem, guess, sizes, p)
-        limits = fence(problem, guess, sizes, p)
+        limits = fence(problem, guess, sizes, p, slow)
         solved = runner.run(grid, guess, sizes, fence=limits, max_iterations=most, **changes)
         if limits and solved.success and limits.touches(solved.trajectory):
             return runner.run(grid, solved.trajectory, sizes, near=True, max_iterations=200)
@@ -124,7 +126,7 @@ def _attempts(runner: Runner, plan: Plan, start: Trajectory, scales: Scales, nea
     yield attempt(coarse, tilted, scales, 200, **careful)
     if problem.free_time:
         longer = stretched(problem, tilted, p, 4.0)
-        yield attempt(coarse, longer, estimate_scales(problem, longer, p), 150, adaptive=True)
+        yield attempt(coarse, longer, estimate_scales(problem, longer, p), 150, slow=True, adaptive=True)
     others = other_guesses(problem, tilted, scales, p, plan.seed)
     rolled = next(others)
     yield attempt(middle, rolled, estimate_scales(problem, rolled, p), 200, **careful)
@@ -134,7 +136,7 @@ def _attempts(runner: Runner, plan: Plan, start: Trajectory, scales: Scales, nea
     for count, other in enumerate(itertools.islice(others, _RANDOM_STARTS)):
         other = stretched(problem, other, p, (0.25, 16.0, 1.0)[count % 3])
         changes = careful if count % 4 in (1, 2) else {}
-        yield attempt(middle, other, estimate_scales(problem, other, p), 250, **changes)
+        yield attempt(middle, other, estimate_scales(problem, other, p), 250, slow=count % 3 == 1, **changes)
     yield runner.run(fine, start, scales, max_iterations=3000 if fine.key == middle.key else 500)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ocdsl.compiler.problem import Array, Problem, stack
 from ocdsl.compiler.schemes import tableau
 
-from .grid import Grid, control_basis, control_shapes
+from .grid import Grid, control_basis, control_kinds, control_shapes
 from .program import Builder, Group
 from .stages import Stage, stages
 
@@ -118,15 +118,20 @@ class Section:
         pinned = [
             self.grid.mesh.node(self.phase, a.fraction) for a in self.problem.points if a.phase == self.phase
         ]
+        finite = control_kinds(self.problem, self.phase).finite.any()
         anchors = np.unique([0, len(nodes) - 1, *pinned, *moving])
         for unknown, at in zip(self.shifts, np.searchsorted(anchors, moving), strict=True):
             before, node, after = anchors[at - 1 : at + 2]
             corners, rows = nodes[[before, node, after]], slice(self.edges[before], self.edges[after])
-            reach = np.diff(corners).min()
+            # Far from the switch that it was put on, a node would seek out the scheme's error instead.
+            room, beside = np.diff(corners).min(), np.diff(nodes[node - 1 : node + 2]).max()
+            reach = 3 * room if finite else min(0.49 * room, 1.5 * beside)
             drag = np.interp(self.fractions[rows], corners, [0, reach, 0])
             stretch = np.diff(np.interp(nodes[before : after + 1], corners, [0, reach, 0]))
             builder.definitions.append((self.fraction[rows], unknown, drag))
             builder.definitions.append((self.width[before:after], unknown, stretch))
+        if not finite:
+            return
         widths = np.diff(nodes)[anchors[:-1]]
         rows = builder.rows(widths.shape, equality=False)
         builder.add(rows, self.width[anchors[:-1]], -1 / widths)

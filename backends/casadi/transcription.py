@@ -61,7 +61,7 @@ def all_bounds(problem: Problem) -> ca.SX:
     boxes = [box for phase in problem.phases for box in (phase.state_box, phase.control_box)]
     sides = [
         [getattr(box, side) for box in (problem.initial, problem.final, problem.static_box)]
-        + [ca.SX(sign * np.inf), ca.SX(sign * 50.0)]
+        + [ca.SX(sign * np.inf), ca.SX(sign)]
         + [getattr(box, side) for box in boxes]
         for side, sign in (("lower", -1), ("upper", 1))
     ]

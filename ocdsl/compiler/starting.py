@@ -131,6 +131,11 @@ def rollout(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Tr
     return replace(start, arcs=tuple(arcs))
 
 
+def durations(problem: Problem) -> Array:
+    """A mask of the static unknowns that set a phase's length."""
+    return symbols_used(ca.vertcat(*(phase.duration for phase in problem.phases)), problem.w)
+
+
 def _retimed(problem: Problem, before: Trajectory, after: Trajectory, p: Array) -> Trajectory:
     """`after`, with its times following its own static unknowns instead of those of `before`."""
     if not problem.free_time:
@@ -141,8 +146,7 @@ def _retimed(problem: Problem, before: Trajectory, after: Trajectory, p: Array) 
 
 def stretched(problem: Problem, start: Trajectory, p: Array, factor: float) -> Trajectory:
     """The start with each free duration multiplied by a factor, as far as its bounds allow."""
-    durations = symbols_used(ca.vertcat(*(phase.duration for phase in problem.phases)), problem.w)
-    w = np.clip(np.where(durations, factor, 1.0) * start.w, *problem.static_box.at(p))
+    w = np.clip(np.where(durations(problem), factor, 1.0) * start.w, *problem.static_box.at(p))
     return _retimed(problem, start, replace(start, w=w), p)
 
 
