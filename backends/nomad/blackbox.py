@@ -100,7 +100,9 @@ class Blackbox:
             for neighbour, reading, chain in zip(neighbours, readings, chains, strict=True):
                 state = chain[-1].trajectory.arcs[0].x[-1] if chain else np.zeros(self.knots.problem.nx)
                 plateau, start = self._jumps.plateau(reading, self.p), segment.part(neighbour.trajectory)
-                tasks.append(Task(self.p, self.units, reading.copy(), plateau, state, start))
+                tasks.append(
+                    Task(self.p, self.units, reading.copy(), plateau, state, start, neighbour.reading)
+                )
             legs = self._join(index, tasks, monitor)
             if monitor.stop:
                 return []
@@ -125,7 +127,7 @@ class Blackbox:
         cache.update(zip(new, legs, strict=True))
         self.cache_hits += len(tasks) - len(new)
         for leg in legs:
-            self.failures[index].append(not leg.converged)
+            self.failures[index].append(leg.stalled)
             self.work.solves += leg.solves
             self.work.iterations += leg.iterations
         answers = [cache[key] for key in keys]

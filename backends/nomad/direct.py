@@ -42,8 +42,7 @@ class _Controls:
             (guess.w, *problem.static_box.at(p), scales.w),
         ]
         columns = [np.array(part) for part in parts]
-        for i, (phase, arc, nodes) in enumerate(zip(problem.phases, guess.arcs, mesh.fractions, strict=True)):
-            u = guess.sample(i, arc.t[0] + (arc.t[-1] - arc.t[0]) * (nodes[1:] + nodes[:-1]) / 2)[1]
+        for phase, u in zip(problem.phases, self.rollout.controls_of(guess), strict=True):
             lower, upper = phase.control_box.at(p)
             for j, values in enumerate(problem.control_values):
                 if values is not None:

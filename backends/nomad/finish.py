@@ -39,13 +39,13 @@ class Finisher:
 
     def polish(self, starts: list[tuple[Plateau, Trajectory]]) -> list[Inside]:
         """Solve within the plateau of each start, and walk on from the best."""
-        found = [self._solve(plateau, start, near=True) for plateau, start in starts if not self._stop]
+        found = [self._solve(plateau, start) for plateau, start in starts if not self._stop]
         if found:
             found.append(self._walk(min(found, key=lambda inside: inside.cost)))
         return [inside for inside in found if np.isfinite(inside.cost)]
 
-    def _solve(self, plateau: Plateau, start: Trajectory, near: bool = False) -> Inside:
-        inside = self.plateaus.solve(plateau, start, self.coarse, near=near)
+    def _solve(self, plateau: Plateau, start: Trajectory) -> Inside:
+        inside = self.plateaus.solve(plateau, start, self.coarse)
         endless = np.isfinite(inside.cost) and max(map(abs, plateau), default=0) > _ENDLESS
         if endless or inside.solved.outcome.status is Status.unbounded:
             self.unbounded = inside
@@ -76,8 +76,8 @@ class Finisher:
         stride, growing = 2, True
         while stride > 1 and not self._stop:
             plateau = tuple((current.plateau + stride * step).tolist())
-            view = self.plateaus.jumps.view(current.reading, plateau, self.plateaus.p)
-            trial = self._solve(plateau, current.trajectory) if (view.lower <= view.upper).all() else current
+            exists = self.plateaus.wide(current, plateau)[step != 0].all()
+            trial = self._solve(plateau, current.trajectory) if exists else current
             if trial.cost < current.cost:
                 current = trial
             else:
@@ -94,7 +94,7 @@ class Finisher:
             rough = min(hopeful, key=lambda inside: (inside.cost, inside.view.objective))
             fine = rough
             if self.final.key != self.coarse.key:
-                fine = self.plateaus.solve(rough.plateau, rough.trajectory, self.final, near=True)
+                fine = self.plateaus.solve(rough.plateau, rough.trajectory, self.final)
             if np.isfinite(fine.cost):
                 self.offer(fine)
                 if np.isfinite(rough.cost):

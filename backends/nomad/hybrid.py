@@ -11,7 +11,6 @@ import numpy as np
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
 from ocdsl.compiler.mesh import uniform_mesh
 from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.scaling import rescale
 from ocdsl.compiler.starting import first_guess
 from ocdsl.compiler.trajectory import Trajectory
 from ocdsl.errors import ModelError
@@ -28,7 +27,7 @@ from .knots import Instant, Knots, knots_at, place_knots
 from .mads import BLOCK, Region, minimise, scatter
 from .options import NomadOptions
 from .plateau import Plateaus
-from .reach import explore
+from .reach import covering, explore
 from .report import answer, failure
 from .rollout import choose_meshes
 
@@ -52,9 +51,9 @@ def solve(problem: Problem, request: Request[NomadOptions]) -> Candidate:
     tol = request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
     settings = Settings(tol=max(1e-13, request.tol or 1e-9), feasibility_tol=tol, monitor=request.monitor)
     work = Work()
-    base = first_path(problem, request, start, meshes.search, coarse, settings, work)
+    base = first_path(problem, request, meshes.search, coarse, settings, work)
     if not base.success and meshes.search < meshes.final and not request.monitor.stop:
-        coarse, base = final, first_path(problem, request, start, meshes.final, final, settings, work)
+        coarse, base = final, first_path(problem, request, meshes.final, final, settings, work)
     if not base.success:
         stats = {"iterations": 0, "solves": work.solves}
         return Candidate(base.outcome.status, base.outcome.message + ".", method="hybrid", stats=stats)
@@ -77,9 +76,8 @@ class _Hybrid:
         self.problem, self.request, self.grid, self.work = problem, request, coarse, work
         self.monitor, self.searching = request.monitor, request.monitor.share(_SEARCH_SHARE)
         self.random = np.random.default_rng(request.seed)
-        self.base, self.scales = base.trajectory, rescale(problem, base.trajectory, base.scales)
-        self.plateaus = Plateaus(problem, request.p, settings, self.scales, work)
-        self.finisher = Finisher(self.plateaus, coarse, final)
+        self.base, self.scales = base.trajectory, covering(base.scales, [base.trajectory])
+        self.feasibility_tol = settings.feasibility_tol
         self.evaluations = self.polls = self.cache_hits = self.failures = 0
         self.history: list[tuple[int, float]] = []
         self.polished: list[Evaluation] = []
@@ -87,14 +85,18 @@ class _Hybrid:
         self._place(
             knots_at(problem, request.options.knots, coarse.mesh, self.base.w, request.p), [self.base]
         )
+        self.plateaus = Plateaus(problem, request.p, settings, self.blackbox.units, work)
+        self.finisher = Finisher(self.plateaus, coarse, final)
         self.budget = request.options.budget or min(200, 8 + 12 * len(self.knots.pins))
 
     def _place(self, added: tuple[Instant, ...], paths: list[Trajectory]) -> None:
         """Set up the search for some knots, with the paths that are known."""
-        p, tol = self.request.p, self.plateaus.settings.feasibility_tol
+        p, tol = self.request.p, self.feasibility_tol
         # Collocation shares a control between two intervals, so its segments would not be independent.
         self.knots: Knots = place_knots(self.problem, p, added, may_cut=not self.grid.collocated)
-        reach = explore(self.knots, self.grid, p, self.base, self.scales, self.searching, self.work)
+        reach = explore(
+            self.knots, self.grid, p, self.base, self.scales, self.searching, self.work, self.random
+        )
         self.region = Region(reach.lower, reach.upper, _FIRST_FRAME * reach.units.ranges)
         self.blackbox = Blackbox(self.knots, self.grid, p, reach.units, tol, self.request.options.workers)
         for path in (*paths, *reach.paths[1:]):
@@ -193,7 +195,10 @@ class _Hybrid:
         """Finish the most promising points that have not been finished."""
         promising = self.blackbox.promising(count)
         fresh = [one for one in promising if one not in self.polished]
-        results = self.finisher.polish([(one.plateau, one.trajectory) for one in fresh])
+        starts = [(one.plateau, one.trajectory) for one in fresh]
+        if best := self.finisher.best:  # its plateau may have several basins, entered from several sides
+            starts += [(best.plateau, path) for plateau, path in starts if plateau != best.plateau]
+        results = self.finisher.polish(starts)
         self.polished = promising + [self.blackbox.add(inside.trajectory) for inside in results]
         self.finisher.settle()
         self._report()
@@ -203,20 +208,20 @@ class _Hybrid:
         self.plateaus.settings = replace(self.plateaus.settings, monitor=Monitor(_GRACE))
         found, best = self.blackbox.promising(1)[0], self.finisher.best
         if best is None or (found.violation == 0 and found.cost < best.cost - 1e-2 * abs(best.cost)):
-            fine = self.plateaus.solve(found.plateau, found.trajectory, self.finisher.final, near=True)
+            fine = self.plateaus.solve(found.plateau, found.trajectory, self.finisher.final)
             if np.isfinite(fine.cost):
                 self.finisher.offer(fine)
 
     def _refine(self) -> None:
         """The user left the mesh to us: halve its intervals while the referee objects."""
-        finisher, tol = self.finisher, self.plateaus.settings.feasibility_tol
+        finisher, tol = self.finisher, self.feasibility_tol
         for _ in range(3):
             best = finisher.best
             if best is None or referee(self.problem, best.trajectory, self.request.p, tol).ok:
                 return
             steps = 2 * len(best.trajectory.arcs[0].edge_rows) - 2
             grid = replace(finisher.final, mesh=uniform_mesh(self.problem, steps))
-            finer = self.plateaus.solve(best.plateau, best.trajectory, grid, near=True)
+            finer = self.plateaus.solve(best.plateau, best.trajectory, grid)
             if not finer.converged:
                 return
             finisher.best = None

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,9 +14,9 @@ from ocdsl.backend import Status
 from ocdsl.compiler.monotony import Monotony
 from ocdsl.compiler.problem import Array, Box, Constraint, Problem
 from ocdsl.compiler.scaling import Scales, rescale
-from ocdsl.compiler.symbolic import symbols_used
+from ocdsl.compiler.symbolic import depends, symbols_used
 from ocdsl.compiler.trajectory import Trajectory
-from ocdsl.compiler.widening import ADDED
+from ocdsl.compiler.widening import ADDED, with_statics
 from ocdsl.results.audit import audit
 from ocdsl.results.referee import referee
 
@@ -24,10 +26,14 @@ from ..casadi.runner import Runner, Solved, Work
 from .derived import parameter_values, per_unknown, read, with_boxes, with_parameters
 from .jumps import Plateau, View, jumps
 from .knots import bounds
+from .segment import LEAN, NEAR_DYNAMICS, ROUGH, Units
 
 MARGIN = 1e-7
 """How far inside its edges a solution stays at least, as a part of the argument's size."""
 _OPEN = 1e3  # in the same unit, where an edge is put that the plateau does not have
+_ARRIVED = 1e-4  # in the same unit, how near a rough solve must come
+_EXACT = NEAR_DYNAMICS | {"mu_init": 1e-2}
+_BARRIERS = (1e-2, 1e-4, 1.0)
 _MOST_ITERATIONS = 150
 _MOST_COMBINATIONS = 2000
 _MOST_NEIGHBOURS = 12
@@ -40,6 +46,7 @@ class Inside:
     plateau: Plateau
     solved: Solved
     cost: float
+    violation: float
     reading: Array
     view: View
     sizes: Array
@@ -67,21 +74,28 @@ class Inside:
 
 
 def _confined(problem: Problem) -> Problem:
-    """The problem with its jumps frozen, and each argument held between two parameters."""
+    """The problem with its jumps frozen, and each argument between two parameters, but for an excess."""
     found, count = jumps(problem), len(jumps(problem))
     if not count:
         return problem
-    lower, upper, give = ca.SX.sym("lower", count), ca.SX.sym("upper", count), ca.SX.sym("give")
-    arguments = found.column("argument")
-    edges = Constraint(ca.vertcat(lower - arguments, arguments - upper), False, ADDED + "the plateau")
+    a = {name: ca.SX.sym(name, count) for name in ("lower", "upper", "sizes")}
+    a |= {name: ca.SX.sym(name) for name in ("give", "cost", "most_excess")} | {"plateau": found.pieces}
+    excess, arguments = ca.SX.sym("excess", count), found.column("argument")
+    room = excess * a["sizes"]
+    edges = ca.vertcat(a["lower"] - room - arguments, arguments - a["upper"] - room)
 
     def widened(box: Box) -> Box:
-        room = give * (box.lower < box.upper)
-        return Box(box.lower - room, box.upper + room, box.p)
+        give = a["give"] * (box.lower < box.upper)
+        return Box(box.lower - give, box.upper + give, box.p)
 
-    problem = replace(problem, objective=found.objective, constraints=(*found.constraints, edges))
-    added = {"plateau": found.pieces, "lower": lower, "upper": upper, "give": give}
-    return with_parameters(with_boxes(problem, widened), added)
+    constraints = (*found.constraints, Constraint(edges, False, ADDED + "the plateau"))
+    problem = replace(
+        problem, objective=a["cost"] * found.objective + ca.sum1(excess), constraints=constraints
+    )
+    most: Any = [a["most_excess"]] * count
+    return with_parameters(
+        with_statics(with_boxes(problem, widened), ca.vertsplit(excess), np.zeros(count), most), a
+    )
 
 
 def _gauge(problem: Problem) -> Problem:
@@ -96,64 +110,105 @@ def _gauge(problem: Problem) -> Problem:
 class Plateaus:
     """Solves inside the plateaus of one problem, on any grid."""
 
-    def __init__(self, problem: Problem, p: Array, settings: Settings, scales: Scales, work: Work) -> None:
-        self.problem, self.p, self.settings, self.scales, self.work = problem, p, settings, scales, work
+    def __init__(self, problem: Problem, p: Array, settings: Settings, units: Units, work: Work) -> None:
+        self.problem, self.p, self.settings, self.units, self.work = problem, p, settings, units, work
         self.jumps = found = jumps(problem)
         self._nlp = problem.cached("nomad plateau", lambda: _confined(problem))
-        movable = np.not_equal(*bounds(problem, p))
+        movable, signs = np.not_equal(*bounds(problem, p)), Monotony(problem, p)
+        arguments = [jump.argument for jump in found.each]
         self._moves = np.array(
-            [(symbols_used(a.argument, found.unknowns) & movable).any() for a in found.each]
+            [(symbols_used(a, found.unknowns) & movable).any() for a in arguments], dtype=bool
+        )
+        # A distance has no plateau below zero, and the innermost ring around a target has no hole.
+        self._unsigned = np.array(
+            [not depends(a, found.pieces) and signs.sign(a) > 0 for a in arguments], dtype=bool
         )
 
-    def solve(
-        self, plateau: Plateau, start: Trajectory, grid: Grid, *, near: bool, margins: Array | None = None
-    ) -> Inside:
-        """The cheapest path on a plateau that IPOPT finds from a start, which may lie on another."""
-        inside = self._solve(plateau, start, grid, near, margins, 0.0)
-        if margins is None and np.isinf(inside.cost) and -1e-6 < -inside.depths.min(initial=1.0) < 1e-5:
+    def solve(self, plateau: Plateau, start: Trajectory, grid: Grid) -> Inside:
+        """The cheapest path on a plateau that IPOPT finds from a start.
+
+        From another plateau, it first comes as near as it can. That tells of a plateau out of reach
+        sooner than a failed solve would, and by how much.
+        """
+        if self.jumps.plateau(read(self.problem, start, self.p), self.p) != plateau:
+            nearest = self._persist(plateau, start, grid, approach=True)
+            if nearest.shortfall > _ARRIVED:
+                return nearest
+            start = nearest.trajectory
+        inside = self._persist(plateau, start, grid)
+        if len(plateau) and np.isinf(inside.cost) and inside.violation < 1e-4:
             # Only the edge itself can be reached, as when x <= 5 and floor(x) = 5. The tolerance has room.
             give = 0.5 * self.settings.feasibility_tol
-            thin = np.minimum(inside.margins, 0.1 * give)
-            return self._solve(plateau, inside.trajectory, grid, True, thin, give)
+            return self._solve(
+                plateau, start, grid, _EXACT, np.minimum(inside.margins, 0.1 * give), give=give
+            )
         return inside
 
+    def _persist(self, plateau: Plateau, start: Trajectory, grid: Grid, approach: bool = False) -> Inside:
+        """Try other barriers if IPOPT goes astray. A small one stays near the start, but crawls."""
+        tries: list[Inside] = []
+        for barrier in _BARRIERS:
+            options = (ROUGH if approach else _EXACT) | {"mu_init": barrier}
+            tries.append(last := self._solve(plateau, start, grid, options, approach=approach))
+            gave_up = last.solved.outcome.status in (Status.failed, Status.feasible)
+            if not gave_up or self.settings.monitor.stop or (approach and last.shortfall <= _ARRIVED):
+                return last if np.isfinite(last.cost) or approach else min(tries[::-1], key=lambda a: a.cost)
+        return min(tries, key=lambda inside: (inside.cost, inside.shortfall))
+
     def _solve(
-        self, plateau: Plateau, start: Trajectory, grid: Grid, near: bool, margins: Array | None, give: float
+        self,
+        plateau: Plateau,
+        start: Trajectory,
+        grid: Grid,
+        options: Mapping[str, Any],
+        margins: Array | None = None,
+        *,
+        approach: bool = False,
+        give: float = 0.0,
+        earlier: Solved | None = None,
     ) -> Inside:
-        problem, p = self.problem, self.p
-        reading, scales = read(problem, start, p), rescale(problem, start, self.scales)
-        scales = Scales(*map(np.maximum, *((a.x, a.u, a.w) for a in (scales, _tenth(self.scales)))))
+        problem, p, count = self.problem, self.p, len(plateau)
+        reading, usual = read(problem, start, p), self.units.scales
+        own = rescale(problem, start, usual)
+        scales = Scales(*map(np.maximum, (own.x, own.u, own.w), (usual.x / 3, usual.u / 3, usual.w / 3)))
         view = self.jumps.view(reading, plateau, p)
         typical = np.maximum(per_unknown(problem, scales.x, scales.u, 0.0, scales.w), np.abs(reading))
         sizes = np.fmax(self.jumps.slopes(reading, plateau, p) @ typical, np.abs(view.arguments))
-        sizes = np.where(sizes > 0, sizes, 1.0)
+        outside = np.nan_to_num(np.fmax(view.lower - view.arguments, view.arguments - view.upper).clip(0))
+        sizes = np.where(np.fmax(sizes, outside) > 0, np.fmax(sizes, outside), 1.0)
         if margins is None:
             margins = np.tile(np.minimum(MARGIN * sizes, 0.01 * (view.upper - view.lower)), (2, 1))
         values = p
-        if len(self.jumps):
-            lower, upper = self._edges(plateau, view, sizes, margins)
-            values = parameter_values(self._nlp, p, plateau=plateau, lower=lower, upper=upper, give=give)
-        options = {"expect_infeasible_problem": "no" if near else "yes", "mu_init": 1e-4 if near else 1e-2}
+        if count:
+            lower, upper = self._edges(view, sizes, margins)
+            aim = {"cost": LEAN / self.units.cost, "most_excess": np.inf} if approach else {"cost": 1.0}
+            limits = {"lower": lower, "upper": upper, "sizes": sizes, "give": give}
+            values = parameter_values(self._nlp, p, plateau=plateau, **limits, **aim)
+        start = replace(start, w=np.append(start.w, outside / sizes))
         runner = Runner(self._nlp, values, replace(self.settings, solver_options=options), self.work)
-        solved = runner.run(grid, start, scales, near=True, max_iterations=_MOST_ITERATIONS)
-        reading, cost = read(problem, solved.trajectory, p), np.inf
-        if (
-            solved.success
-            and (found := audit(problem, solved.trajectory, p, self.settings.feasibility_tol)).ok
-        ):
-            cost = found.cost if np.isfinite(found.cost) else cost
-        return Inside(plateau, solved, cost, reading, self.jumps.view(reading, plateau, p), sizes, margins)
+        scales = Scales(scales.x, scales.u, np.append(scales.w, np.ones(count)))
+        solved = runner.run(
+            grid,
+            start,
+            scales,
+            near=True,
+            earlier=earlier,
+            damping=0.0 if earlier else 1.0,
+            max_iterations=_MOST_ITERATIONS,
+        )
+        path = replace(solved.trajectory, w=solved.trajectory.w[: problem.nw])
+        found, reading = audit(problem, path, p, self.settings.feasibility_tol), read(problem, path, p)
+        good = solved.success and found.ok and np.isfinite(found.cost) and not approach
+        cost, view = found.cost if good else np.inf, self.jumps.view(reading, plateau, p)
+        return Inside(
+            plateau, replace(solved, trajectory=path), cost, found.violation, reading, view, sizes, margins
+        )
 
-    def _edges(self, plateau: Plateau, view: View, sizes: Array, margins: Array) -> tuple[Array, Array]:
-        # The innermost ring around a target has no hole.
-        signs = Monotony(self._nlp, parameter_values(self._nlp, self.p, plateau=plateau))
-        hollow = [
-            not (jump.holds_lower and lower <= 0 and signs.sign(jump.argument) > 0)
-            for jump, lower in zip(self.jumps.each, view.lower, strict=True)
-        ]
-        reach = _OPEN * sizes
-        lower = np.where(self._moves & hollow & np.isfinite(view.lower), view.lower + margins[0], -reach)
-        return lower, np.where(self._moves & np.isfinite(view.upper), view.upper - margins[1], reach)
+    def _edges(self, view: View, sizes: Array, margins: Array) -> tuple[Array, Array]:
+        holds_lower = np.array([jump.holds_lower for jump in self.jumps.each])
+        bottom = np.isfinite(view.lower) & ~(holds_lower & self._unsigned & (view.lower <= 0))
+        lower = np.where(self._moves & bottom, view.lower + margins[0], -_OPEN * sizes)
+        return lower, np.where(self._moves & np.isfinite(view.upper), view.upper - margins[1], _OPEN * sizes)
 
     def neighbours(self, inside: Inside) -> list[Plateau]:
         """The plateaus that could be better: across an edge that binds, or cheaper at the same point.
@@ -181,11 +236,15 @@ class Plateaus:
 
     def _stride(self, inside: Inside, jump: int, step: int) -> int:
         """The step to the next piece that has a width, or zero if there is none that way."""
-        for stride in (step, 2 * step):
-            view = self.jumps.view(inside.reading, _moved(inside.plateau, ((jump, stride),)), self.p)
-            if view.lower[jump] < view.upper[jump]:
-                return stride
-        return 0
+        strides = (
+            n for n in (step, 2 * step) if self.wide(inside, _moved(inside.plateau, ((jump, n),)))[jump]
+        )
+        return next(strides, 0)
+
+    def wide(self, inside: Inside, plateau: Plateau) -> Array:
+        """Which pieces of a plateau exist, and are more than a point."""
+        view = self.jumps.view(inside.reading, plateau, self.p)
+        return (view.lower < view.upper) & ~(self._unsigned & (view.upper <= 0))
 
     def confirm(self, inside: Inside) -> Inside | None:
         """Widen the margins until the referee's replay lands on the same plateau; None if it will not."""
@@ -200,10 +259,11 @@ class Plateaus:
             if not ((spare < 0.5 * inside.margins.min(axis=0)) & (outward > 0.25 * inside.margins)).any():
                 return inside
             margins = np.maximum(inside.margins, 1.05 * outward + 2 * inside.margins.min(axis=0))
-            inside = self.solve(
-                inside.plateau, inside.trajectory, inside.solved.grid, near=True, margins=margins
-            )
-            if np.isinf(inside.cost):
+            place = inside.plateau, inside.trajectory, inside.solved.grid
+            for options, earlier in ((NEAR_DYNAMICS, inside.solved), (_EXACT, None)):
+                if (inside := self._solve(*place, options, margins, earlier=earlier)).converged:
+                    break
+            else:
                 return None
         return None
 
@@ -218,10 +278,6 @@ class Plateaus:
             replayed = referee(gauge, inside.trajectory, p, self.settings.feasibility_tol).cost
             errors[j] = replayed - inside.view.arguments[j]
         return errors
-
-
-def _tenth(scales: Scales) -> Scales:
-    return Scales(scales.x / 10, scales.u / 10, scales.w / 10)
 
 
 def _moved(plateau: Plateau, change: tuple[tuple[int, int], ...]) -> Plateau:

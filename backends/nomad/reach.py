@@ -6,20 +6,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
-from ocdsl.compiler.scaling import Scales, variable_bounds
+from ocdsl.backend import DEFAULT_FEASIBILITY_TOL
+from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.scaling import FAR, Scales, variable_bounds
 from ocdsl.compiler.trajectory import Trajectory
+from ocdsl.results.audit import audit
 from ocdsl.running.monitor import Monitor
 
 from ..casadi.grid import Grid
 from ..casadi.runner import Work
-from .derived import per_unknown, read
+from .derived import parameter_values, per_unknown, read
+from .first_path import smooth_part
 from .jumps import jumps
 from .knots import Knots, bounds
+from .rollout import Rollout
 from .segment import Task, Units, segments
 
 _GROWTH = 10
 _MOST_ROUNDS = 4
+_STRETCHES = (1, 2, 3, 5, 8, 12, 20, 30) * 2  # of constant control, in each random path
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +38,14 @@ class Reach:
 
 
 def explore(
-    knots: Knots, grid: Grid, p: Array, base: Trajectory, scales: Scales, monitor: Monitor, work: Work
+    knots: Knots,
+    grid: Grid,
+    p: Array,
+    base: Trajectory,
+    scales: Scales,
+    monitor: Monitor,
+    work: Work,
+    random: np.random.Generator,
 ) -> Reach:
     """Minimise and maximise each pin, from a feasible path.
 
@@ -48,8 +60,10 @@ def explore(
     radius[radius == 0] = 1.0
     bounded = np.isfinite(np.array(variable_bounds(problem, p))[:, problem.nx :]).all()
     cost = found.view(reading, plateau, p).objective
-    task = Task(p, Units(scales, radius, abs(cost) + 1.0), reading, plateau, np.zeros(problem.nx), base)
-    paths, readings, sides = [base], [reading], np.tile(reading[pins], (2, 1))
+    task = Task(
+        p, Units(scales, radius, abs(cost) + 1.0), reading, plateau, np.zeros(problem.nx), base, reading
+    )
+    paths, sides = [base], np.tile(reading[pins], (2, 1))
     for index, side in np.ndindex(len(pins), 2):
         trial, lowest, pull = task, cost, np.eye(len(pins))[index] * (1 - 2 * side)
         for _ in range(_MOST_ROUNDS):
@@ -57,18 +71,24 @@ def explore(
                 break
             leg = whole.stretch(trial, pull, monitor)
             work.solves, work.iterations = work.solves + 1, work.iterations + leg.iterations
-            if not leg.converged:  # nothing is known, so NOMAD may look for itself
-                if trial is task:
-                    sides[side, index] -= pull[index] * radius[index]
+            far = read(problem, leg.trajectory, p)
+            if leg.stalled:  # where it got to is a hint; with none, NOMAD may look for itself
+                moved = pull[index] * leg.misses[index] < -1e-3
+                hint = far[pins[index]] if moved else sides[side, index] - pull[index] * radius[index] / 3
+                sides[side, index] = hint
                 break
             paths.append(leg.trajectory)
-            readings.append(far := read(problem, leg.trajectory, p))
             sides[side, index] = far[pins[index]]
             reached = found.view(far, found.plateau(far, p), p).objective
             if abs(leg.misses[index]) < 0.99 or not (bounded or reached < lowest):
                 break
             wider = replace(trial.units, ranges=_GROWTH * trial.units.ranges)
-            trial, lowest = replace(trial, units=wider, start=leg.trajectory), reached
+            trial, lowest = replace(trial, units=wider, start=leg.trajectory, start_reading=far), reached
+    smooth = smooth_part(problem)
+    smooth_p = parameter_values(smooth, p, plateau=plateau)
+    rolled = _random_paths(problem, grid, p, base, scales, random)
+    paths += [path for path in rolled if audit(smooth, path, smooth_p, DEFAULT_FEASIBILITY_TOL).ok]
+    readings = [read(problem, path, p) for path in paths]
     seen = np.vstack([sides, np.array(readings)[:, pins]])
     least, most = (limit[pins] for limit in bounds(problem, p))
     lower, upper = np.clip(seen.min(axis=0), least, most), np.clip(seen.max(axis=0), least, most)
@@ -77,8 +97,27 @@ def explore(
     spread = float(np.ptp(np.nan_to_num(costs, nan=0.0, posinf=0.0, neginf=0.0)))
     ranges = np.maximum(upper - lower, 1e-6 * radius)
     return Reach(
-        lower, upper, Units(_covering(scales, paths), ranges, spread if spread > 1e-9 else 1.0), paths
+        lower, upper, Units(covering(scales, paths), ranges, spread if spread > 1e-9 else 1.0), paths
     )
+
+
+def _random_paths(
+    problem: Problem, grid: Grid, p: Array, base: Trajectory, scales: Scales, random: np.random.Generator
+) -> list[Trajectory]:
+    """Rollouts of controls that switch at random. They go where a local solve from the base would not."""
+    if grid.collocated:
+        return []
+    rollout, paths = Rollout(problem, grid.mesh, grid.scheme, grid.quadrature, p), []
+    for stretches in _STRETCHES:
+        controls = []
+        for phase, usual in zip(problem.phases, rollout.controls_of(base), strict=True):
+            box = np.array(phase.control_box.at(p))
+            lower, upper = np.where(np.abs(box) < FAR, box, usual.mean(axis=0) + [[-1], [1]] * scales.u)
+            levels = lower + (upper - lower) * random.beta(0.5, 0.5, (stretches, problem.nu))
+            controls.append(levels[np.arange(len(usual)) * stretches // len(usual)])
+        with np.errstate(all="ignore"):
+            paths.append(rollout(base.arcs[0].x[0], controls, base.w))
+    return paths
 
 
 def _to_next_plateau(knots: Knots, reading: Array, p: Array) -> Array:
@@ -93,8 +132,8 @@ def _to_next_plateau(knots: Knots, reading: Array, p: Array) -> Array:
     return distances.max(axis=0, initial=0.0)
 
 
-def _covering(scales: Scales, paths: list[Trajectory]) -> Scales:
-    """Sizes between those of the first path and those of the furthest."""
+def covering(scales: Scales, paths: list[Trajectory]) -> Scales:
+    """Sizes that are not much smaller than the values on some paths."""
     arcs = [arc for path in paths for arc in path.arcs]
     rows = (np.vstack([a.x for a in arcs]), np.vstack([a.u for a in arcs]), np.vstack([a.w for a in paths]))
     pairs = zip((scales.x, scales.u, scales.w), rows, strict=True)

@@ -28,6 +28,13 @@ class Rollout:
             for phase, nodes in enumerate(mesh.fractions)
         ]
 
+    def controls_of(self, other: Trajectory) -> list[Array]:
+        """Another trajectory's controls at the middle of each interval."""
+        return [
+            other.sample(phase, arc.t[0] + (arc.t[-1] - arc.t[0]) * (nodes[1:] + nodes[:-1]) / 2)[1]
+            for phase, (arc, nodes) in enumerate(zip(other.arcs, self.mesh.fractions, strict=True))
+        ]
+
     def __call__(self, state: Array, controls: list[Array], w: Array) -> Trajectory:
         """From the first state, the controls of each phase (one row an interval) and the static unknowns."""
         problem, p, arcs = self.problem, self.p, []

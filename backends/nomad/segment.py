@@ -29,12 +29,22 @@ from .knots import Knots, positions
 
 LEAN = 1e-3
 """The weight of the cost while the misses are minimised. It picks the cheapest of the nearest paths."""
-REACHED = 2e-3
-"""A miss below this counts as none. It is also the room that the second phase has around a larger one."""
+_ROOM = 2e-4  # around the least misses, in the second phase; with none, a point on the rim could not move
 MOST_ITERATIONS = 60
-_OPTIONS = {"constr_viol_tol": 1e-7, "acceptable_constr_viol_tol": 1e-7}
-_FAR = _OPTIONS | {"mu_init": 1e-3}
-_TOL = 1e-4
+NEAR_DYNAMICS = {"theta_max_fact": 1.0}
+"""Keeps IPOPT's iterates from straying far from the dynamics. Over many cycles they would not come back."""
+ROUGH = NEAR_DYNAMICS | {
+    "tol": 1e-3,
+    "constr_viol_tol": 1e-6,
+    "mu_init": 1e-3,
+    # A control that has no effect, like the heading of an idle motor, need not settle.
+    "acceptable_tol": 1.0,
+    "acceptable_iter": 2,
+    "acceptable_constr_viol_tol": 1e-4,
+    "acceptable_compl_inf_tol": 1e-4,
+    "acceptable_obj_change_tol": 1e-4,
+}
+"""IPOPT's options for a solve that only has to rank its path among others."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +68,7 @@ class Task:
     state: Array
     """Where the segment before it ended."""
     start: Trajectory
+    start_reading: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +79,8 @@ class Leg:
     misses: Array
     slacks: Array
     converged: bool
+    stalled: bool
+    """Whether IPOPT ended short of an optimum, even if on a path that holds."""
     iterations: int
     solves: int = 1
 
@@ -147,38 +160,47 @@ class Segment:
             "least": -self._give,
             "most": self._give,
         }
-        legs = [self._solve(task, monitor, _FAR, **nearest)]
+        legs = [self._solve(task, monitor, **nearest)]
         if not legs[0].converged and len(self._jumping) and not monitor.stop:
             # The constraints at instants may be at fault. Their least violation guides the barrier.
-            legs.append(self._solve(task, monitor, _FAR, **nearest, slack_weight=1.0, most_slack=np.inf))
+            legs.append(self._solve(task, monitor, **nearest, slack_weight=1.0, most_slack=np.inf))
         first = legs[-1]
-        if first.converged:
-            room = np.minimum(self._give, REACHED)
+        if not first.stalled:
+            room, reached = np.minimum(self._give, _ROOM), task.reading.copy()
+            reached[self.pins] += first.misses * task.units.ranges[self.mine]
             box = {"least": first.misses - room, "most": first.misses + room, "most_slack": abs(first.slacks)}
-            weights = {"cost": 1 / task.units.cost, "miss_weight": 1 / LEAN}
-            legs.append(
-                self._solve(replace(task, start=first.trajectory), monitor, _OPTIONS, **box, **weights)
-            )
+            task = replace(task, start=first.trajectory, start_reading=reached)
+            legs.append(self._solve(task, monitor, cost=1 / task.units.cost, **box))
         best = legs[-1] if legs[-1].converged else first
-        return replace(best, iterations=sum(leg.iterations for leg in legs), solves=len(legs))
+        return replace(
+            best, stalled=first.stalled, iterations=sum(leg.iterations for leg in legs), solves=len(legs)
+        )
 
     def stretch(self, task: Task, pull: Array, monitor: Monitor) -> Leg:
         """Minimise ``pull @ misses``, within one range of the proposal and whatever the jumps demand."""
         free = {"most_slack": np.where(self._jumping, np.inf, 0.0), "slack_weight": 1e-9}
         box = {"least": -1.0, "most": 1.0, "miss_weight": 0.0}
-        return self._solve(task, monitor, _FAR, cost=1e-9 / task.units.cost, pull=pull, **box, **free)
+        return self._solve(task, monitor, cost=1e-9 / task.units.cost, pull=pull, **box, **free)
 
-    def _solve(self, task: Task, monitor: Monitor, options: dict[str, float], **values: Array | float) -> Leg:
+    def _solve(self, task: Task, monitor: Monitor, **values: Array | float) -> Leg:
         given = {"reading": task.reading, "plateau": task.plateau, "state": task.state}
         p = parameter_values(self.problem, task.p, ranges=task.units.ranges[self.mine], **given, **values)
         added, scales = self.problem.nw - self.nw, task.units.scales
-        start = replace(task.start, w=np.append(task.start.w, np.zeros(added)))
-        runner = Runner(self.problem, p, Settings(tol=_TOL, monitor=monitor, solver_options=options), Work())
+        misses = (task.start_reading - task.reading)[self.pins] / task.units.ranges[self.mine]
+        start = replace(task.start, w=np.concatenate([task.start.w, misses, np.zeros(added - len(misses))]))
+        runner = Runner(self.problem, p, Settings(monitor=monitor, solver_options=ROUGH), Work())
         # Scales that are a new object are applied afresh, so the answer does not depend on earlier solves.
-        scales = replace(scales, w=np.append(scales.w, np.ones(added)))
-        solved = runner.run(self.grid, start, scales, near=True, max_iterations=MOST_ITERATIONS)
+        scales = Scales(scales.x, scales.u, np.append(scales.w, np.ones(added)))
+        solved = runner.run(self.grid, start, scales, near=True, damping=1.0, max_iterations=MOST_ITERATIONS)
         w, misses, slacks = np.split(solved.trajectory.w, [self.nw, self.nw + len(self.pins)])
-        return Leg(replace(solved.trajectory, w=w), misses, slacks, solved.success, runner.work.iterations)
+        return Leg(
+            replace(solved.trajectory, w=w),
+            misses,
+            slacks,
+            solved.success,
+            not solved.converged,
+            runner.work.iterations,
+        )
 
 
 def _own_constraints(knots: Knots, own: Array, so_far: Array) -> list[Constraint]:
