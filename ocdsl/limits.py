@@ -12,7 +12,7 @@ MAX_EXPRESSION_DEPTH = 1_000_000
 MAX_FILE_BYTES = 4 * 2**30
 """What the arrays of a saved solution may unpack to."""
 MAX_TABLE_BYTES = 64 * 2**20
-MAX_TABLE_VALUES = 250_000
+MAX_TABLE_VALUES = 100_000
 MAX_TRAJECTORY_ENTRIES = 400_000_000
 """Steps times the number of states and controls."""
 

@@ -89,8 +89,10 @@ def solve(nlp: Transcription, scaled: Scaled, start: Iterate, settings: Settings
     name, monitor = settings.solver, settings.monitor
     concrete, solver = _model(nlp, scaled, start), find_solver(name)
     duals = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    if not hasattr(concrete.model, "dual"):
-        concrete.model.dual = duals
+    if (namesake := concrete.model.component("dual")) is not None:  # Pyomo's solvers look for this name
+        concrete.model.del_component(namesake)
+        concrete.add("dual_", namesake)
+    concrete.model.dual = duals
     options, limit = dict(settings.solver_options), {}
     if name == "ipopt":
         ours = ipopt_options(settings, warm=False)
@@ -124,7 +126,10 @@ def solve(nlp: Transcription, scaled: Scaled, start: Iterate, settings: Settings
     multipliers = -nlp.problem.sign * np.nan_to_num(rows) if len(duals) else None
     counted = re.search(r"Number of Iterations\.*: (\d+)", log.getvalue())
     return Result(
-        status, f"{name} ended as {ending}", Iterate(y, multipliers), int(counted[1]) if counted else 0
+        status,
+        f"the solver {name} ended as {ending}",
+        Iterate(y, multipliers),
+        int(counted[1]) if counted else 0,
     )
 
 

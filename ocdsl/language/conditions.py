@@ -69,7 +69,7 @@ class _Printer(LatexPrinter):
     """SymPy would read a name as LaTeX; here each was typeset when it was made."""
 
     def __init__(self, typeset: Mapping[str, str], t: Any) -> None:
-        super().__init__({"full_prec": False})
+        super().__init__({"full_prec": False, "mul_symbol": r" \, "})
         self._typeset, self._t = typeset, t
 
     def _print_Symbol(self, expr: Any, style: str = "plain") -> str:

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .declarations import Declaration, Statement
 from .expr import Expr, Has, Variable
 from .latex_names import array, listed, number, sized, subscripted, symbol, words
-
-if TYPE_CHECKING:
-    from .model import Model
+from .model import SHORTEST_DURATION, Model
 
 # How tightly a formula binds. A negative term or an integral needs brackets wherever a sum does.
 _LOGIC, _RELATION, _SUM, _PRODUCT, _POWER, _ATOM = range(6)
@@ -101,6 +98,16 @@ def _lines(model: Model) -> Iterator[tuple[str, str]]:
     yield from headed("where", [line.replace(" - 0 =", " =") for line in durations] + values)
 
 
+def has_only_floor(model: Model, declaration: Declaration) -> bool:
+    """Whether this is a free duration with no lower bound but the tiny one that keeps it above zero."""
+    durations, bounds = [model._duration, *(phase.duration for phase in model._phases)], declaration.bounds
+    if bounds is None or bounds.lower.op != "const" or not any(d is declaration.variable for d in durations):
+        return False
+    return isinstance(declaration.guess, float) and bool(
+        bounds.lower.data == SHORTEST_DURATION * declaration.guess
+    )
+
+
 class _TooLong(Exception):
     pass
 
@@ -147,6 +154,8 @@ class _Printer:
             "" if s.op == "const" and np.isinf(s.data).all() else self(s)
             for s in (bounds.lower, bounds.upper)
         )
+        if has_only_floor(self.model, declaration):
+            return rf"0 < {name} \le {upper}" if upper else f"{name} > 0"
         if lower and not upper:
             return rf"{name} \ge {lower}"
         return r" \le ".join(filter(None, (lower, name, upper))) if upper else ""
@@ -186,12 +195,14 @@ class _Printer:
             return self.time(-1 if op == "horizon" else expr.data + (op == "phase_end")), _ATOM
         if depth == 0:
             return _DOTS, _ATOM
+        if op == "concat" and len(expr.args) == 1:
+            return self._formula(expr.args[0], depth - 1)
         if op in ("add", "sub"):
             return self._sum(expr, depth - 1), _SUM
         if op in ("dot", "next", "initial", "final", "at", "integral", "sum_over_time", "max_over_time"):
             return self._in_time(expr, depth - 1)
         if op in ("gather", "lookup", "concat", "where"):
-            return self._array(expr, depth - 1), _ATOM
+            return self._array(expr, depth - 1), _SUM if op == "where" else _ATOM
         return self._operation(expr, depth - 1)
 
     def _operand(self, expr: Expr, depth: int, binding: int = _LOGIC) -> str:
@@ -305,7 +316,7 @@ class _Printer:
             base, below = self._name(inner)
             return subscripted(rf"\dot{{{base}}}", below), _ATOM
         if op == "dot":
-            return rf"\frac{{d}}{{dt}} {text}", _PRODUCT
+            return rf"\frac{{d}}{{dt}} {text}", _SUM
         time = self._operand(expr.args[1], depth) if op == "at" else self.time(-(op == "final"))
         return (
             (rf"{text}({time})", _ATOM)

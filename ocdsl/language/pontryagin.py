@@ -12,120 +12,26 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import sympy
 
-from ..compiler.problem import Box, Layout, Point, stack
-from ..errors import ModelError
+from ..compiler.problem import stack
 from .conditions import Conditions, equal
-from .latex_names import subscripted, symbol
-from .model import SHORTEST_DURATION
-from .to_sympy import Translator
+from .latex import has_only_floor
+from .sympy_symbols import Symbols
 
 if TYPE_CHECKING:
     from .model import Model
 
-_MOST_VARIABLES = 120
 _MOST_COUPLED = 4  # controls whose stationarity is solved together
 
 
 def optimality_conditions(model: Model) -> Conditions:
     """The minimum principle for a model; see `Conditions`."""
-    return _Derivation(_Symbols(model)).conditions()
-
-
-class _Symbols:
-    """SymPy's symbols for a problem, each with a name that nothing else has."""
-
-    def __init__(self, model: Model) -> None:
-        self.typeset: dict[str, str] = {}
-        self._reserved = set(model._declarations)
-        self.translate = Translator(model, lambda name: sympy.Function(self._name(name), real=True))
-        self.problem = problem = self.translate.problem
-        if problem.nx + problem.nu > _MOST_VARIABLES:
-            raise ModelError(
-                f"Symbolic conditions take up to {_MOST_VARIABLES} states and controls. "
-                "Read sol.costate(x) from a solution instead."
-            )
-        self.t = sympy.Symbol(self._name("t"), real=True)
-        self.x, self.u = (self._declared(layout, True) for layout in (problem.states, problem.controls))
-        self.w, self.p = (self._declared(layout, False) for layout in (problem.statics, problem.parameters))
-        names = (
-            self._name(f"lambda_{x.name}", subscripted(r"\lambda", self.typeset[x.name])) for x in self.x
-        )
-        self.costates = [self._make(name, True) for name in names]
-        self.times = [
-            sympy.S.Zero,
-            *(self.stage(phase.start + phase.duration)[0] for phase in problem.phases),
-        ]
-
-    def _name(self, name: str, typeset: str | None = None, declared: bool = False) -> str:
-        typeset = typeset or subscripted(*symbol(name))
-        while name in self.typeset or (name in self._reserved and not declared):
-            name += "_"
-        self.typeset[name] = typeset
-        return name
-
-    def _make(self, name: str, varies: bool) -> Any:
-        return sympy.Function(name, real=True)(self.t) if varies else sympy.Symbol(name, real=True)
-
-    def _declared(self, layout: Layout, varies: bool) -> list[Any]:
-        names = (
-            self._name(
-                label, subscripted(*symbol(block.name), label[len(block.name) + 1 : -1]), declared=True
-            )
-            for block in layout
-            for label in layout.labels[block.slice]
-        )
-        return [self._make(name, varies) for name in names]
-
-    def new(self, name: str, varies: bool = False) -> Any:
-        return self._make(self._name(name), varies)
-
-    def stage(self, expression: ca.SX) -> list[Any]:
-        return self.translate(
-            expression, self.problem.stage_arguments, [[self.t], self.x, self.u, self.w, self.p]
-        )
-
-    def sides(self, box: Box) -> Iterator[tuple[Any, Any]]:
-        return zip(self.stage(box.lower), self.stage(box.upper), strict=True)
-
-    def limits(self, box: Box, variables: list[Any]) -> list[tuple[Any, bool]]:
-        """A box as (residual, whether it is an equality)."""
-        limits = []
-        for variable, (lower, upper) in zip(variables, self.sides(box), strict=True):
-            sides = [(lower - variable, lower), (variable - upper, upper)][lower == upper :]
-            limits += [(residual, lower == upper) for residual, side in sides if not side.is_infinite]
-        return limits
-
-    def time(self, point: Point) -> Any:
-        start, end = self.times[point.phase : point.phase + 2]
-        return (
-            start + sympy.nsimplify(point.fraction, rational=True) * (end - start)
-            if point.fraction
-            else start
-        )
-
-    def at(self, expression: Any, time: Any, side: str) -> Any:
-        """The value just before ("-") or just after ("+") a time. At the two ends there is only one side."""
-        if time not in (0, self.times[-1]):
-            variables = self.x + self.u + self.costates
-            self.typeset |= {v.name + side: f"{{{self.typeset[v.name]}}}^{{{side}}}" for v in variables}
-            expression = expression.xreplace({v: self._make(v.name + side, True) for v in variables})
-        return expression.subs(self.t, time)
-
-    def by_phase(self, pieces: list[Any]) -> Any:
-        return sympy.Piecewise(*zip(pieces, [self.t < end for end in self.times[1:-1]] + [True], strict=True))
-
-    def total(self, pieces: list[Any]) -> Any:
-        """The integral, or the sum over the stages, of one piece for each phase."""
-        spans = [span for span in zip(pieces, self.times, self.times[1:], strict=False) if span[0] != 0]
-        if self.problem.discrete:
-            return sympy.Add(*(sympy.Sum(piece, (self.t, start, end - 1)) for piece, start, end in spans))
-        return sympy.Add(*(sympy.Integral(piece, (self.t, start, end)) for piece, start, end in spans))
+    return _Derivation(Symbols(model)).conditions()
 
 
 class _Derivation:
     """Values at instants and integrals are dummies while we differentiate; `meaning` puts them back."""
 
-    def __init__(self, symbols: _Symbols) -> None:
+    def __init__(self, symbols: Symbols) -> None:
         self.symbols, self.problem = symbols, symbols.problem
         self.meaning: dict[Any, Any] = {}
         self.algebraic: list[Any] = []
@@ -185,19 +91,15 @@ class _Derivation:
             constraints += [
                 c for c in symbols.limits(box, read) if c not in along and not c[0].has(*self.fixed)
             ]
-        constraints += [c for c in symbols.limits(problem.static_box, symbols.w) if not self._is_floor(c[0])]
+        statics, model = dict(zip(problem.statics.labels, symbols.w, strict=True)), problem.model
+        floors = [
+            -statics[each.variable.name] for each in model._of("variable") if has_only_floor(model, each)
+        ]
+        limits = symbols.limits(problem.static_box, symbols.w)
+        constraints += [limit for limit in limits if limit[0].as_coeff_Add()[1] not in floors]
         for number, (residual, equality) in enumerate(constraints, start=1):
             cost += self._adjoin(residual, equality, symbols.new(f"nu_{number}"))
         return cost
-
-    def _is_floor(self, residual: Any) -> bool:
-        """Whether this is the tiny bound that keeps a free duration above zero."""
-        floor, rest = residual.as_coeff_Add()
-        times, guess = self.symbols.times, self.problem.guesses.get(getattr(-rest, "name", ""))
-        durations = [end - start for start, end in zip(times, times[1:], strict=False)]
-        return bool(
-            -rest in durations and isinstance(guess, float) and floor <= 2 * SHORTEST_DURATION * guess
-        )
 
     def _links(self, endpoint: Any) -> Any:
         """The passages from phase to phase, each times its multiplier, which follows from the costate."""

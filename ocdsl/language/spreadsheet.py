@@ -62,6 +62,8 @@ class Columns:
     names: tuple[str, ...]
     values: Array
     rows: list[int]
+    matrix: bool
+    """Whether the first row and the first column are the axes of the rest."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class _Layout:
     separator: str
     header: Row | None
     columns: list[int]
+    matrix: bool = False
 
 
 def read_columns(
@@ -77,7 +80,7 @@ def read_columns(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Columns:
-    """Read columns by heading or by position. With none named, the file must have exactly two."""
+    """Read columns by heading or by position. With none named: the only two, or a matrix with its axes."""
     if decimal not in (None, ".", ","):
         raise ModelError(f"decimal must be '.' or ',', not {decimal!r}.")
     data = _read(path)
@@ -163,6 +166,10 @@ def _find_layout(
         missing = next((name for name in names if _column(header, name) is None), names[0])
         reason = unknown("column", missing, [cell[:60] for cell in header.cells if cell]).reason
         raise ModelError(f"row {header.number}: {reason}")
+    if wanted is None and header is None and len(filled) > 1:
+        top = next(row for row in _rows(first_text or "", separator) if row.filled == filled)
+        if not _is_number(top.cells[0]) and top.filled[-1] > 1:
+            return first_text or "", _Layout(separator, None, list(range(filled[-1] + 1)), matrix=True)
     if wanted is None and len(filled) != 2:
         listed = f" ({', '.join(header.cell(c)[:60] for c in filled[:30])})" if header else ""
         raise ModelError(f"It has {len(filled)} columns{listed}. Choose among them with x= and y=.")
@@ -231,9 +238,14 @@ def _number(cell: str, decimal: str) -> float | None:
 def _parse(text: str, layout: _Layout, decimal: str | None) -> Columns:
     header, columns = layout.header, layout.columns
     names = tuple((header.cell(c) if header else "") or f"column {c}" for c in columns)
+    most = limits.MAX_TABLE_VALUES + _HEADER_ROWS
+    if len(rows := list(islice(_rows(text, layout.separator), most + 1))) > most:
+        raise ModelError(
+            f"It has more rows than the limit of {limits.MAX_TABLE_VALUES:,}. Resample it more coarsely."
+        )
     rows = [
         row
-        for row in _rows(text, layout.separator)
+        for row in rows
         if (header is None or (row.number > header.number and row.cells != header.cells))
         and not (row.cells[0].startswith("#") and _is_comment(row))
     ]
@@ -243,6 +255,8 @@ def _parse(text: str, layout: _Layout, decimal: str | None) -> Columns:
         del rows[-1]  # a footnote
     if not rows:
         raise ModelError("There are no rows of numbers below the header.")
+    if layout.matrix:
+        rows[0].cells[0] = "0"  # the corner holds a caption, or nothing
     width = len((header or rows[0]).cells)
     for row in rows:
         if any(row.cells[width:]):
@@ -259,7 +273,7 @@ def _parse(text: str, layout: _Layout, decimal: str | None) -> Columns:
                     f"row {row.number}: The value of {name!r} {cause}{shown}. "
                     "Give a number, or delete the row."
                 )
-    return Columns(names, _values(rows, layout, decimal), [row.number for row in rows])
+    return Columns(names, _values(rows, layout, decimal), [row.number for row in rows], layout.matrix)
 
 
 def _is_comment(row: Row) -> bool:

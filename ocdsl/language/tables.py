@@ -170,7 +170,8 @@ class Table:
         ----------
         x, y : heading, or position from 0
             The columns of the argument and of the value; a file with two columns needs neither. With a
-            pair for `x`, the file has one row for each point of a grid, in any order.
+            pair for `x`, the file has one row for each point of a grid, in any order. With neither, it may
+            also be a matrix, with the first argument down its side and the second along its top.
         decimal : "." or ","
             Needed only where the file leaves it open, as ``1.234`` between semicolons does.
         encoding : str
@@ -189,6 +190,11 @@ class Table:
             return f"row {columns.rows[index]}"
 
         try:
+            if columns.matrix:
+                places, values = [columns.values[1:, 0], columns.values[0, 1:]], columns.values[1:, 1:]
+                _check_rising(places[0], "the first argument", lambda index: row(index + 1))
+                _check_rising(places[1], "the second argument", lambda _: row(0))
+                return cls(places, values, kind, outside=outside, name=name or "table")
             if len(places) == 2:
                 places, values = _as_grid(places, values, columns.names, row)
             for axis, heading in zip(places, columns.names, strict=False):

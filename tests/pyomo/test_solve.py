@@ -52,7 +52,7 @@ def test_infeasible():
 def move(sign=1):
     """The optimum is u = target / 2, at a cost of weight * target**2 / 2."""
     m = oc.Model("move", horizon=2.0)
-    x, u = m.state("x", initial=0, final=m.parameter("target", 3.0)), m.control("u")
+    x, u = m.state("x", initial=0, final=m.parameter("target", 3.0)), m.control("dual")
     m.dynamics(x.dot == u)
     (m.minimize if sign > 0 else m.maximize)(sign * m.parameter("weight", 1.0) * oc.integral(u**2))
     return m

@@ -71,6 +71,14 @@ def test_a_grid_in_any_order(read):
         read(content + "0;0;7\n", x=("mach", "alt"), y="thrust")
 
 
+@pytest.mark.parametrize("corner", ["", "mach \\ alt"])
+def test_a_matrix_with_its_axes(read, corner):
+    content = f"Thrust\n\n{corner};0;10\n0;1;2\n0,5;3;4\n"
+    assert read(content, x=None, y=None) == ([0, 0.5], [0, 10], [[1, 2], [3, 4]])
+    with pytest.raises(oc.ModelError, match="row 6: the first argument = 0.2 comes after 0.5"):
+        read(content + "0,2;5;6\n", x=None, y=None)
+
+
 def test_an_ambiguous_number_is_not_guessed(read):
     content = "distance;höhe\n0;5\n1.250;7\n"
     with pytest.raises(oc.ModelError, match=r"row 3: '1.250' is ambiguous.*decimal="):
@@ -110,6 +118,9 @@ def test_bad_files(read, content, message):
 def test_a_file_that_is_absent_or_too_large(read, tmp_path, monkeypatch):
     with pytest.raises(oc.ModelError, match="Cannot read the table"):
         oc.table.from_csv(tmp_path / "absent.csv")
+    monkeypatch.setattr(limits, "MAX_TABLE_VALUES", 10)
+    with pytest.raises(oc.ModelError, match="more rows than the limit"):
+        read(PLAIN * 100)
     monkeypatch.setattr(limits, "MAX_TABLE_BYTES", 20)
     with pytest.raises(oc.ModelError, match="larger than the limit"):
         read(PLAIN)
