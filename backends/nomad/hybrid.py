@@ -181,7 +181,7 @@ class _Hybrid:
         self._close()
         self._place(tuple(sorted((*self.knots.added, knot))), paths)
         if self.request.options.budget is None:
-            self.budget = self.evaluations + min(200, 8 + 8 * len(self.knots.pins))
+            self.budget = self.evaluations + min(200, 8 + 4 * len(self.knots.pins))
 
     def _close(self) -> None:
         blackbox = self.blackbox

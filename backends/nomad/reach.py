@@ -61,8 +61,7 @@ def explore(
     bounded = np.isfinite(np.array(variable_bounds(problem, p))[:, problem.nx :]).all()
     cost = found.view(reading, plateau, p).objective
     task = Task(
-        p, Units(scales, radius, abs(cost) + 1.0), reading, plateau, np.zeros(problem.nx), base, reading
-    )
+        p, Units(scales, radius, abs(cost) + 1.0), reading, plateau, np.zeros(problem.nx), base)
     paths, sides = [base], np.tile(reading[pins], (2, 1))
     for index, side in np.ndindex(len(pins), 2):
         trial, lowest, pull = task, cost, np.eye(len(pins))[index] * (1 - 2 * side)
@@ -83,7 +82,7 @@ def explore(
             if abs(leg.misses[index]) < 0.99 or not (bounded or reached < lowest):
                 break
             wider = replace(trial.units, ranges=_GROWTH * trial.units.ranges)
-            trial, lowest = replace(trial, units=wider, start=leg.trajectory, start_reading=far), reached
+            trial, lowest = replace(trial, units=wider, start=leg.trajectory), reached
     smooth = smooth_part(problem)
     smooth_p = parameter_values(smooth, p, plateau=plateau)
     rolled = _random_paths(problem, grid, p, base, scales, random)

@@ -23,9 +23,10 @@ from ocdsl.running.monitor import Monitor
 from ..casadi.grid import Grid
 from ..casadi.outcome import Settings
 from ..casadi.runner import Runner, Work
-from .derived import parameter_values, per_unknown, with_parameters
+from .derived import parameter_values, per_unknown, read, with_parameters
 from .jumps import Plateau, jumps
 from .knots import Knots, positions
+from .rollout import Rollout
 
 LEAN = 1e-3
 """The weight of the cost while the misses are minimised. It picks the cheapest of the nearest paths."""
@@ -68,7 +69,6 @@ class Task:
     state: Array
     """Where the segment before it ended."""
     start: Trajectory
-    start_reading: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +154,7 @@ class Segment:
 
     def join(self, task: Task, monitor: Monitor) -> Leg:
         """Come as near to the proposal as possible, and then as cheaply as possible."""
+        task = replace(task, start=self._from_own_state(task))
         nearest = {
             "cost": LEAN / task.units.cost,
             "miss_weight": 1.0,
@@ -166,15 +167,24 @@ class Segment:
             legs.append(self._solve(task, monitor, **nearest, slack_weight=1.0, most_slack=np.inf))
         first = legs[-1]
         if not first.stalled:
-            room, reached = np.minimum(self._give, _ROOM), task.reading.copy()
-            reached[self.pins] += first.misses * task.units.ranges[self.mine]
+            room = np.minimum(self._give, _ROOM)
             box = {"least": first.misses - room, "most": first.misses + room, "most_slack": abs(first.slacks)}
-            task = replace(task, start=first.trajectory, start_reading=reached)
+            task = replace(task, start=first.trajectory)
             legs.append(self._solve(task, monitor, cost=1 / task.units.cost, **box))
         best = legs[-1] if legs[-1].converged else first
         return replace(
             best, stalled=first.stalled, iterations=sum(leg.iterations for leg in legs), solves=len(legs)
         )
+
+    def _from_own_state(self, task: Task) -> Trajectory:
+        """The neighbour's controls, run from where this segment really begins, if that stays in scale."""
+        start, grid = task.start, self.grid
+        if not self.nodes.start:
+            return start
+        p = parameter_values(self.problem, task.p)
+        rollout = Rollout(self.problem, grid.mesh, grid.scheme, grid.quadrature, p)
+        rolled = rollout(task.state, [start.arcs[0].u[:-1]], start.w)
+        return rolled if (np.abs(rolled.arcs[0].x) < 10 * task.units.scales.x).all() else start
 
     def stretch(self, task: Task, pull: Array, monitor: Monitor) -> Leg:
         """Minimise ``pull @ misses``, within one range of the proposal and whatever the jumps demand."""
@@ -186,7 +196,8 @@ class Segment:
         given = {"reading": task.reading, "plateau": task.plateau, "state": task.state}
         p = parameter_values(self.problem, task.p, ranges=task.units.ranges[self.mine], **given, **values)
         added, scales = self.problem.nw - self.nw, task.units.scales
-        misses = (task.start_reading - task.reading)[self.pins] / task.units.ranges[self.mine]
+        padded = replace(task.start, w=np.append(task.start.w, np.zeros(added)))
+        misses = (read(self.problem, padded, p)[self.pins] - task.reading[self.pins]) / task.units.ranges[self.mine]
         start = replace(task.start, w=np.concatenate([task.start.w, misses, np.zeros(added - len(misses))]))
         runner = Runner(self.problem, p, Settings(monitor=monitor, solver_options=ROUGH), Work())
         # Scales that are a new object are applied afresh, so the answer does not depend on earlier solves.
