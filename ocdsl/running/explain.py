@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from ..compiler.convex import nonconvexities
 from ..compiler.problem import Layout, Problem
 from ..compiler.structure import is_polynomial, quote, structure
 from ..errors import UnsupportedError
@@ -99,5 +100,6 @@ def _facts(problem: Problem) -> dict[str, str]:
         "cost": f"{'minimise' if problem.sign > 0 else 'maximise'}; {', '.join(terms) or 'constant'}"
         + "; quadratic integrands" * (quadratic and bool(problem.nq)),
         "constraints": f"{path} along the path and {len(problem.constraints)} at instants, besides bounds",
+        "convex": f"not shown: {doubts[0]}" if (doubts := nonconvexities(problem)) else "yes, and linear",
         "smoothness": "; ".join(rough) or "smooth",
     }

@@ -1,0 +1,144 @@
+"""From a request to a candidate: the mesh, the form, the warm start, and what is reported."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
+from ocdsl.compiler.problem import Array, Problem
+from ocdsl.errors import Error
+from ocdsl.running.monitor import Monitor
+
+from . import duals
+from .energy import least_energy
+from .general import General, cost_of, fits
+from .meshes import choose_scheme, refine
+from .options import SplittingOptions, iteration
+from .results import Iterate, Result, Settings
+from .stages import Discrete, Layout, layout
+from .transfer import carry
+
+DEFAULT_TOL = 1e-8
+_MOST_KEPT_BYTES = 2**28
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    layout: Layout
+    iterate: Iterate | None
+
+    def shifted(self, stages: int) -> WarmStart:
+        if self.iterate is None or stages <= 0 or len(self.layout.mesh.fractions) > 1:
+            return self
+        return WarmStart(self.layout, carry(self.layout, self.iterate, self.layout, stages))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(None), ()  # it refers to compiled code, and is of no use in another process
+
+
+@dataclass(frozen=True, eq=False)
+class _Last:
+    """The last solve of a problem, whose matrices and factorisation the next may use."""
+
+    general: General
+    iterate: Iterate
+
+
+def solve(problem: Problem, request: Request[SplittingOptions]) -> Candidate:
+    rule, p = iteration(request.method, request.options), request.p
+    feasibility = request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
+    settings = Settings(rule, request.tol or DEFAULT_TOL, feasibility, request.monitor)
+    scheme, quadrature, steps = request.scheme, request.quadrature, request.steps
+    warm = request.guess.warm_start
+    if not (isinstance(warm, WarmStart) and warm.layout.source.problem is problem):
+        warm = None
+    elif steps is None and scheme in (None, warm.layout.source.scheme):
+        scheme, steps = warm.layout.source.scheme, warm.layout.steps
+    scheme = scheme or choose_scheme(problem, p, steps)
+    if steps is None:
+        quick = replace(settings, iteration=iteration(None, SplittingOptions()), counts=dict(settings.counts))
+        chosen = quick if rule.plain else settings
+
+        def on_mesh(mesh: Layout, before: Result | None) -> Result:
+            return _solve(mesh, p, chosen, before and WarmStart(before.discrete.layout, before.iterate))
+
+        result = refine(problem, scheme, quadrature, p, chosen, on_mesh)
+        if rule.plain and result.status == Status.optimal:
+            result = _solve(result.discrete.layout, p, settings, None)
+    else:
+        result = _solve(layout(problem, scheme, quadrature, steps), p, settings, warm, remember=True)
+    return _candidate(result, settings)
+
+
+def _solve(
+    mesh: Layout, p: Array, settings: Settings, warm: WarmStart | None, *, remember: bool = False
+) -> Result:
+    problem, size = mesh.source.problem, cost_of(mesh, mesh.steps)[1]
+    discrete = Discrete(mesh, p)
+    if mesh.energy and (result := least_energy(discrete, settings)):
+        return result
+    if not fits(size):
+        return Result(
+            discrete, Status.failed, f"{mesh.steps} steps need about {size / 2**30:.0f} GB. Give fewer."
+        )
+    if settings.iteration.method == "dykstra":  # its projector is not accurate here, or the sets do not meet
+        settings = replace(settings, iteration=iteration(None, SplittingOptions()))
+    shelf: list[_Last] = problem.cached("splitting last solve", list)
+    last = next(iter(_take(shelf)), None) if remember else None
+    start = (
+        (warm.layout, warm.iterate) if warm and warm.iterate and warm.layout.source is mesh.source else None
+    )
+    if last is not None and start is None:
+        # The same question again gets the same answer, by the same steps.
+        if last.general.discrete.layout is mesh and (last.general.discrete.p != p).any():
+            start = mesh, last.iterate
+        else:
+            last = None
+    general = General(discrete, settings, last.general if last else None)
+    result = general.solve(start)
+    if remember and result.iterate and size <= _MOST_KEPT_BYTES:
+        shelf[:] = [_Last(general, result.iterate)]
+    result.stats["method"] = settings.iteration.method
+    return result
+
+
+def _take(shelf: list[_Last]) -> list[_Last]:
+    """Empty the shelf in one step, so that two threads never share a workspace."""
+    try:
+        return [shelf.pop()]
+    except IndexError:
+        return []
+
+
+def _candidate(result: Result, settings: Settings) -> Candidate:
+    discrete, counts, path = result.discrete, settings.counts, result.trajectory
+    stats = {**counts, **result.stats}
+    stats["iterations"] = counts["sweeps"] + counts["newton_steps"] + counts["barrier_steps"]
+    method = stats.pop("method", settings.iteration.method)
+    candidate = Candidate(result.status, result.message, path, result.cost, method, result.bound, stats=stats)
+    if result.costate is None or path is None:
+        return candidate
+    costate = cache(result.costate)
+
+    @cache
+    def with_rows() -> tuple[Iterate, Array]:
+        """The energy form has no multiplier for each row, so the general one is asked for them."""
+        found = result
+        if found.iterate is None:
+            fresh = Settings(
+                iteration(None, SplittingOptions()), DEFAULT_TOL, settings.feasibility, Monitor()
+            )
+            found = General(discrete, fresh).solve()
+        if found.iterate is None or found.costate is None:
+            raise Error(f"The multipliers could not be found. {found.message}")
+        return found.iterate, found.costate()
+
+    return replace(
+        candidate,
+        costate=lambda: costate()[:, : discrete.layout.source.problem.nx],
+        hamiltonian=lambda: duals.hamiltonian(discrete, path, costate()),
+        sensitivity=lambda: duals.sensitivity(discrete, with_rows()[0].z, with_rows()[0].y, with_rows()[1]),
+        multipliers=lambda: duals.multipliers(discrete, with_rows()[0].y),
+        warm_start=WarmStart(discrete.layout, result.iterate),
+    )

@@ -1,0 +1,247 @@
+"""The paper's iterations, each fused into one pass over the controls.
+
+In the scaled controls v the cost is |v|^2 / 2, B is a box, and A is {v : basis @ v = target} for a basis
+with orthonormal rows. So the exact projection onto A is ``v - basis.T @ (basis @ v - target)``.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ocdsl.compiler.problem import Array
+
+from .native import inner, kernel
+from .stages import FIRST_ROW, LOWER, MATRIX, OFFSET, TEMPLATE, UPPER, VECTOR, Stages
+
+_CHUNK = 512  # controls; a chunk of every array fits in the fastest cache
+
+
+class Sets(NamedTuple):
+    """A control is ``centre + unit * v``."""
+
+    basis: Array
+    target: Array
+    lower: Array
+    upper: Array
+    centre: Array
+    unit: Array
+
+
+@kernel
+def eliminate_states(stages: Stages, adjoint: Array, sets: Sets) -> tuple[float, float]:
+    """Fill the sets, given the end conditions ``adjoint @ x = sets.target``. The basis is still raw.
+
+    Returns the cost at v = 0, which is NaN if a control has no weight, and how far the adjoint grew.
+    """
+    lookup, matrices, vectors, n = stages.lookup, stages.matrices, stages.vectors, stages.n
+    basis, target, lower, upper, centres, units = sets
+    width, last = matrices.shape[2], len(lookup) - 2
+    cost, growth, row = vectors[lookup[last, VECTOR], n + width], 0.0, np.empty(n)
+    for k in range(last - 1, -1, -1):
+        template, matrix, vector = lookup[k, TEMPLATE], lookup[k, MATRIX], lookup[k, VECTOR]
+        first = k * (width - n) - n
+        cost += vectors[vector, n + width]
+        for j in range(n, width):
+            weight, slope = matrices[matrix, n + j, j], vectors[vector, n + j]
+            if not weight > 0:
+                return np.nan, 0.0
+            centres[first + j], units[first + j] = -slope / weight, 1 / np.sqrt(weight)
+            lower[first + j], upper[first + j] = -np.inf, np.inf
+            cost += slope * centres[first + j] / 2
+        for r in range(lookup[k + 1, FIRST_ROW] - lookup[k, FIRST_ROW]):
+            j, at = stages.spans[template, n + width + r, 0], n + width + 1 + 4 * r
+            factor = matrices[matrix, n + width + r, j]
+            if factor == 0:
+                return np.nan, 0.0
+            offset, inverse = (
+                vectors[vector, at + OFFSET] + factor * centres[first + j],
+                1 / (factor * units[first + j]),
+            )
+            a, b = (
+                (vectors[vector, at + LOWER] - offset) * inverse,
+                (vectors[vector, at + UPPER] - offset) * inverse,
+            )
+            lower[first + j] = max(lower[first + j], a if factor > 0 else b)
+            upper[first + j] = min(upper[first + j], b if factor > 0 else a)
+            if not lower[first + j] <= upper[first + j]:
+                return np.nan, 0.0
+        for i in range(len(target)):
+            drift = 0.0
+            for a in range(n):
+                row[a] = adjoint[i, a]
+                drift += row[a] * vectors[vector, a]
+            for j in range(width):
+                total = 0.0
+                for a in range(n):
+                    total += row[a] * matrices[matrix, a, j]
+                if j < n:
+                    adjoint[i, j], growth = total, max(growth, abs(total))
+                else:
+                    basis[i, first + j] = total * units[first + j]
+                    drift += total * centres[first + j]
+            target[i] -= drift
+    for i in range(len(target)):
+        for a in range(n):
+            target[i] -= adjoint[i, a] * stages.start[a]
+    return cost, growth
+
+
+@inner
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@inner
+def _add(factor: float, source: Array, target: Array) -> None:
+    for i in range(len(target)):
+        target[i] += factor * source[i]
+
+
+@kernel
+def orthonormalise(basis: Array, target: Array, mixing: Array) -> None:
+    """Gram-Schmidt, applied twice. A row that depends on earlier ones becomes zero; `mixing` follows along."""
+    for i in range(len(basis)):
+        before = _dot(basis[i], basis[i])
+        for turn in range(2 * i):
+            j = turn % i
+            overlap = _dot(basis[i], basis[j])
+            _add(-overlap, basis[j], basis[i])
+            _add(-overlap, mixing[j], mixing[i])
+            target[i] -= overlap * target[j]
+        after = _dot(basis[i], basis[i])
+        scale = 1 / np.sqrt(after) if after > 1e-24 * before else 0.0
+        target[i] *= scale
+        for j in range(basis.shape[1]):
+            basis[i, j] *= scale
+        for j in range(len(basis)):
+            mixing[i, j] *= scale
+
+
+@inner
+def _combine(basis: Array, weights: Array, start: int, out: Array) -> None:
+    for j in range(len(out)):
+        out[j] = 0.0
+    for i in range(len(weights)):
+        _add(weights[i], basis[i, start:], out)
+
+
+@kernel
+def sweeps(
+    sets: Sets,
+    x: Array,
+    shadow: Array,
+    miss: Array,
+    rule: Array,
+    dykstra: bool,
+    swap: bool,
+    tol: float,
+    limit: int,
+) -> tuple[int, bool]:
+    """Iterate until no control changes by more than `tol`. Returns the iterations, and whether it is so.
+
+    With rule = (lam, beta, gamma), Douglas-Rachford and AAC are both
+    ``b = P(lam x); x += gamma (Q(2 beta b - x) - b)``. `shadow` gets b, or Dykstra's point in A, and
+    Dykstra's x is the sum of that point and its correction. `miss` is ``basis @ v - target`` for the next
+    v to be projected onto A; if it is NaN, a first pass sets it.
+    """
+    lam, beta, gamma = rule[0], rule[1], rule[2]
+    scratch, ahead, moving = np.empty(_CHUNK), np.empty(len(miss)), 1
+    done = -1 if len(miss) and np.isnan(miss[0]) else 0
+    while done < limit and moving:
+        moving = 0 if done >= 0 else 1
+        for i in range(len(miss)):
+            ahead[i] = -sets.target[i]
+        for start in range(0, len(x), _CHUNK):
+            here, seen = x[start : start + _CHUNK], shadow[start:]
+            lower, upper, unit, normal = (
+                sets.lower[start:],
+                sets.upper[start:],
+                sets.unit[start:],
+                scratch[: len(here)],
+            )
+            if done >= 0:
+                _combine(sets.basis, miss, start, normal)
+                for j in range(len(here)):
+                    if dykstra:
+                        b = min(max(here[j], lower[j]), upper[j]) - normal[j]
+                        move, delta = -normal[j], b - seen[j]
+                    elif swap:
+                        b = lam * here[j] - normal[j]
+                        move = delta = gamma * (min(max(2 * beta * b - here[j], lower[j]), upper[j]) - b)
+                    else:
+                        b = min(max(lam * here[j], lower[j]), upper[j])
+                        move = delta = gamma * ((2 * beta - 1) * b - here[j] - normal[j])
+                    here[j], seen[j] = here[j] + move, b
+                    moving += not abs(delta * unit[j]) <= tol
+            for j in range(len(here)):
+                b = min(max(lam * here[j], lower[j]), upper[j])
+                normal[j] = b if dykstra else lam * here[j] if swap else 2 * beta * b - here[j]
+            for i in range(len(miss)):
+                ahead[i] += _dot(normal, sets.basis[i, start:])
+        for i in range(len(miss)):
+            miss[i] = ahead[i]
+        done += 1
+    return done, not moving
+
+
+@kernel
+def dual(sets: Sets, multipliers: Array, v: Array, gradient: Array, hessian: Array) -> tuple[float, bool]:
+    """The dual function, and whether the multipliers give a plane that separates A from B.
+
+    v gets the Lagrangian's minimiser in the box, and `hessian` minus the generalised second derivative.
+    """
+    basis, scratch, value, support = sets.basis, np.empty(_CHUNK), 0.0, 0.0
+    for i in range(len(gradient)):
+        gradient[i] = sets.target[i]
+        for j in range(i + 1):
+            hessian[i, j] = 0.0
+    for start in range(0, len(v), _CHUNK):
+        here, lower, upper = v[start : start + _CHUNK], sets.lower[start:], sets.upper[start:]
+        pull = scratch[: len(here)]
+        _combine(basis, multipliers, start, pull)
+        for j in range(len(here)):
+            here[j] = min(max(pull[j], lower[j]), upper[j])
+            value += here[j] * here[j] / 2
+            support += pull[j] * (upper[j] if pull[j] > 0 else lower[j] if pull[j] < 0 else 0.0)
+        for i in range(len(gradient)):
+            row = basis[i, start:]
+            gradient[i] -= _dot(here, row)
+            for j in range(i + 1):
+                other, total = basis[j, start:], 0.0
+                for a in range(len(here)):
+                    total += row[a] * other[a] * (here[a] == pull[a])
+                hessian[i, j] = hessian[j, i] = hessian[i, j] + total
+    reach = _dot(multipliers, sets.target)
+    return value + _dot(multipliers, gradient), support < reach - 1e-10 * abs(reach)
+
+
+@kernel
+def roll_out(stages: Stages, sets: Sets, v: Array, x: Array, u: Array) -> None:
+    lookup, matrices, vectors, n, m = stages.lookup, stages.matrices, stages.vectors, stages.n, u.shape[1]
+    for i in range(n):
+        x[0, i] = stages.start[i]
+    for k in range(len(x) - 1):
+        matrix, vector = lookup[k, MATRIX], lookup[k, VECTOR]
+        for j in range(m):
+            u[k, j] = u[k + 1, j] = sets.centre[k * m + j] + sets.unit[k * m + j] * v[k * m + j]
+        for i in range(n):
+            total = vectors[vector, i]
+            for j in range(m):
+                total += matrices[matrix, i, n + j] * u[k, j]
+            for j in range(n):
+                total += matrices[matrix, i, j] * x[k, j]
+            x[k + 1, i] = total
+
+
+@kernel
+def roll_back(stages: Stages, costate: Array) -> None:
+    """Fill the costates from the last one."""
+    for k in range(len(costate) - 2, -1, -1):
+        for j in range(stages.n):
+            for i in range(stages.n):
+                costate[k, j] += costate[k + 1, i] * stages.matrices[stages.lookup[k, MATRIX], i, j]

@@ -1,0 +1,196 @@
+"""Solving one discrete problem of any kind: which steps to try, and in what order.
+
+1. From an earlier iterate, or from a coarser mesh, or from a few sweeps: Newton steps on the active set.
+2. If the active set does not settle: barrier steps, and then a polish on the set that they found.
+3. If those stall: the distance between the sets, which tells an infeasible problem from a hard one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ocdsl import limits
+from ocdsl.backend import Status
+from ocdsl.compiler.problem import Array
+
+from . import duals
+from .condensing import Condensed, condensed_cost, condenses, riccati_cost
+from .conflicts import describe
+from .results import Iterate, Result, Settings, trajectory
+from .solver import Solver
+from .stages import Discrete, Layout, Stages, layout
+from .state import APART, DIVERGED, SOLVED
+from .transfer import carry
+
+_COARSEST, _COARSENING = 40, 8
+_MOST_GROWTH = 1e4  # of a response to a control; past it the condensed problem is too ill-conditioned
+_MOST_SWEEPS = 200_000
+_ALLOWANCE = 10
+"""The bound allows for a dual residual over this many times the size of each variable."""
+
+
+class General:
+    """One discrete problem in the form that suits it. `previous` lends its matrices and its factorisation."""
+
+    def __init__(self, discrete: Discrete, settings: Settings, previous: General | None = None) -> None:
+        self.discrete, self.settings = discrete, settings
+        self.condensed: Condensed | None = None
+        self.kept: Solver | None = None
+        self.stages: Stages
+        if previous is not None and discrete.shares_matrices(previous.discrete):
+            self.condensed, self.kept = previous.condensed, previous.kept
+            self.stages = discrete.stages(previous.stages.matrices)
+        else:
+            if condenses(discrete.layout, discrete.layout.steps):
+                self.condensed = Condensed(discrete)
+                if not self.condensed.growth <= _MOST_GROWTH and fits(
+                    riccati_cost(discrete.layout, discrete.layout.steps)[1]
+                ):
+                    self.condensed = None
+            if self.condensed is None:
+                self.stages = discrete.stages()
+        if self.condensed is not None:
+            self.stages = self.condensed.stages(discrete)
+
+    def solve(self, start: tuple[Layout, Iterate] | None = None) -> Result:
+        stages = self.stages
+        if not np.isfinite(stages.matrices.sum()) or np.isnan(stages.vectors).any():
+            return self._verdict(Status.failed, "The model gives NaN or infinity at some time on the mesh.")
+        if self.settings.iteration.plain:
+            return self._plain()
+        return self.newton(start) or self._safeguard()
+
+    def newton(self, start: tuple[Layout, Iterate] | None) -> Result | None:
+        """The result, if Newton's method settles."""
+        here = self.discrete.layout
+        same_mesh = start is not None and start[0] is here
+        if start is not None and (same_mesh or start[1].curved):
+            iterate = start[1] if same_mesh else carry(*start, here)
+            reuse = same_mesh and self.kept is not None
+            solver, self.kept = self.kept if reuse and self.kept else Solver(self.stages, self.settings), None
+            solver.restart(self.stages, self.settings)
+            solver.work.z[:] = self.condensed.contract(iterate.z) if self.condensed else iterate.z
+            solver.rows.y[:] = iterate.y
+            if not reuse and len(iterate.sizes) == len(solver.scales.sizes):
+                solver.scales.sizes[:] = iterate.sizes
+            limit, patience = (15, 3) if iterate.curved else (5, 2)
+            if solver.newton(limit, patience, curved=iterate.curved, rescale=not reuse) == SOLVED:
+                return self._solution(solver, curved=iterate.curved)
+            if not (same_mesh and iterate.curved):
+                return None
+        elif start is not None:
+            return None
+        if not here.curved:
+            return None
+        if here.steps >= 4 * _COARSEST and here.source.scheme != "discrete" and not self.condensed:
+            source, steps = here.source, max(_COARSEST, here.steps // _COARSENING)
+            coarse = Discrete(
+                layout(source.problem, source.scheme, source.quadrature, steps), self.discrete.p
+            )
+            found = General(coarse, self.settings).newton(None)
+            return found and found.iterate and self.newton((coarse.layout, found.iterate))
+        solver = self._pilot()
+        if solver.curved and (solver.sweep(6) == SOLVED or solver.newton(15, 2) == SOLVED):
+            return self._solution(solver, curved=True)
+        return None
+
+    def _pilot(self) -> Solver:
+        """A solver whose iterate is on the dynamics, and has about the size of the solution."""
+        solver = Solver(self.stages, self.settings)
+        solver.sweep(2)
+        return solver
+
+    def _safeguard(self) -> Result:
+        solver, monitor = self._pilot(), self.settings.monitor
+        outcome = solver.barrier(patience=4)
+        if outcome != SOLVED and not monitor.stop:
+            for height, level, damping in ((1e3, 1e12, 1e-11), (1.0, 1e9, 1e-9), (1e6, 1e14, 1e-9)):
+                solver = self._pilot()
+                if conflict := self._conflict(solver):
+                    return conflict
+                outcome = solver.barrier(25, height, level, damping)
+                if outcome == DIVERGED:
+                    return self._verdict(
+                        Status.unbounded, "The cost falls without limit. Bound or weigh the controls."
+                    )
+                if outcome == SOLVED or monitor.stop:
+                    break
+        if outcome != SOLVED:
+            return self._unfinished(solver)
+        result = self._solution(solver, curved=False)
+        solver.round_multipliers()
+        if not len(solver.rows.cones) and solver.newton(3, 2, curved=(curved := solver.curved)) == SOLVED:
+            result = self._solution(solver, curved=curved)
+            result.stats["polished"] = True
+        return result
+
+    def _conflict(self, solver: Solver) -> Result | None:
+        """The verdict on an infeasible problem. Otherwise the solver is left at a feasible point."""
+        outcome = solver.approach()
+        if solver.state["violation"] <= 0.9 * self.settings.feasibility:
+            solver.forgive()
+        elif outcome == APART:
+            message, stats = describe(self.discrete, solver.rows.y, solver.rows.penalty)
+            return replace(self._verdict(Status.infeasible, message), stats=stats)
+        return None
+
+    def _plain(self) -> Result:
+        rule, solver = self.settings.iteration, self._pilot()
+        if conflict := self._conflict(self._pilot()):
+            return conflict
+        # A relaxation of 2, which is alpha = 1, need not converge once the cost is flat in some direction.
+        solver.state["relaxation"] = min(rule.gamma / rule.beta, 1.95)
+        reflection = rule.lam if rule.method == "dr" else rule.beta
+        if solver.sweep(_MOST_SWEEPS, reflection / (1 - reflection)) == SOLVED:
+            return self._solution(solver, curved=False)
+        return self._unfinished(solver, " Leave out lam, alpha, beta and swap for the accelerated method.")
+
+    def _variables(self, solver: Solver) -> Array:
+        return self.condensed.expand(solver.work.z[0]) if self.condensed else solver.work.z.copy()
+
+    def _solution(self, solver: Solver, *, curved: bool) -> Result:
+        state, z, y, self.kept = solver.state, self._variables(solver), solver.rows.y.copy(), solver
+        cost, gap, residual = float(state["cost"]), float(state["gap"]), float(state["dual_residual"])
+        bound = (
+            min(float(state["dual"]), cost - gap) - _ALLOWANCE * residual - 1e-13 * float(state["cost_size"])
+        )
+        costate = (
+            partial(duals.adjoint, self.discrete, z, y) if self.condensed else solver.work.costate.copy().view
+        )
+        return Result(
+            self.discrete,
+            Status.optimal,
+            f"The constraints hold and the duality gap is {gap:.1e}.",
+            trajectory(self.discrete, z),
+            cost,
+            bound,
+            costate,
+            Iterate(z, y, solver.scales.sizes.copy(), curved),
+            {"form": "condensed" if self.condensed else "riccati", "gap": gap, "dual_residual": residual},
+        )
+
+    def _unfinished(self, solver: Solver, advice: str = "") -> Result:
+        monitor, z = self.settings.monitor, self._variables(solver)
+        why = f"Stopped by {monitor.why}" if monitor.stop else "The iteration did not converge"
+        if not np.isfinite(z).all():
+            return self._verdict(
+                Status.failed, f"{why}, and its numbers overflowed. Check the step and the scales."
+            )
+        status = Status.feasible if solver.violation() <= self.settings.feasibility else Status.failed
+        message = f"{why}; the constraints are missed by {solver.violation():.3g}.{advice}"
+        return Result(self.discrete, status, message, trajectory(self.discrete, z))
+
+    def _verdict(self, status: Status, message: str) -> Result:
+        return Result(self.discrete, status, message)
+
+
+def fits(size: float) -> bool:
+    return size < 2**28 or size < limits.memory_bytes() / 2
+
+
+def cost_of(layout: Layout, steps: int) -> tuple[float, float]:
+    """Rough seconds and bytes, in the form that will be used."""
+    return (condensed_cost if condenses(layout, steps) else riccati_cost)(layout, steps)

@@ -1,0 +1,68 @@
+"""What goes into the solve of one discrete problem, and what comes out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ocdsl.backend import Status
+from ocdsl.compiler.problem import Array
+from ocdsl.compiler.trajectory import Arc, Trajectory
+from ocdsl.running.monitor import Monitor
+
+from .options import Iteration
+from .stages import Discrete
+
+COUNTED = ("sweeps", "newton_steps", "barrier_steps", "factorisations")
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    iteration: Iteration
+    tol: float
+    feasibility: float
+    monitor: Monitor
+    counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(COUNTED, 0))
+    """The work done so far, on all meshes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """The variables of each stage and the multiplier of each row: a warm start."""
+
+    z: Array
+    y: Array
+    sizes: Array
+    curved: bool
+    """Whether Newton's method settled on it, so that it is worth carrying to a finer mesh."""
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    discrete: Discrete
+    status: Status
+    message: str
+    trajectory: Trajectory | None = None
+    cost: float | None = None
+    bound: float | None = None
+    costate: Callable[[], Array] | None = None
+    """Of the lifted state."""
+    iterate: Iterate | None = None
+    stats: dict[str, Any] = field(default_factory=dict)
+
+
+def trajectory(discrete: Discrete, z: Array) -> Trajectory:
+    """The user's variables among those of the stages."""
+    source, starts, arcs = discrete.layout.source, discrete.layout.starts, []
+    problem = source.problem
+    for phase, first, end in zip(problem.phases, starts, starts[1:], strict=False):
+        u = z[first:end, source.n : source.n + problem.nu].copy()
+        u[-1] = u[-2]
+        lower, upper = phase.control_box.at(discrete.p)
+        np.minimum(np.maximum(u, lower, out=u), upper, out=u)  # by no more than rounding, in a success
+        arcs.append(Arc(discrete.t[first:end], z[first:end, : problem.nx].copy(), u))
+    w = z[0, problem.nx + source.lifted.totals.numel() :][: problem.nw].copy()
+    return Trajectory(tuple(arcs), w, source.scheme, source.quadrature)

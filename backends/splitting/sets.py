@@ -1,0 +1,141 @@
+"""The projections onto intervals and cones, and their derivatives.
+
+For rows r with multipliers y and penalty sigma, everything follows from the trial multiplier
+``sigma * (v - prox(v))`` at v = r + y / sigma, which is the gradient of the augmented Lagrangian.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ocdsl.compiler.problem import Array
+
+from .native import inner
+from .stages import FIRST_ROW, LOWER, MATRIX, OFFSET, TEMPLATE, UPPER, VECTOR, WEIGHT, Stages
+from .templates import KIND, SIZE, SLOT
+
+
+class Rows(NamedTuple):
+    """One entry for each row of each stage.
+
+    An interval's row is kept as its distances past both bounds, so that a large penalty does not magnify
+    the rounding of the row itself. In a cone both are minus infinity, and `value` has the row.
+    """
+
+    above: Array
+    below: Array
+    value: Array
+    weight: Array
+    penalty: Array
+    y: Array
+    trial: Array
+    change: Array
+    """What the last step does to the row."""
+    apart: Array
+    """The penalty times the row minus its last projection: the memory of the Douglas-Rachford sweeps."""
+    curvature: Array
+    """The derivative of `trial`: this diagonal, and in a cone ``bend * n n' + edge * (n - e0) (n - e0)'``,
+    where n is `normal` and e0 picks the first row."""
+    normal: Array
+    bend: Array
+    edge: Array
+    slot: Array
+    cones: Array
+    """The first row of each cone, and the one after its last."""
+
+
+@inner
+def load(stages: Stages, rows: Rows, z: Array) -> None:
+    """Evaluate the rows at z."""
+    lookup, matrices, vectors, spans = stages.lookup, stages.matrices, stages.vectors, stages.spans
+    skip, cone = stages.n + z.shape[1], 0
+    for k in range(len(z)):
+        template, matrix, vector = lookup[k, TEMPLATE], lookup[k, MATRIX], lookup[k, VECTOR]
+        for r in range(lookup[k + 1, FIRST_ROW] - lookup[k, FIRST_ROW]):
+            i, at = lookup[k, FIRST_ROW] + r, skip + 1 + 4 * r
+            value = vectors[vector, at + OFFSET]
+            for j in range(spans[template, skip + r, 0], spans[template, skip + r, 1]):
+                value += matrices[matrix, skip + r, j] * z[k, j]
+            rows.weight[i], rows.slot[i] = vectors[vector, at + WEIGHT], stages.rows[template, r, SLOT]
+            if stages.rows[template, r, KIND] != 0:
+                rows.above[i], rows.below[i], rows.value[i] = -np.inf, -np.inf, value
+                if stages.rows[template, r, SIZE] > 0:
+                    rows.cones[cone, 0], rows.cones[cone, 1] = i, i + stages.rows[template, r, SIZE]
+                    cone += 1
+            else:
+                rows.above[i] = value - vectors[vector, at + UPPER]
+                rows.below[i] = vectors[vector, at + LOWER] - value
+
+
+@inner
+def project(rows: Rows, keep_active: bool) -> tuple[int, int]:
+    """Set the trial multipliers and their derivatives. With `keep_active`, y alone says what is active.
+
+    Returns the last row whose derivative changed, and how many sets became active or ceased to be.
+    """
+    above, below, penalty, y, weights = rows.above, rows.below, rows.penalty, rows.y, rows.weight
+    trial, curvatures, last, switched = rows.trial, rows.curvature, -1, 0
+    for i in range(len(y)):
+        if above[i] == -np.inf and below[i] == -np.inf:
+            trial[i] = 0.0
+            continue
+        high, low, weight = y[i] + penalty[i] * above[i], y[i] - penalty[i] * below[i], weights[i]
+        value = min(max(max(high, 0.0) + min(low, 0.0), -weight), weight)
+        active = (high >= 0 or low <= 0) and abs(value) < weight
+        if keep_active:
+            active = (y[i] != 0 or above[i] == -below[i]) and abs(y[i]) < weight * (1 - 1e-9)
+            value = (high if y[i] > 0 else low) if active else y[i]
+        elif not active and curvatures[i] == 0 and value * trial[i] < 0:
+            switched += 1  # it crossed a kink in one step
+        trial[i], curvature = value, penalty[i] if active else 0.0
+        if curvature != curvatures[i]:
+            switched += active != (curvatures[i] > 0)
+            curvatures[i], last = curvature, i
+    for c in range(len(rows.cones)):
+        first, end = rows.cones[c, 0], rows.cones[c, 1]
+        sigma, norm = penalty[first], 0.0
+        for i in range(first + 1, end):
+            trial[i] = y[i] + sigma * rows.value[i]
+            norm += trial[i] ** 2
+        head, norm = y[first] + sigma * rows.value[first], np.sqrt(norm)
+        curved, apex = norm > abs(head), 1.0 if norm <= -head else 0.0
+        factor = (norm - head) / (2 * norm) if curved else apex
+        switched += curved != (rows.edge[first] != 0) or sigma * apex != curvatures[first]
+        if curved or rows.edge[first] != 0 or sigma * apex != curvatures[first]:
+            last = max(last, end - 1)
+        for i in range(first + 1, end):
+            rows.normal[i] = trial[i] / norm if curved else 0.0
+            trial[i], curvatures[i] = factor * trial[i], sigma * factor
+        trial[first], curvatures[first] = (head - norm) / 2 if curved else apex * head, sigma * apex
+        rows.bend[first], rows.edge[first] = sigma * (apex - factor), sigma / 2 if curved else 0.0
+    return last, switched
+
+
+@inner
+def measure(rows: Rows, y: Array, allowed: Array) -> tuple[float, float, float, float, float]:
+    """The rows' cost, their part of the Lagrangian, the gap between the two, the worst violation, and the
+    worst ratio of a violation to what its slot is `allowed`."""
+    cost = lagrangian = gap = violation = excess = 0.0
+    for i in range(len(y)):
+        distance = max(rows.above[i], rows.below[i])
+        if distance > -np.inf:
+            paid, priced = (
+                0.0,
+                y[i] * rows.above[i] if y[i] > 0 else -y[i] * rows.below[i] if y[i] < 0 else 0.0,
+            )
+            if distance > 0 and rows.weight[i] == np.inf:
+                violation, excess = max(violation, distance), max(excess, distance / allowed[rows.slot[i]])
+            elif distance > 0:
+                paid = rows.weight[i] * distance
+            cost, lagrangian, gap = cost + paid, lagrangian + priced, gap + abs(paid - priced)
+    for c in range(len(rows.cones)):
+        first, norm = rows.cones[c, 0], 0.0
+        priced = y[first] * rows.value[first]
+        for i in range(first + 1, rows.cones[c, 1]):
+            norm, priced = norm + rows.value[i] ** 2, priced + y[i] * rows.value[i]
+        distance = np.sqrt(norm) - rows.value[first]
+        violation, excess = max(violation, distance), max(excess, distance / allowed[rows.slot[first]])
+        lagrangian, gap = lagrangian + priced, gap + abs(priced)
+    return cost, lagrangian, gap, violation, excess

@@ -1,0 +1,235 @@
+"""The discrete problem as numbers: the form that the kernels read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ocdsl.compiler.clock import compiling
+from ocdsl.compiler.mesh import Mesh, uniform_mesh
+from ocdsl.compiler.problem import Array, Problem
+
+from .lifting import Site
+from .templates import KIND, SLOT, Template, Templates, templates
+
+TEMPLATE, MATRIX, VECTOR, FIRST_ROW = range(4)
+"""The columns of `Stages.lookup`."""
+OFFSET, LOWER, UPPER, WEIGHT = range(4)
+"""The four numbers that each row has in `Stages.vectors`."""
+
+
+class Stages(NamedTuple):
+    """Stage k reads ``matrices[lookup[k, MATRIX]]``, and so on: stages that are alike share their numbers.
+
+    `Template` gives the layout of a matrix and of a vector. The last row of `lookup` only ends the rows.
+    """
+
+    n: int
+    lookup: Array
+    matrices: Array
+    vectors: Array
+    rows: Array
+    """`Template.rows`, for each template."""
+    spans: Array
+    """For each template and each row of its matrix, the first column in use and the one after the last."""
+    free: Array
+    """The components of the first state that are unknown; the others are those of `start`."""
+    start: Array
+    family: Array
+    """For each slot, the slot whose penalty it takes."""
+    slot_share: Array
+    """The part of the horizon that a row of each slot stands for: 1 for an instant."""
+    column_group: Array
+    """Columns of one group have the same size."""
+    column_share: Array
+
+
+@dataclass(frozen=True)
+class Run:
+    """Consecutive stages with one template and one step, which is this fraction of their phase."""
+
+    template: int
+    first: int
+    count: int
+    phase: int
+    fraction: float
+
+
+class Layout:
+    """Which stage has which template, on one mesh. Each node of each phase is a stage."""
+
+    def __init__(self, source: Templates, steps: int) -> None:
+        self.source, self.steps = source, steps
+        self.mesh: Mesh = uniform_mesh(source.problem, steps)
+        self.starts: list[int] = np.cumsum([0, *map(len, self.mesh.fractions)]).tolist()
+        """The first stage of each phase, and then the number of stages."""
+        self.templates: list[Template] = []
+        self.runs = [run for phase in range(len(self.mesh.fractions)) for run in self._runs(phase)]
+        self.lookup = np.empty((self.starts[-1] + 1, 4), dtype=np.int32)
+        self.matrix_count = self.vector_count = self.row_count = 0
+        for run in self.runs:
+            template, along = self.templates[run.template], np.arange(run.count)
+            block = self.lookup[run.first : run.first + run.count]
+            block[:, TEMPLATE] = run.template
+            block[:, MATRIX] = self.matrix_count + along * template.linear_varies
+            block[:, VECTOR] = self.vector_count + along * template.offsets_vary
+            block[:, FIRST_ROW] = self.row_count + along * len(template.rows)
+            self.matrix_count += run.count if template.linear_varies else 1
+            self.vector_count += run.count if template.offsets_vary else 1
+            self.row_count += run.count * len(template.rows)
+        self.lookup[-1] = 0, 0, 0, self.row_count
+        most = max(len(template.rows) for template in self.templates)
+        self.rows = np.zeros((len(self.templates), most, 3), dtype=np.int64)
+        self.spans = np.zeros((len(self.templates), source.n + source.width + most, 2), dtype=np.int32)
+        for rows, spans, template in zip(self.rows, self.spans, self.templates, strict=True):
+            rows[: len(template.rows)] = template.rows
+            forms, columns = template.pattern
+            np.maximum.at(spans[:, 1], forms, columns.astype(np.int32) + 1)
+            spans[:, 0] = spans[:, 1]
+            np.minimum.at(spans[:, 0], forms, columns.astype(np.int32))
+        self.matrix_parameters = np.any([template.linear_parameters for template in self.templates], axis=0)
+        self.slot_share = np.where(source.running, 1 / self.mesh.steps, 1.0)
+        self.column_group = np.arange(source.width)
+        self.column_share = np.where(self.column_group < source.n, 1.0, 1 / self.mesh.steps)
+
+    def _runs(self, phase: int) -> list[Run]:
+        nodes, end = self.mesh.fractions[phase], len(self.mesh.fractions[phase]) - 1
+        sites: dict[int, tuple[Site, ...]] = {}
+        for site in self.source.lifted.sites:
+            if site.phase == phase:
+                node = self.mesh.node(phase, site.fraction) - site.last_interval
+                sites[node] = (*sites.get(node, ()), site)
+        edges = {0, end, end + 1, *sites, *(node + 1 for node in sites)}
+        if end != self.steps:  # nodes were inserted for instants, and the intervals beside them are short
+            short = np.flatnonzero(np.diff(nodes) * self.steps < 1 - 1e-10).tolist()
+            edges |= {*short, *(node + 1 for node in short)}
+        runs, ordered = [], sorted(edges)
+        for first, after in zip(ordered, ordered[1:], strict=False):
+            template = self.source.get(phase, first == end, sites.get(first, ()))
+            if template not in self.templates:
+                self.templates.append(template)
+            fraction = float(nodes[min(after, end)] - nodes[first]) / (after - first)
+            runs.append(
+                Run(
+                    self.templates.index(template), self.starts[phase] + first, after - first, phase, fraction
+                )
+            )
+        return runs
+
+    @cached_property
+    def curved(self) -> bool:
+        """Whether the sets are polyhedra and the cost may bend in every control."""
+        n, width = self.source.n, self.source.width
+        forms, columns = self.templates[0].pattern
+        return (
+            np.count_nonzero((forms == n + columns) & (columns >= n)) == width - n
+            and not self.rows[..., KIND].any()
+        )
+
+    @cached_property
+    def energy(self) -> bool:
+        """Whether the cost is a sum of squares of single controls, and only their bounds hold on the way."""
+        source, problem = self.source, self.source.problem
+        n, width = source.n, source.width
+        if not (
+            self.curved
+            and problem.nu
+            and (n, width) == (problem.nx, n + problem.nu)
+            and len(problem.phases) == 1
+        ):
+            return False
+        for template in self.templates:
+            forms, columns = template.pattern
+            cost, rows = (forms >= n) & (forms < n + width), forms >= n + width
+            if template.state_gradient or np.any(forms[cost] != n + columns[cost]):
+                return False
+            single = np.array_equal(np.sort(forms[rows]), n + width + np.arange(len(template.rows)))
+            if template is not self.templates[-1] and not (single and np.all(columns[rows] >= n)):
+                return False
+        return True
+
+    @cached_property
+    def row_places(self) -> tuple[Array, Array]:
+        """The stage and the slot of each row."""
+        stages = np.repeat(np.arange(self.starts[-1]), np.diff(self.lookup[:, FIRST_ROW]))
+        slots = [np.tile(self.templates[run.template].rows[:, SLOT], run.count) for run in self.runs]
+        return stages, np.concatenate(slots)
+
+    @cached_property
+    def positions(self) -> Array:
+        """For each stage, its phase plus how far into it it lies, halved so that phases do not touch."""
+        return np.concatenate([phase + nodes / 2 for phase, nodes in enumerate(self.mesh.fractions)])
+
+
+def layout(problem: Problem, scheme: str, quadrature: str | None, steps: int) -> Layout:
+    def build() -> Layout:
+        with compiling():
+            return Layout(templates(problem, scheme, quadrature), steps)
+
+    return problem.cached(("splitting layout", scheme, quadrature, steps), build)
+
+
+class Discrete:
+    """A layout at some values of the parameters."""
+
+    def __init__(self, layout: Layout, p: Array) -> None:
+        self.layout, self.p = layout, p
+        source, problem = layout.source, layout.source.problem
+        times = layout.mesh.times(problem, np.zeros(problem.nw), p)
+        self.t = times[0] if len(times) == 1 else np.concatenate(times)
+        self._durations = [float(t[-1] - t[0]) for t in times]
+        sides = source.start(p[None])[0][0]
+        lower, upper = sides[: problem.nx], sides[problem.nx :]
+        constants = range(problem.nx + source.lifted.totals.numel(), source.n)
+        self.free = np.array([*(lower != upper).nonzero()[0], *constants], dtype=np.int64)
+        self.start = np.zeros(source.n)
+        self.start[: problem.nx] = np.where(lower == upper, lower, 0)
+        self.vectors = np.zeros((layout.vector_count, source.n + source.width + 1 + 4 * layout.rows.shape[1]))
+        for run in layout.runs:
+            template, at = layout.templates[run.template], int(layout.lookup[run.first, VECTOR])
+            t = self.t[run.first : run.first + (run.count if template.offsets_vary else 1), None]
+            for start, (values,) in template.offsets.chunks(t, self.step(run), p):
+                self.vectors[at + start : at + start + len(values), : values.shape[1]] = values
+
+    def step(self, run: Run) -> Array:
+        return np.array([run.fraction * self._durations[run.phase]])
+
+    def shares_matrices(self, other: Discrete) -> bool:
+        """Whether the two differ only in their start, references and bounds."""
+        same = self.layout is other.layout and self._durations == other._durations
+        same = same and np.array_equal(self.free, other.free)
+        return same and not (self.p != other.p)[self.layout.matrix_parameters].any()
+
+    def matrices(self) -> Array:
+        layout, width = self.layout, self.layout.source.width
+        matrices = np.zeros((layout.matrix_count, layout.spans.shape[1], width))
+        for run in layout.runs:
+            template, at = layout.templates[run.template], int(layout.lookup[run.first, MATRIX])
+            count, batch = run.count if template.linear_varies else 1, max(1, 20_000 // width)
+            for start in range(0, count, batch):
+                t = self.t[run.first + start : run.first + min(start + batch, count)]
+                directions = np.eye(width) if len(t) == 1 else np.tile(np.eye(width), (len(t), 1))
+                (values,) = template.linear(t.repeat(width)[:, None], self.step(run), self.p, directions)
+                block = matrices[at + start : at + start + len(t), : values.shape[1]]
+                block[:] = values.reshape(len(t), width, -1).transpose(0, 2, 1)
+        return matrices
+
+    def stages(self, matrices: Array | None = None) -> Stages:
+        layout, matrices = self.layout, self.matrices() if matrices is None else matrices
+        return Stages(
+            n=layout.source.n,
+            lookup=layout.lookup,
+            matrices=matrices,
+            vectors=self.vectors,
+            rows=layout.rows,
+            spans=layout.spans,
+            free=self.free,
+            start=self.start,
+            family=layout.source.family,
+            slot_share=layout.slot_share,
+            column_group=layout.column_group,
+            column_share=layout.column_share,
+        )

@@ -1,0 +1,51 @@
+"""The scalars of a solve, in a record that the kernels can leave and take up again."""
+
+from __future__ import annotations
+
+import numpy as np
+
+SWEEP, NEWTON, PREDICT, CORRECT = range(4)
+"""The values of `move`: the kind of step that comes next."""
+
+RUNNING, SOLVED, STALLED, APART, DIVERGED = range(5)
+"""The values of `outcome`."""
+
+STATE = np.dtype(
+    [
+        ("move", np.int64),
+        ("outcome", np.int64),
+        ("sweeps", np.int64),
+        ("newton_steps", np.int64),
+        ("barrier_steps", np.int64),
+        ("factorisations", np.int64),
+        ("age", np.int64),  # steps since the method changed
+        ("setbacks", np.int64),  # steps that made little progress; past `patience` the method has stalled
+        ("patience", np.int64),
+        ("switched", np.int64),  # the fewest rows that a Newton step has moved into or out of the active set
+        ("sides", np.int64),  # the finite sides of intervals that the barrier holds
+        ("tol", np.float64),
+        ("feasibility", np.float64),
+        ("relaxation", np.float64),
+        ("level", np.float64),  # the penalty, in units of the cost's size over a row's size squared
+        ("damping", np.float64),  # the proximal weight, in the same units, where the cost is flat
+        ("cost_size", np.float64),
+        ("first_size", np.float64),
+        ("cost", np.float64),
+        ("dual", np.float64),  # the Lagrangian at the iterate
+        ("dual_residual", np.float64),
+        ("violation", np.float64),
+        ("excess", np.float64),  # the worst violation over what is allowed
+        ("gap", np.float64),
+        ("allowed_gap", np.float64),
+        ("barrier", np.float64),  # complementarity, relative to that of the barrier's first point
+        ("first_gap", np.float64),
+        ("remaining", np.float64),  # the part of the first residuals that the barrier has yet to remove
+        ("distance", np.bool_),  # whether to minimise the distance between the sets, and not the cost
+        ("load", np.bool_),  # whether the rows must be evaluated afresh
+        ("rescale", np.bool_),
+        ("stale", np.bool_),  # whether all stages must be factorised afresh
+        ("off_dynamics", np.bool_),
+        ("keep_active", np.bool_),
+    ],
+    align=True,
+)

@@ -1,0 +1,159 @@
+"""The few kinds of stage that a discrete problem is made of, as functions of time and the parameters.
+
+A stage has the variables z = (lifted state, controls, epigraph unknowns) and the affine forms
+
+    next state = F z + c,    gradient of the quadratic cost = H z + g,    rows = C z + d.
+
+The matrices are never differentiated out symbolically, which would be slow for large models: `linear`
+applies them to a direction.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.compiler import schemes
+from ocdsl.compiler.convex import lower_path, lower_stage
+from ocdsl.compiler.convex_terms import Kind, Lowered, Term
+from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.rows import RowFunction
+from ocdsl.compiler.symbolic import depends, rows_depending, symbols_used
+
+from .lifting import Site, bounds, lift
+
+KIND, SIZE, SLOT = range(3)
+"""The columns of `Template.rows`. Only the first row of a cone has a size."""
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    linear: RowFunction
+    """(t, h, p, direction) -> (F, H, C) stacked, times the direction."""
+    offsets: RowFunction
+    """(t, h, p) -> c, g, the constant cost, and then d, lower, upper and weight for each row in turn."""
+    rows: Array
+    pattern: tuple[Array, Array]
+    """The row and column of each entry of the stacked matrices that may be nonzero."""
+    state_gradient: bool
+    """Whether the cost may depend on the state."""
+    linear_varies: bool
+    offsets_vary: bool
+    """Whether they depend on time."""
+    linear_parameters: Array
+    """A mask of the parameters that the matrices depend on."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Base:
+    """What all the intervals of a phase, or its end, have in common."""
+
+    after: ca.SX
+    quadratic: ca.SX
+    lowered: Lowered
+
+
+class Templates:
+    """The templates of one problem under one scheme. Each row of each term has a slot, on every mesh."""
+
+    def __init__(self, problem: Problem, scheme: str, quadrature: str | None) -> None:
+        self.problem, self.scheme, self.quadrature = problem, scheme, quadrature
+        self.lifted = lifted = lift(problem)
+        self._h = ca.SX.sym("h")
+        self._state = ca.vertcat(problem.x, lifted.totals, lifted.constants)
+        self._first_slots: dict[Term, int] = {}
+        self._bases: dict[tuple[int, bool], _Base] = {}
+        for phase in range(len(problem.phases)):
+            self._add_bases(phase)
+        self.n: int = self._state.numel()
+        self.width = self.n + problem.nu + max(len(base.lowered.extras) for base in self._bases.values())
+        running = [term for base in self._bases.values() for term in base.lowered.terms]
+        instant = [term for local in lifted.sites.values() for term in local.terms]
+        self.owners: list[Term] = []
+        """The term of each slot."""
+        for term in dict.fromkeys(running + instant):
+            self._first_slots[term] = len(self.owners)
+            self.owners += [term] * term.rows.numel()
+        self.running = np.arange(len(self.owners)) < sum(t.rows.numel() for t in dict.fromkeys(running))
+        heads = [i if t.kind == Kind.interval else self._first_slots[t] for i, t in enumerate(self.owners)]
+        self.family = np.array(heads, dtype=np.int64)
+        """The slot whose penalty each slot takes: the rows of a cone must share one."""
+        rows = ca.vertcat(ca.SX(0, 1), *(term.rows for term in self._first_slots))
+        extras = [symbol for base in self._bases.values() for symbol in base.lowered.extras]
+        self.on_interval = rows_depending(rows, ca.vertcat(problem.u, *extras))
+        groups = [base.lowered.terms for base in self._bases.values()] + [instant]
+        self.compound = {
+            label for terms in groups for label, n in Counter(t.label for t in terms).items() if n > 1
+        }
+        """The constraints that became several terms, and so have no one multiplier."""
+        start = problem.initial
+        self.start = RowFunction(
+            ca.Function("start", [problem.p], [ca.densify(ca.vertcat(start.lower, start.upper))])
+        )
+        self._built: dict[tuple[int, bool, tuple[Site, ...]], Template] = {}
+
+    def get(self, phase: int, end: bool, sites: tuple[Site, ...]) -> Template:
+        """The template of an interval of a phase, or of its end, with the terms of some sites added."""
+        if (phase, end, sites) not in self._built:
+            self._built[phase, end, sites] = self._build(self._bases[phase, end], sites)
+        return self._built[phase, end, sites]
+
+    def _add_bases(self, index: int) -> None:
+        problem, lifted, phase = self.problem, self.lifted, self.problem.phases[index]
+        step = schemes.step(problem, self.scheme, self.quadrature, index)
+        after, gains = step.call([problem.t, self._h, problem.x, problem.u, problem.w, problem.p])
+        states = bounds(phase.state_box, problem.states, problem.x)
+        inner = Lowered([*bounds(phase.control_box, problem.controls, problem.u).values(), *states.values()])
+        quadratic, increments = lower_stage(problem, lifted.form, gains, self._h, inner)
+        lower_path(problem, lifted.form, index, inner, end=False)
+        after = ca.vertcat(after, lifted.totals + increments, lifted.constants)
+        self._bases[index, False] = _Base(after, quadratic, inner)
+
+        final = index == len(problem.phases) - 1
+        end = Lowered([term for i, term in states.items() if not (final and i in lifted.final_bounds)])
+        lower_path(problem, lifted.form, index, end, end=True)
+        after = ca.vertcat(problem.x if phase.jump is None else phase.jump, lifted.totals, lifted.constants)
+        self._bases[index, True] = _Base(ca.SX.zeros(after.numel()) if final else after, ca.SX(0), end)
+
+    def _build(self, base: _Base, sites: tuple[Site, ...]) -> Template:
+        problem, extras = self.problem, base.lowered.extras
+        unused = ca.SX.sym("unused", self.width - self.n - problem.nu - len(extras))
+        z = ca.vertcat(self._state, problem.u, *extras, unused)
+        quadratic, terms = base.quadratic, list(base.lowered.terms)
+        for site in sites:
+            quadratic = quadratic + self.lifted.sites[site].quadratic
+            terms += self.lifted.sites[site].terms
+        gradient = ca.gradient(quadratic, z)
+        forms = ca.densify(ca.vertcat(base.after, gradient, *(term.rows for term in terms)))
+        direction, zero = ca.SX.sym("direction", self.width), ca.SX.zeros(self.width)
+        linear = ca.densify(ca.substitute(ca.jtimes(forms, z, direction), z, zero))
+        table, details = [], []
+        for term in terms:
+            count = term.rows.numel()
+            sides = ca.repmat(ca.horzcat(term.lower, term.upper, term.weight), count, 1)
+            details.append(ca.vec(ca.horzcat(term.rows, sides).T))
+            for i in range(count):
+                size = count if term.kind != Kind.interval and not i else 0
+                table.append((term.kind, size, self._first_slots[term] + i))
+        offsets = ca.densify(ca.substitute(ca.vertcat(base.after, gradient, quadratic, *details), z, zero))
+        arguments = [problem.t, self._h, problem.p]
+        function = ca.Function("linear", [*arguments, direction], [linear])
+        rows, columns = function.jac_sparsity(0, 3).get_triplet()
+        return Template(
+            RowFunction(function),
+            RowFunction(ca.Function("offsets", arguments, [offsets])),
+            np.array(table, dtype=np.int64).reshape(-1, 3),
+            (np.array(rows, dtype=np.int64), np.array(columns, dtype=np.int64)),
+            depends(quadratic, self._state),
+            depends(linear, problem.t),
+            depends(offsets, problem.t),
+            symbols_used(linear, problem.p),
+        )
+
+
+def templates(problem: Problem, scheme: str, quadrature: str | None) -> Templates:
+    key = ("splitting templates", scheme, quadrature)
+    return problem.cached(key, lambda: Templates(problem, scheme, quadrature))
