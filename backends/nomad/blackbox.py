@@ -100,8 +100,7 @@ class Blackbox:
             for neighbour, reading, chain in zip(neighbours, readings, chains, strict=True):
                 state = chain[-1].trajectory.arcs[0].x[-1] if chain else np.zeros(self.knots.problem.nx)
                 plateau, start = self._jumps.plateau(reading, self.p), segment.part(neighbour.trajectory)
-                tasks.append(
-                    Task(self.p, self.units, reading.copy(), plateau, state, start))
+                tasks.append(Task(self.p, self.units, reading.copy(), plateau, state, start))
             legs = self._join(index, tasks, monitor)
             if monitor.stop:
                 return []

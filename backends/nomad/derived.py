@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ocdsl.compiler.problem import Array, Block, Box, Layout, Problem
+from ocdsl.compiler.scaling import Scales, variable_bounds
 from ocdsl.compiler.trajectory import Trajectory
 from ocdsl.compiler.widening import ADDED
 from ocdsl.results.audit import dynamics_miss, idle_row, point_row
@@ -42,6 +43,13 @@ def parameter_values(problem: Problem, p: Array, **added: Array | float | tuple[
     for name, value in added.items():
         values[problem.parameters[ADDED + name].slice] = value
     return values
+
+
+def grown(problem: Problem, p: Array, scales: Scales, factor: float) -> Scales:
+    """Sizes for a solve that must go this many times further than they suggest, as far as bounds allow."""
+    sizes = np.concatenate([scales.x, scales.u, scales.w])
+    sizes = np.maximum(sizes, np.minimum(factor * sizes, np.abs(variable_bounds(problem, p)).max(axis=0)))
+    return Scales(*np.split(sizes, [problem.nx, problem.nx + problem.nu]))
 
 
 def read(problem: Problem, trajectory: Trajectory, p: Array) -> Array:

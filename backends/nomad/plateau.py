@@ -23,7 +23,7 @@ from ocdsl.results.referee import referee
 from ..casadi.grid import Grid
 from ..casadi.outcome import Settings
 from ..casadi.runner import Runner, Solved, Work
-from .derived import parameter_values, per_unknown, read, with_boxes, with_parameters
+from .derived import grown, parameter_values, per_unknown, read, with_boxes, with_parameters
 from .jumps import Plateau, View, jumps
 from .knots import bounds
 from .segment import LEAN, NEAR_DYNAMICS, ROUGH, Units
@@ -31,7 +31,7 @@ from .segment import LEAN, NEAR_DYNAMICS, ROUGH, Units
 MARGIN = 1e-7
 """How far inside its edges a solution stays at least, as a part of the argument's size."""
 _OPEN = 1e3  # in the same unit, where an edge is put that the plateau does not have
-_ARRIVED = 1e-4  # in the same unit, how near a rough solve must come
+_ARRIVED = 2e-3  # in the same unit, how near a rough solve must come
 _EXACT = NEAR_DYNAMICS | {"mu_init": 1e-2}
 _BARRIERS = (1e-2, 1e-4, 1.0)
 _MOST_ITERATIONS = 150
@@ -82,13 +82,14 @@ def _confined(problem: Problem) -> Problem:
     a |= {name: ca.SX.sym(name) for name in ("give", "cost", "most_excess")} | {"plateau": found.pieces}
     excess, arguments = ca.SX.sym("excess", count), found.column("argument")
     room = excess * a["sizes"]
-    edges = ca.vertcat(a["lower"] - room - arguments, arguments - a["upper"] - room)
+    # Apart, so that a kink in an argument can become an epigraph on the side where that is exact.
+    edges = a["lower"] - room - arguments, arguments - a["upper"] - room
 
     def widened(box: Box) -> Box:
         give = a["give"] * (box.lower < box.upper)
         return Box(box.lower - give, box.upper + give, box.p)
 
-    constraints = (*found.constraints, Constraint(edges, False, ADDED + "the plateau"))
+    constraints = (*found.constraints, *(Constraint(edge, False, ADDED + "the plateau") for edge in edges))
     problem = replace(
         problem, objective=a["cost"] * found.objective + ca.sum1(excess), constraints=constraints
     )
@@ -130,6 +131,7 @@ class Plateaus:
         From another plateau, it first comes as near as it can. That tells of a plateau out of reach
         sooner than a failed solve would, and by how much.
         """
+        nearest = None
         if self.jumps.plateau(read(self.problem, start, self.p), self.p) != plateau:
             nearest = self._persist(plateau, start, grid, approach=True)
             if nearest.shortfall > _ARRIVED:
@@ -139,10 +141,10 @@ class Plateaus:
         if len(plateau) and np.isinf(inside.cost) and inside.violation < 1e-4:
             # Only the edge itself can be reached, as when x <= 5 and floor(x) = 5. The tolerance has room.
             give = 0.5 * self.settings.feasibility_tol
-            return self._solve(
+            inside = self._solve(
                 plateau, start, grid, _EXACT, np.minimum(inside.margins, 0.1 * give), give=give
             )
-        return inside
+        return nearest if nearest and np.isinf(inside.cost) else inside
 
     def _persist(self, plateau: Plateau, start: Trajectory, grid: Grid, approach: bool = False) -> Inside:
         """Try other barriers if IPOPT goes astray. A small one stays near the start, but crawls."""
@@ -175,6 +177,7 @@ class Plateaus:
         typical = np.maximum(per_unknown(problem, scales.x, scales.u, 0.0, scales.w), np.abs(reading))
         sizes = np.fmax(self.jumps.slopes(reading, plateau, p) @ typical, np.abs(view.arguments))
         outside = np.nan_to_num(np.fmax(view.lower - view.arguments, view.arguments - view.upper).clip(0))
+        scales = grown(problem, p, scales, (outside / np.where(sizes > 0, sizes, np.inf)).max(initial=1.0))
         sizes = np.where(np.fmax(sizes, outside) > 0, np.fmax(sizes, outside), 1.0)
         if margins is None:
             margins = np.tile(np.minimum(MARGIN * sizes, 0.01 * (view.upper - view.lower)), (2, 1))

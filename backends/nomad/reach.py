@@ -15,7 +15,7 @@ from ocdsl.running.monitor import Monitor
 
 from ..casadi.grid import Grid
 from ..casadi.runner import Work
-from .derived import parameter_values, per_unknown, read
+from .derived import grown, parameter_values, per_unknown, read
 from .first_path import smooth_part
 from .jumps import jumps
 from .knots import Knots, bounds
@@ -60,15 +60,17 @@ def explore(
     radius[radius == 0] = 1.0
     bounded = np.isfinite(np.array(variable_bounds(problem, p))[:, problem.nx :]).all()
     cost = found.view(reading, plateau, p).objective
-    task = Task(
-        p, Units(scales, radius, abs(cost) + 1.0), reading, plateau, np.zeros(problem.nx), base)
+    task = Task(p, Units(scales, radius, abs(cost) + 1.0), reading, plateau, np.zeros(problem.nx), base)
     paths, sides = [base], np.tile(reading[pins], (2, 1))
     for index, side in np.ndindex(len(pins), 2):
         trial, lowest, pull = task, cost, np.eye(len(pins))[index] * (1 - 2 * side)
         for _ in range(_MOST_ROUNDS):
             if monitor.stop:
                 break
-            leg = whole.stretch(trial, pull, monitor)
+            size = sizes[pins[index]]
+            factor = 1.0 if bounded or not size else trial.units.ranges[index] / (3 * size)
+            units = replace(trial.units, scales=grown(problem, p, scales, factor))
+            leg = whole.stretch(replace(trial, units=units), pull, monitor)
             work.solves, work.iterations = work.solves + 1, work.iterations + leg.iterations
             far = read(problem, leg.trajectory, p)
             if leg.stalled:  # where it got to is a hint; with none, NOMAD may look for itself

@@ -197,7 +197,9 @@ class Segment:
         p = parameter_values(self.problem, task.p, ranges=task.units.ranges[self.mine], **given, **values)
         added, scales = self.problem.nw - self.nw, task.units.scales
         padded = replace(task.start, w=np.append(task.start.w, np.zeros(added)))
-        misses = (read(self.problem, padded, p)[self.pins] - task.reading[self.pins]) / task.units.ranges[self.mine]
+        misses = (read(self.problem, padded, p)[self.pins] - task.reading[self.pins]) / task.units.ranges[
+            self.mine
+        ]
         start = replace(task.start, w=np.concatenate([task.start.w, misses, np.zeros(added - len(misses))]))
         runner = Runner(self.problem, p, Settings(monitor=monitor, solver_options=ROUGH), Work())
         # Scales that are a new object are applied afresh, so the answer does not depend on earlier solves.
