@@ -23,6 +23,16 @@ def following() -> oc.Model:
     return m
 
 
+def homing() -> oc.Model:
+    """Fly to the origin in a wind, with a limit on the airspeed."""
+    m = oc.Model("homing", horizon=2.0)
+    x, u = m.state("x", initial=[2, 1]), m.control("u", size=2)
+    m.dynamics(x.dot == u + m.parameter("wind", [0.2, 0]))
+    m.subject_to(oc.norm(u) <= m.parameter("speed", 1.0))
+    m.minimize(oc.integral(x @ x + 0.1 * u @ u))
+    return m
+
+
 def chain(masses: int) -> oc.Model:
     """Masses in a row on hardening springs, pushed at one end."""
     m = oc.Model(f"chain of {masses}", horizon=5.0)
@@ -56,14 +66,14 @@ def main() -> None:
         (load("cruise"), {"grid": 801}, cruise),
         (load("cruise"), {"grid": 20_001}, cruise),
         (load("allocation"), {"grid": 20_001}, weights),
-        (load("steering"), {"grid": 101, "steps": 20, "scheme": "heun"}, {"start": [1.02, 0.01]}),
         (following(), road, {"lead": 11.8, "wish": 14.2, "power": 15.5}),
+        (homing(), {"grid": 61, "steps": 10}, {"speed": 0.98, "wind": [0.21, 0.01]}),
     ]
     rows = [[m.name, options["grid"], *measure(m, options, moved, "wasp")] for m, options, moved in cases]
     table(["dp", "Nodes an axis", *columns], rows)
 
     pole = {"pole_mass": 0.31, "length": 0.505, "target": 0.02}
-    cases = [(load("cart_pole"), {"steps": steps, "scheme": "rk4"}, pole) for steps in (40, 200, 1000)]
+    cases = [(load("cart_pole"), {"steps": steps, "scheme": "rk4"}, pole) for steps in (40, 100, 400)]
     cases += [(chain(masses), {"steps": 100, "scheme": "rk4"}, {"stiffness": 2.02}) for masses in (3, 10)]
     rows = [[m.name, options["steps"], *measure(m, options, moved, "casadi")] for m, options, moved in cases]
     table(["trajectory", "Steps", *columns], rows)

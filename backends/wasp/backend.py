@@ -139,9 +139,7 @@ def _size_refusals(problem: Problem, request: Request[WaspOptions]) -> list[str]
     if size > math.sqrt(MAX_COUPLINGS):
         coupled = request.scheme == "implicit_euler" and problem.nx**2
         if (coupled or ca.jacobian_sparsity(problem.phases[0].dynamics, problem.x).nnz()) > MAX_COUPLINGS:
-            return [
-                f"a step couples more than {MAX_COUPLINGS:,} pairs of states; casadi and splitting stay sparse"
-            ]
+            return [f"a step couples more than {MAX_COUPLINGS:,} pairs of states; casadi stays sparse"]
     if steps * size**3 > MAX_WORK:
         return [
             f"{steps:,} steps of {problem.nx:,} states are too many for dense matrices; casadi stays sparse"

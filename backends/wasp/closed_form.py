@@ -20,8 +20,8 @@ from .stages import EQUALITY, OFF
 
 
 @lru_cache(maxsize=32)
-def closed_form(n: int, m: int, count: int) -> Native:
-    """The code for n states, m controls and `count` rows. It is the same for every model of that size.
+def closed_form(n: int, m: int, count: int, bounds: int) -> Native:
+    """The code for n states, m controls and `count` rows, of which the first are `bounds` and have no price.
 
     It reads what the model's "slopes" function wrote, the next table's value and gradient, the old decision,
     the record, and the node's limits. It writes the value, NaN if the active rows change, and the decision.
@@ -48,9 +48,13 @@ def closed_form(n: int, m: int, count: int) -> Native:
     for j, row in enumerate(rows):
         new = mu[j] + sum((active[k] == j) * change[m + k] for k in range(m))
         reached, equality = row[0] + row[1:] @ change[:m], kind[j] == EQUALITY
-        free = (kind[j] == OFF) + (ca.if_else(equality, ca.fabs(reached), reached) <= 1e-12)
-        tight = (kind[j] != OFF) * (equality + (new > 0)) * (ca.fabs(new) < price[j])
-        holds *= ca.if_else(ca.fabs(mu[j]) >= price[j], new * reached >= 0, ca.if_else(new == 0, free, tight))
+        free = ca.fmax(reached, -equality * reached) * (kind[j] != OFF) <= 1e-12
+        tight = (kind[j] != OFF) * (equality + (new > 0))
+        if j < bounds:
+            holds *= ca.if_else(new == 0, free, tight)
+        else:
+            priced = ca.if_else(new == 0, free, tight * (ca.fabs(new) < price[j]))
+            holds *= ca.if_else(ca.fabs(mu[j]) >= price[j], new * reached >= 0, priced)
         value += mu[j] * row[0]
         multipliers.append(new)
     controls = ca.fmin(ca.fmax(u + change[:m], lower), upper)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ocdsl.compiler.problem import Array
 from ocdsl.compiler.symbolic import column, symbols_used
 
 from . import verdicts
+from .duals import dual_fields, with_duals
 from .node_code import Scan, node_code
 from .node_update import SINGULAR
 from .path import solve_from
@@ -51,8 +52,8 @@ class Task:
 
     def undefined(self, stage: int) -> Candidate:
         message = (
-            f"No state of the grid has a finite least cost at {verdicts.where(self.program, stage)}: the model "
-            "is undefined there, or its cost is unbounded. Bound the controls, or check domain."
+            f"No state of the grid has a finite least cost at {verdicts.where(self.program, stage)}: the "
+            "model is undefined there, or its cost is unbounded. Bound the controls, or check domain."
         )
         return Candidate(Status.failed, message, method=METHOD)
 
@@ -83,7 +84,7 @@ def solve_tables(program: Program, request: Request[Any], grid: Grid) -> Candida
         if not costs.settle(grid, k):
             return task.undefined(k)
         monitor.update(steps - k, steps)
-    return Tables(task, setting, costs, decisions, records).candidate({"iterations": steps})
+    return Tables(task, setting, costs, decisions, records).candidate({"iterations": steps}, updated=False)
 
 
 class Tables:
@@ -132,7 +133,7 @@ class Tables:
         if self.run is None:
             return None
         program = self.task.program
-        for stage in np.flatnonzero(self.run.verdicts == SINGULAR):
+        for stage in np.flatnonzero(self.run.verdicts == SINGULAR).tolist():
             return verdicts.singular_hessian(program, stage, ", ".join(program.problem.controls.by_name))
         return verdicts.dependent_rows(program, program.expand(self._point(self.run), self.setting))
 
@@ -150,7 +151,7 @@ class Tables:
         runner, records, counts = Runner(task.space, costs), self.records, np.zeros(2, dtype=int)
         for k in reversed(range(task.space.steps)):
             counts += runner.update(
-                k, task.states, self.decisions[k], records[k], decisions[k], costs.tables[k]
+                k, task.states, self.decisions[k], records[k], decisions[k], costs.tables[k], costs.bent[k]
             )
             if not costs.settle(task.space.grid, k):
                 return task.undefined(k)
@@ -167,8 +168,8 @@ class Tables:
     def _follow(self, setting: Setting) -> Run | None:
         return None if len(setting.pattern.free) else self.feedback.follow(setting.start_lower)
 
-    def candidate(self, stats: dict[str, Any]) -> Candidate:
-        task, program, run, updated = self.task, self.task.program, self.run, len(self.feedback.costs) > 1
+    def candidate(self, stats: dict[str, Any], updated: bool = True) -> Candidate:
+        task, program, run = self.task, self.task.program, self.run
         stats = stats | {"grid": list(task.space.grid.shape)}
         claim = Candidate(Status.optimal, "The tables are solved.", method=METHOD, stats=stats)
         claim = replace(claim, feedback=self.feedback, perturb=self.update)
@@ -182,7 +183,10 @@ class Tables:
         outside = task.space.grid.describe_outside(run.states[1:-1], program.problem.states.labels)
         claim = replace(claim, stats=stats | {"cost_error": gap})
         if updated:
-            change, sound = run.controls - (self._old_run or run).controls, not outside and gap <= 0.1 * size
+            change, sound = (
+                run.controls - (self._old_run or run).controls,
+                not outside and gap <= 0.1 * max(size, abs((self._old_run or run).value)),
+            )
             claim = _with(
                 claim, verdicts.Estimate.of(run.controls, change, run.best - run.controls, gap, sound)
             )
@@ -197,14 +201,22 @@ class Tables:
             warning = f" The path reaches {outside}, where the tables are extrapolated: widen domain."
             claim = replace(claim, message=claim.message + warning)
         if path.violation <= tolerance and np.isfinite(path.cost):
-            return replace(claim, trajectory=program.trajectory(path.point, self.setting.p), cost=path.cost)
+            trajectory = program.trajectory(path.point, self.setting.p)
+            point = cache(lambda: with_duals(program, path, run.multipliers))
+            return replace(
+                claim, trajectory=trajectory, cost=path.cost, **dual_fields(program, point, path.setting.p)
+            )
         return self._mended(claim, path)
 
     def _mended(self, claim: Candidate, path: Values) -> Candidate:
         """A grid blurs the edge of the states from which a constraint can still be met."""
         mended = solve_from(self.task.program, self.task.request, self.setting.p, np.nan_to_num(path.point))
         if mended.status not in (Status.optimal, Status.feasible):
-            return replace(mended, method=METHOD)
+            message = f"The policy's path misses the constraints, and the problem is {mended.status}."
+            message = (
+                "The policy's path misses the constraints." if mended.status is Status.failed else message
+            )
+            return replace(mended, method=METHOD, message=f"{message} {mended.message}")
         message = (
             f"The policy's own path misses the constraints by {path.violation:.2g}, so the trajectory method "
             "has solved the path from it. A finer grid improves the policy."
@@ -226,7 +238,7 @@ class Tables:
             self.feedback,
             self.task.space.code.m,
         )
-        old, full = (replace(new, costs=(costs,)).choose(x, 0) for costs in new.costs)
+        old, full = (replace(new, costs=(costs,)).choose(x, 0) for costs in (new.costs[0], new.costs[-1]))
         found = new.choose(x, 0)
         usable = np.isfinite(old.values + full.values + found.values) & (full.arrivals[:, -1] <= 1e-6)
         change, error = (

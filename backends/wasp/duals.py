@@ -2,16 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from ocdsl.compiler.problem import Array
 
 from .newton import Factor, definite_factor
-from .program import Expansion, Program
+from .program import Expansion, Program, Values
+
+
+def dual_fields(program: Program, point: Callable[[], Array], p: Array) -> dict[str, Any]:
+    """The fields of a `Candidate` that follow from a point's multipliers. Each is computed on first use."""
+    return {
+        "costate": lambda: point()[:, program.size : program.size + program.problem.nx],
+        "sensitivity": lambda: program.sensitivity(point(), p),
+        "multipliers": lambda: multipliers_by_name(program, point(), p),
+    }
+
+
+def with_duals(program: Program, path: Values, multipliers: Array) -> Array:
+    """A grid policy's path with its nodes' multipliers, and the costates that follow from them."""
+    stages, point, n, dual = program.stages, path.point.copy(), program.n, program.dual
+    own, later = len(stages.bound_rows + stages.mixed_rows), len(stages.state_rows + stages.box_rows)
+    point[:-1, dual : dual + own] = multipliers[:, :own]
+    point[1:-1, dual + own : dual + own + later] = multipliers[:-1, own : own + later]
+    point[-1, dual : dual + len(stages.end_rows)] = multipliers[-1, own : own + len(stages.end_rows)]
+    at, costate = program.expand(point, path.setting), np.zeros(n)
+    for k in reversed(range(len(point))):
+        costate = point[k, program.size : dual] = at.gradient[k, :n] + costate @ at.F[k, :, :n]
+    return point
 
 
 def local_law(program: Program, at: Expansion, factor: Factor, times: Array) -> dict[str, Array]:
-    """The arrays of a `LocalFeedback`. Where the optimum is not isolated, the least damping picks the gains."""
+    """The arrays of a `LocalFeedback`. If the optimum is not isolated, the least damping picks the gains."""
     nx, point, stages = program.problem.nx, at.point, program.stages
     factor = factor if factor.definite else definite_factor(at, factor.scales, factor.weights) or factor
     # A row on a node's own state restricts where that state may be; it is no part of the cost from there.
@@ -31,9 +56,10 @@ def local_law(program: Program, at: Expansion, factor: Factor, times: Array) -> 
     }
 
 
-def multipliers_by_name(program: Program, point: Array, times: Array) -> dict[str, Array]:
+def multipliers_by_name(program: Program, point: Array, p: Array) -> dict[str, Array]:
     """Densities in time for what holds at all times, positive at an upper bound; numbers for the rest."""
     problem, stages, values = program.problem, program.stages, point[:, program.dual :]
+    times = program.trajectory(point, p).arcs[0].t
     lengths = np.diff(times)
     over_time = {block.name: block.shape for layout in (problem.states, problem.controls) for block in layout}
     once = {block.name: block.shape for block in problem.statics}

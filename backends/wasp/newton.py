@@ -59,7 +59,7 @@ class Step:
 
 
 class Factor:
-    """The Riccati factorisation of an expansion, with the `weights` on its rows and `damping` on its steps."""
+    """The Riccati factorisation of an expansion, with `weights` on its rows and `damping` on its steps."""
 
     def __init__(self, at: Expansion, scales: Scales, weights: Array, damping: float = 0.0) -> None:
         nodes, n, size = at.F.shape
@@ -97,7 +97,7 @@ class Factor:
         return Step(change, reached, self)
 
     def newton(self, at: Expansion) -> Step:
-        """The step that removes the residuals of `at`, which need not be the expansion that was factorised."""
+        """The step that removes the residuals of `at`, which need not be what was factorised."""
         return self.solve(at.gradient, at.defects, at.rows, -at.point[:, self.dual :] * (self.weights == 0))
 
     def restore(self, at: Values) -> Step:

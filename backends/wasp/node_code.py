@@ -32,7 +32,7 @@ PRICE = 30.0
 
 
 class NodeCode:
-    """The tapes named in `FUNCTIONS`, with the sizes of the states, the controls, the rows and their bounds."""
+    """The tapes named in `FUNCTIONS`, and the counts of states, controls, rows, and rows that are bounds."""
 
     def __init__(self, tapes: list[Tape], n: int, m: int, count: int, bounds: int) -> None:
         self.tapes, self.n, self.m, self.count, self.bounds = tapes, n, m, count, bounds
@@ -43,7 +43,7 @@ class NodeCode:
 
     @cached_property
     def closed_form(self) -> Native:
-        return closed_form(self.n, self.m, self.count)
+        return closed_form(self.n, self.m, self.count, self.bounds)
 
     def sizes(self, parameters: int) -> list[tuple[int, int]]:
         """How many inputs and outputs each function has."""

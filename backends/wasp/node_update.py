@@ -84,6 +84,19 @@ def exchange_rows(node: Any, stencil: Any, table: Array, inputs: Array) -> float
 
 
 @inner
+def curvature_moved(node: Any, record: Array) -> bool:
+    """Whether `node.hessian` differs by a few percent from that of the record, along the active rows.
+
+    The inverse's first block times its own Hessian is a projector, whose trace counts the free directions.
+    """
+    m, trace = node.m, 0.0
+    for i in range(m):
+        for j in range(m):
+            trace += record[1 + 2 * m + 2 * m * i + j] * node.hessian[j, i]
+    return not abs(trace - (m - record[0])) < 0.05
+
+
+@inner
 def respect_rows(node: Any, stencil: Any, table: Array, inputs: Array) -> None:
     """Project `node.u` onto the rows: a first-order change misses a curved one by its square."""
     for _ in range(8):

@@ -16,9 +16,9 @@ from ocdsl.compiler.trajectory import Trajectory
 from ocdsl.running.monitor import Monitor
 
 from . import verdicts
-from .duals import local_law, multipliers_by_name
+from .duals import dual_fields, local_law
 from .feedback import LocalFeedback
-from .newton import Factor, Scales, active_rows, holds, quadratic_step, wrong_rows
+from .newton import Factor, Scales, Step, active_rows, holds, quadratic_step, wrong_rows
 from .program import Expansion, Program, Setting
 from .sqp import confine, cost_change, descend
 
@@ -146,9 +146,7 @@ class Path:
             at.cost,
             METHOD,
             stats=stats,
-            costate=at.point[:, program.size : program.size + program.problem.nx],
-            sensitivity=lambda: program.sensitivity(at.point, at.setting.p),
-            multipliers=lambda: multipliers_by_name(program, at.point, times),
+            **dual_fields(program, lambda: at.point, at.setting.p),
             feedback=LocalFeedback(lambda: local_law(program, at, self.factor, times)),
             perturb=self.update,
             warm_start=WarmStart(program, at.point),
@@ -174,7 +172,7 @@ class Path:
         for restorations in range(RESTORATIONS + 1):
             if step is None:
                 break
-            aim = confine(program, at.point + step.change, setting)
+            aim = self._aim(at, step)
             at = program.expand(program.roll_out(aim, setting, step.factor.gains), setting)
             if not at.finite:
                 break
@@ -188,13 +186,41 @@ class Path:
             step = quadratic_step(replace(at, gradient=np.zeros_like(at.gradient)), step.factor.scales)
         return self._diagnosed(p)
 
+    def _aim(self, at: Expansion, step: Step) -> Array:
+        """The point to roll out around.
+
+        Feedback toward an active constraint on the states mends the step's second-order defects at the last
+        moment, with large controls. So they are first spread over the whole path, at the least cost.
+        """
+        program, weights = self.program, step.factor.weights
+        aim = confine(program, at.point + step.change, at.setting)
+        if not (weights[-1].any() or weights[:, len(program.stages.bound_rows) :].any()):
+            return aim
+        least = np.inf
+        values = program.values(aim, at.setting)
+        for _ in range(5):
+            miss = max(np.abs(values.defects).max(), np.abs(values.rows[weights > 0]).max())
+            if not miss < least:
+                break
+            aim, least = values.point, miss
+            if miss < 1e-10:
+                break
+            change = step.factor.restore(values).change
+            change[:, program.size :] = 0
+            values = program.values(confine(program, aim + change, at.setting), at.setting)
+        return aim
+
     def _judged(self, at: Expansion, stats: dict[str, Any]) -> Candidate:
         """The next Newton step, which is not taken, is the error of this one to leading order."""
-        program, controls = self.program, np.s_[:-1, self.program.n : self.program.size]
+        program, nx = self.program, self.program.problem.nx
+        controls = np.s_[:-1, [*range(nx, nx + program.problem.nw), *range(program.n, program.size)]]
         step, new = quadratic_step(at, Scales.of(at)), at.point[controls]
         sound = step is not None and step.factor.damping == 0
         error = step.change[controls] if step else np.full_like(new, np.inf)
-        cost_error = abs(cost_change(program, at, step)) / 2 if step else np.inf
+        cost_error = np.inf
+        if step:  # by the step's optimality conditions, this is the change of its quadratic model
+            multipliers = (at.point + step.change)[:, program.dual :]
+            cost_error = abs(cost_change(program, at, step) + np.vdot(multipliers, at.rows)) / 2
         estimate = verdicts.Estimate.of(new, new - self.at.point[controls], error, cost_error, sound)
         path = Path(program, at, self.request, step.factor if step and sound and step.exact else None)
         return path.candidate(estimate.status, estimate.message, stats | estimate.stats)
@@ -202,12 +228,10 @@ class Path:
     def _diagnosed(self, p: Array) -> Candidate:
         """Only a full solve can tell a step that was too large from a problem that has no solution."""
         solved = solve_from(self.program, self.request, p, self.at.point)
-        if solved.status in (Status.infeasible, Status.unbounded):
-            return replace(
-                solved, message=f"These parameters make the problem {solved.status}. {solved.message}"
-            )
-        return verdicts.no_update(
-            "the step was too large to trust, and its path does not meet the constraints. Take smaller steps, "
-            "or solve again",
-            METHOD,
-        )
+        if solved.status is Status.infeasible:
+            return replace(solved, message=f"These parameters make the problem infeasible. {solved.message}")
+        advice = "Take smaller steps, or solve again"
+        if solved.status not in (Status.optimal, Status.feasible):
+            advice = "A full solve found no path either, so the new problem may be infeasible"
+        reason = f"the step was too large to trust, and its path does not meet the constraints. {advice}"
+        return verdicts.no_update(reason, METHOD)

@@ -67,7 +67,9 @@ class Values:
 
     @cached_property
     def violation(self) -> float:
-        return float(np.maximum(self.misses.max(initial=0), np.abs(self.defects).max()))
+        """The worst miss. A defect counts relative to its state, if that is larger than one."""
+        sizes = np.maximum(np.abs(self.point[:, : self.defects.shape[1]]), 1.0)
+        return float(np.maximum(self.misses.max(initial=0), (np.abs(self.defects) / sizes).max()))
 
     @cached_property
     def cost(self) -> float:

@@ -1,4 +1,4 @@
-"""The optimality conditions of one stage: their inverse, and the quadratic program that finds the active rows.
+"""The optimality conditions of one stage: their inverse, and the program that finds the active rows.
 
 Both work on the fields of a `node.NODE`: the Hessian H and the gradient in the controls, and the rows c
 with their Jacobian A.

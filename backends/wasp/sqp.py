@@ -13,6 +13,8 @@ from .newton import Scales, Step, quadratic_step
 from .program import Expansion, Program, Setting, Values
 
 MAX_ITERATIONS = 150
+LONGEST_STEP = 10.0
+"""Of a damped step, in typical sizes of the variables."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,7 @@ def confine(program: Program, point: Array, setting: Setting) -> Array:
     """Put a point's controls inside their bounds, and zero the multipliers that cannot be, in place."""
     controls, multipliers = point[:-1, program.n : program.size], point[:, program.dual :]
     np.minimum(np.maximum(controls, setting.control_lower), setting.control_upper, out=controls)
+    point[0, program.size + setting.pattern.free] = 0.0  # nothing holds a free start
     multipliers *= setting.pattern.equal | setting.pattern.unequal & (multipliers > 0)
     return point
 
@@ -43,11 +46,22 @@ def cost_change(program: Program, at: Expansion, step: Step) -> float:
 def _stationary(program: Program, at: Expansion, scales: Scales, tol: float, feasibility_tol: float) -> bool:
     if not at.violation <= feasibility_tol:
         return False
-    free, costate = at.setting.pattern.free, at.point[0, program.size : program.dual]
     slackness = np.abs(at.point[:, program.dual :] * at.rows).max(initial=0)
     slope = (np.abs(at.gradient) * scales.variables).max()
-    loose_start = np.abs(costate[free] * scales.variables[free]).max(initial=0)
-    return bool(max(slope, slackness, loose_start) <= tol * scales.cost)
+    return bool(max(slope, slackness) <= tol * scales.cost)
+
+
+def _bounded_step(program: Program, at: Expansion, scales: Scales, damping: float) -> Step | None:
+    """The damping that makes a flat model definite also sets its step's length, so keep that in reason."""
+    for _ in range(4):
+        step = quadratic_step(at, scales, damping)
+        if step is None or step.factor.damping == 0:
+            break
+        length = np.abs(step.change[:, : program.size] / scales.variables).max()
+        if length <= LONGEST_STEP or step.factor.damping > 1:
+            break
+        damping = step.factor.damping * length
+    return step
 
 
 def _search(program: Program, at: Expansion, step: Step, prices: Array) -> tuple[Array, float] | None:
@@ -92,7 +106,7 @@ def descend(
         monitor.update(cost=at.cost if at.violation <= feasibility_tol else None)
         if _stationary(program, at, scales, tol, min(feasibility_tol, 1e-7) / 10):
             return Descent(at, True, iteration)
-        step = None if monitor.stop else quadratic_step(at, scales, damping)
+        step = None if monitor.stop else _bounded_step(program, at, scales, damping)
         if step is None:
             break
         needed = 1.5 * np.abs(at.point[:, size:] + step.change[:, size:])

@@ -32,7 +32,7 @@ class Space:
 
     @property
     def record_width(self) -> int:
-        """A record holds the count of active rows (or why there is none), those rows, a gradient, an inverse."""
+        """A record is the count of active rows (or a verdict), those rows, a gradient and an inverse."""
         return 1 + 2 * self.code.m + 4 * self.code.m**2
 
 
@@ -43,12 +43,14 @@ class Costs:
     p: Array
     tables: Array
     floors: Array
+    bent: Array
+    """In an update, the nodes at which a change of active rows has changed the table's curvature."""
 
     @classmethod
     def blank(cls, space: Space, p: Array) -> Costs:
         tables = np.empty((space.steps + 1, space.grid.size))
         tables[-1] = 0.0
-        return cls(p, tables, np.zeros(space.steps + 1))
+        return cls(p, tables, np.zeros(space.steps + 1), np.zeros(tables.shape, dtype=bool))
 
     def settle(self, grid: Grid, stage: int) -> bool:
         """Make a new table fit to interpolate. False if no node has a value."""
@@ -80,7 +82,7 @@ def _fill(box: Array) -> None:
 
 
 class Runner:
-    """Solves or updates states against `costs`. It owns the kernels' scratch space, so it serves one thread."""
+    """Solves or updates states against `costs`. It owns scratch space, so it serves one thread."""
 
     def __init__(self, space: Space, costs: Costs, firmness: float = 1.0) -> None:
         self.space, self.costs = space, costs
@@ -114,11 +116,12 @@ class Runner:
         records: Array,
         decisions: Array,
         values: Array,
+        bent: Array,
         arrivals: Array = NOTHING,
     ) -> tuple[int, int]:
         """Returns how many states needed the small program, and how many of those had to be solved again."""
-        arguments = self._arguments(stage, states)
-        exchanged, failed = sweeps.update_stage(*arguments, old, records, decisions, values, arrivals)
+        given = *self._arguments(stage, states), old, records, self.costs.bent[stage + 1]
+        exchanged, failed = sweeps.update_stage(*given, decisions, values, bent, arrivals)
         if failed:
             rows = np.flatnonzero(np.isnan(values))
             again, found = old[rows], np.empty(failed)

@@ -149,7 +149,7 @@ class Stages:
 
     @property
     def node_rows(self) -> int:
-        """How many rows a node of a grid has: those of its control, and those of the state that it leads to."""
+        """The rows of a node of a grid: those of its control, and those of the state that it leads to."""
         arrival = max(len(self.state_rows) + len(self.box_rows), len(self.end_rows))
         return len(self.bound_rows) + len(self.mixed_rows) + arrival
 

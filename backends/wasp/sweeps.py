@@ -14,13 +14,23 @@ from ocdsl.compiler.interpolation import inlined, inner, kernel
 from ocdsl.compiler.problem import Array
 
 from .node import look_ahead, solve_node, total, worst_miss
-from .node_update import DEPENDENT, exchange_rows, linearise, respect_rows
+from .node_update import DEPENDENT, curvature_moved, exchange_rows, linearise, respect_rows
 
 
 @inlined
 def _copy_row(matrix: Array, k: int, slot: Array, count: int) -> None:
     for i in range(count):
         slot[i] = matrix[k, i]
+
+
+@inlined
+def _nearest(stencil: Any) -> int:
+    """The node nearest to the point that was interpolated last."""
+    index = 0
+    for i in range(stencil.ndim):
+        axis = stencil.axes[i]
+        index += axis.offsets[axis.cell + (axis.fraction > 0.5)]
+    return index
 
 
 @inner
@@ -98,11 +108,16 @@ def update_stage(
     states: Array,
     old: Array,
     records: Array,
+    bent_ahead: Array,
     decisions: Array,
     values: Array,
+    bent: Array,
     arrivals: Array,
 ) -> tuple[int, int]:
     """Update each state from its `old` decision and its record. With `arrivals`, also respect curved rows.
+
+    Where the active rows change, so does the curvature of the value, and not by a little. Such a node is
+    `bent`. The stored inverse of a node that leads to one is out of date, so it too takes the small program.
 
     Returns how many needed the small program, and how many that failed too; their values are NaN.
     """
@@ -130,10 +145,12 @@ def update_stage(
         value = out[0]
         for i in range(m + count):
             decisions[k, i] = results[i]
-        if not math.isfinite(value):
+        bent[k], held = bent_ahead[_nearest(stencil)], math.isfinite(value)
+        if not held or bent[k] and records[k, 0] < m:
             _load(node, old, k)
             value, exchanged = exchange_rows(node, stencil, table, inputs), exchanged + 1
             _store(node, decisions, k)
+            bent[k] = not held or curvature_moved(node, records[k])
         if not math.isfinite(value):
             value, failed = math.nan, failed + 1
         values[k] = value

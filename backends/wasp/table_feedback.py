@@ -49,6 +49,7 @@ class Run:
 
     states: Array
     controls: Array
+    multipliers: Array
     value: float
     verdicts: Array
     best: Array
@@ -86,7 +87,8 @@ class TableFeedback(StagewiseFeedback):
         decisions[:, :m] = self.starts[stage, nearest, :m]
         runners[0].solve(stage, x, decisions, values, records, into.arrivals[rows])
         for runner in runners[1:]:
-            runner.update(stage, x, decisions.copy(), records, decisions, values, into.arrivals[rows])
+            bent = np.empty(len(x), dtype=bool)
+            runner.update(stage, x, decisions.copy(), records, decisions, values, bent, into.arrivals[rows])
 
     def choose(self, x: Array, stage: int) -> Choices:
         if where := self.space.grid.describe_outside(x, self.labels):
@@ -105,7 +107,14 @@ class TableFeedback(StagewiseFeedback):
             states[k + 1], best[k] = found.arrivals[k, :-1], found.decisions[k]
             for runner in runners[1:]:
                 runner.solve(k, states[row], best[row], value)
-        return Run(states, found.decisions[:, :m], float(found.values[0]), found.records[:, 0], best[:, :m])
+        return Run(
+            states,
+            found.decisions[:, :m],
+            found.decisions[:, m:],
+            float(found.values[0]),
+            found.records[:, 0],
+            best[:, :m],
+        )
 
     def stage_policy(self, x: Array, stage: int) -> Array:
         found = self.choose(x, stage)
@@ -126,7 +135,8 @@ class TableFeedback(StagewiseFeedback):
         arrays |= {"samples": scan.samples, "prices": scan.prices, "stiffness": scan.stiffness}
         arrays |= {"clocks": self.space.clocks, "times": self.times}
         arrays |= {
-            name: np.array([getattr(c, name) for c in self.costs]) for name in ("p", "tables", "floors")
+            name: np.array([getattr(c, name) for c in self.costs])
+            for name in ("p", "tables", "floors", "bent")
         }
         for i, tape in enumerate(code.tapes):
             arrays |= tape.to_arrays(f"function{i}")
@@ -153,9 +163,8 @@ class TableFeedback(StagewiseFeedback):
             "times": (steps + 1,),
         }
         shapes |= {"tables": (sides, steps + 1, grid.size), "floors": (sides, steps + 1)}
-        a = checked(arrays, shapes | {"starts": (steps, grid.size, m)})
+        a = checked(arrays, shapes | {"starts": (steps, grid.size, m), "bent": shapes["tables"]})
+        costs = tuple(map(Costs, a["p"], a["tables"], a["floors"], a["bent"] != 0))
         space = Space(code, grid, Scan(a["samples"], a["prices"], a["stiffness"]), a["clocks"])
         labels = tuple(f"state number {i + 1}" for i in range(grid.ndim))
-        return cls(
-            space, labels, a["times"], tuple(map(Costs, a["p"], a["tables"], a["floors"])), a["starts"]
-        )
+        return cls(space, labels, a["times"], costs, a["starts"])

@@ -31,9 +31,9 @@ def _starts(program: Program) -> list[str]:
 
 
 def crossed_bounds(program: Program, setting: Setting) -> str | None:
-    for entry in np.flatnonzero(setting.control_lower > setting.control_upper):
+    for entry in np.flatnonzero(setting.control_lower > setting.control_upper).tolist():
         return f"the lower bound of {variable(program, program.n + entry)} is above its upper bound"
-    for entry in np.flatnonzero(setting.start_lower > setting.start_upper):
+    for entry in np.flatnonzero(setting.start_lower > setting.start_upper).tolist():
         return f"{variable(program, entry)} lies outside its bounds"
     return None
 
@@ -60,10 +60,10 @@ def dependent_rows(program: Program, at: Expansion) -> str | None:
         unit @ unit.transpose(0, 2, 1) + ~tight[nodes, None] * np.eye(program.count)
     )
     for k in np.flatnonzero(sizes[:, 0] < 1e-13):
-        names = [program.row(nodes[k], i).text for i in np.flatnonzero(np.abs(vectors[k, :, 0]) > 1e-6)]
+        names = [program.row(nodes[k], int(i)).text for i in np.flatnonzero(np.abs(vectors[k, :, 0]) > 1e-6)]
         return (
-            f"the active constraints are linearly dependent at {where(program, nodes[k])} ({', '.join(names)}), "
-            "so their multipliers are not unique. Remove the redundant one, or solve again"
+            f"the active constraints are linearly dependent at {where(program, nodes[k])} "
+            f"({', '.join(names)}), so their multipliers are not unique. Remove one, or solve again"
         )
     return None
 
@@ -93,9 +93,9 @@ class Estimate:
     exact: bool
 
     @classmethod
-    def of(cls, controls: Array, change: Array, error: Array, cost_error: float, sound: bool) -> Estimate:
-        """From the controls, their change and their error, one row a stage."""
-        sizes = np.maximum(np.abs(controls), np.abs(controls - change)).max(axis=0) + 1e-6
+    def of(cls, chosen: Array, change: Array, error: Array, cost_error: float, sound: bool) -> Estimate:
+        """From the controls and static unknowns, their change and their error, one row a stage."""
+        sizes = np.maximum(np.abs(chosen), np.abs(chosen - change)).max(axis=0) + 1e-6
         wrong, moved = np.linalg.norm(error / sizes), np.linalg.norm(change / sizes)
         trusted = sound and bool(wrong <= TRUSTED_SHARE * moved + 1e-5)
         return cls(float(np.abs(error).max()), float(cost_error), trusted, trusted and bool(wrong <= 1e-7))
@@ -110,8 +110,8 @@ class Estimate:
         if self.trusted:
             return f"Updated to first order, with an estimated error of {errors}."
         return (
-            f"The step was too large to trust: the estimated error is {errors}. The path meets the constraints, "
-            "but may be far from optimal. Take smaller steps, or solve again with this result as the guess."
+            f"The step was too large to trust: the estimated error is {errors}. The path meets the "
+            "constraints, but may be far from optimal. Take smaller steps, or solve again from this result."
         )
 
     @property

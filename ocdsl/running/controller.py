@@ -90,6 +90,9 @@ class Controller:
 
         New `parameters` stay in force for the steps that follow. Bad input raises `ModelError` and changes
         nothing.
+
+        A control whose rate the model uses is remembered from step to step. If `x` ends with its value, as
+        in `simulate` and a policy, its rate is returned in its place, after the other controls.
         """
         measured = self._measurement(x)
         if not (isinstance(t, Real | np.ndarray) and np.ndim(t) == 0 and math.isfinite(t)):
@@ -99,7 +102,11 @@ class Controller:
             self._p, self._dt = p, self._interval(p)
         # A caller that does not keep time is taken to call once an interval.
         age = self._age + (float(t) - self._time if t > self._time > -math.inf else self._dt)
-        p, outside = self._receding.place(self._p, measured, float(t), self._held)
+        own = self._receding.measured
+        whole = len(measured) > own
+        p, outside = self._receding.place(
+            self._p, measured[:own], float(t), measured[own:] if whole else self._held
+        )
         job = self._lenient() if outside else self._job
         monitor = Monitor(self._time_limit if self.plan else None)
         guess = self._guess(job, age)
@@ -122,13 +129,14 @@ class Controller:
             self.message += solution.message
         self._time, self._age, self.fell_back = float(t), age, not solution.success
         self.fallbacks += self.fell_back
-        control = self._control(self.plan, p)
+        control = self._control(self.plan, p, whole)
         if first_fallback:
             warnings.warn(self.message, RuntimeWarning, stacklevel=2)
         return control
 
     def __repr__(self) -> str:
-        return f"<Controller of {self._job.problem.name!r} by {self.backend}: dt {self.dt:g}, {self.fallbacks} fallbacks>"
+        name = self._job.problem.name
+        return f"<Controller of {name!r} by {self.backend}: dt {self.dt:g}, {self.fallbacks} fallbacks>"
 
     def _interval(self, p: Array) -> float:
         problem = self._job.problem
@@ -138,16 +146,14 @@ class Controller:
         return float(horizon / (self._job.request.steps or 1))
 
     def _measurement(self, x: Any) -> Array:
-        labels = self._job.problem.states.labels[: self._receding.measured]
+        labels, own = self._job.problem.states.labels, self._receding.measured
         try:
             measured = np.array(x, dtype=float).ravel()
         except (TypeError, ValueError):
             measured = np.empty(0)
-        if len(measured) != len(labels):
-            listed = ", ".join(labels[:12]) + ", ..." * (len(labels) > 12)
-            raise ModelError(
-                f"The measurement must be {len(labels)} number(s), in the order ({listed}): {x!r}."
-            )
+        if len(measured) not in (own, len(labels)):
+            listed = ", ".join(labels[: min(own, 12)]) + ", ..." * (own > 12)
+            raise ModelError(f"The measurement must be {own} number(s), in the order ({listed}): {x!r}.")
         for i in np.flatnonzero(~np.isfinite(measured)):
             value = "NaN" if np.isnan(measured[i]) else "infinite"
             raise ModelError(f"The measurement of {labels[i]} is {value}. Call again with a finite state.")
@@ -171,7 +177,7 @@ class Controller:
         stages = round(min(age / self._dt, len(arc.t)))
         return Guess(job.problem, trajectory=shifted, warm_start=job.backend.shift(warm_start, stages))
 
-    def _control(self, plan: Solution, p: Array) -> Array:
+    def _control(self, plan: Solution, p: Array, whole: bool) -> Array:
         """What the plan says for the interval that starts now, within today's bounds."""
         problem, dt = self._job.problem, self._dt
         assert plan.trajectory is not None
@@ -182,6 +188,8 @@ class Controller:
                 np.clip(u, *problem.phases[0].control_box.at(p)),
             )
         self._held = x[2, self._receding.measured :]
+        if whole:
+            return u[1, : problem.nu - problem.nz]
         return np.concatenate([x[0 if problem.discrete else 2], u[1]])[self._receding.outputs]
 
 
