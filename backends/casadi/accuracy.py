@@ -142,7 +142,7 @@ def _phase_errors(
     dynamics = np.maximum(dynamics, np.fmax.reduce(slips / totals, axis=1, initial=0.0))
     dynamics = np.nan_to_num(dynamics, nan=1.0, posinf=1.0)
     # A corner or a switch inside an interval leaves a part of the control's variation unresolved.
-    inside = np.where(rough[:, None], np.maximum(tail, 0.15 * variation), tail)
+    inside = np.where(rough[:, None], np.maximum(tail, 0.25 * variation), tail)
     error = np.maximum(inside, _jumps(solved, phase, left, right))
     control = _savings(solved, phase, facts, scales, lengths / lengths.sum(), error)
     share = tol / np.sqrt(count)  # a few intervals hold most of the error

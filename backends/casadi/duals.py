@@ -122,6 +122,16 @@ def _control_forces(section: Section, on_bounds: Array) -> Array:
     return forces
 
 
+def _averaged(section: Section, forces: Array, durations: Array, multipliers: Array) -> Array:
+    """Where a constraint also holds at an interval's start, only its total force on the interval is unique."""
+    for rows in (rows for rows in section.paths if rows.at_starts):
+        for k, force in zip(np.searchsorted(section.edges, rows.places), multipliers[rows.rows], strict=True):
+            inside = slice(section.edges[k] + 1, section.edges[k + 1] + 1)
+            total = forces[inside, rows.constraints].sum() + force
+            forces[inside, rows.constraints] = total * durations[inside] / durations[inside].sum()
+    return forces
+
+
 def _by_name(
     nlp: Transcription, arcs: tuple[Arc, ...], multipliers: Array, on_bounds: Array
 ) -> dict[str, Array]:
@@ -131,8 +141,9 @@ def _by_name(
     for section, arc, start in zip(nlp.sections, arcs, starts, strict=False):
         durations, path = _durations(section, arc)[:, None], problem.phases[section.phase].path
         forces = np.zeros((len(arc.t), len(stack(path)[1])))
-        for rows in section.paths:
+        for rows in (rows for rows in section.paths if not rows.at_starts):
             forces[rows.places[:, None], rows.constraints] += multipliers[rows.rows]
+        forces = _averaged(section, forces, durations, multipliers)
         for constraint, columns in _columns(path):
             values = named.setdefault(constraint.label, np.zeros((starts[-1], columns.stop - columns.start)))
             if values.shape[1] == columns.stop - columns.start:

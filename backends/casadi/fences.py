@@ -16,18 +16,18 @@ from .angles import angles
 from .sampling import evaluate
 from .transcription import Transcription
 
+_STRETCH = 12.0
 _SAMPLES = 24
 _MOST_STATES = 40
 
 
 @dataclass(frozen=True, eq=False)
 class Fence:
-    """Lower (row 0) and upper (row 1) limits on the states, and on the controls that are not algebraic."""
+    """Lower (row 0) and upper (row 1) limits on states, controls that are not algebraic, and statics."""
 
     x: Array
     u: Array
     w: Array
-    """Lower limits on the static unknowns."""
 
     def touches(self, trajectory: Trajectory) -> bool:
         rows = [(a.x, self.x) for a in trajectory.arcs] + [
@@ -40,7 +40,7 @@ class Fence:
         lower, upper = nlp.bounds(p)
         u = np.hstack([self.u, np.tile([[-np.inf], [np.inf]], nlp.problem.nu - self.u.shape[1])])
         statics = nlp.statics[: len(self.w)]
-        lower[statics] = np.clip(self.w, lower[statics], upper[statics])
+        lower[statics], upper[statics] = np.clip(self.w, lower[statics], upper[statics])
         for section in nlp.sections:
             for index, limits in ((section.states, self.x), (section.controls, u[:, section.control_index])):
                 lower[index], upper[index] = (np.clip(limit, lower[index], upper[index]) for limit in limits)
@@ -48,11 +48,14 @@ class Fence:
 
 
 def fence(problem: Problem, start: Trajectory, scales: Scales, p: Array, slow: bool = False) -> Fence | None:
-    """Keep each angle within a turn of its guess, and the states that cannot go negative from doing so.
+    """Keep angles within a turn of their guess, free durations within a factor of theirs, and the states
+    that cannot go negative from doing so.
 
     With `slow`, no free duration may shrink: a short one is a trap, since nothing can be reached in it.
     """
-    w = np.where(durations(problem) & slow, start.w, -np.inf)
+    w = np.where(
+        durations(problem), np.outer([1 if slow else 1 / _STRETCH, _STRETCH], start.w), [[-np.inf], [np.inf]]
+    )
     x = np.tile([[-np.inf], [np.inf]], problem.nx)
     u = np.tile([[-np.inf], [np.inf]], problem.nu - problem.nz)
     guessed = np.concatenate([arc.u for arc in start.arcs])

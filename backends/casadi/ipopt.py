@@ -75,11 +75,10 @@ def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
         "slack_bound_frac": push,
         "bound_mult_init_method": "mu-based" if near else "constant",
         "warm_start_init_point": "yes" if warm else "no",
-        # QAMD copes with the dense column of a free final time, and is the quickest to analyse.
-        "mumps_pivot_order": 6,
-        "mumps_permuting_scaling": 0,
-        "mumps_scaling": 0,
-        "mumps_mem_percent": 100,
+        # QAMD copes with the dense column of a free final time. Near a solution our own scaling holds, but
+        # far from one MUMPS would delay so many pivots that its factors became dense.
+        "mumps_pivot_order": 6, "mumps_permuting_scaling": 0, "mumps_mem_percent": 100,
+        "mumps_scaling": 0 if near else 7,
         "min_refinement_steps": 0,
     }
     for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push"):

@@ -179,12 +179,14 @@ class _Staged:
         self.equality = (self.owners < 0) | program.equality[self.owners]
         form = {"x": ca.vertcat(*variables, state), "p": data, "f": cost}
         form["g"] = ca.densify(ca.vertcat(*constraints, state[1:, :]))
-        options = {
-            "print_level": 0,
-            "tol": max(settings.tol, 1e-9),
+        # Its recursion loses digits as the barrier vanishes, so it cannot meet IPOPT's tolerances.
+        options = {"print_level": 0, "tol": max(settings.tol, 2e-8), "constr_viol_tol": 1e-9}
+        options |= {
+            "tol_acceptable": 1e-6,
+            "acceptable_iter": 3,
             "max_iter": min(1000, settings.max_iterations),
         }
-        options |= {"mu_init": 1e-4 if settings.near else 0.1, **settings.solver_options}
+        options |= {"mu_init": 1e-4 if settings.near else 1.0, **settings.solver_options}
         structure = {"structure_detection": "manual", "N": count, **sizes, "equality": self.equality.tolist()}
         self.solver = _solver("fatrop", form, {**structure, "fatrop": options})
 
@@ -194,7 +196,7 @@ def solve_with_fatrop(nlp: Transcription, scaled: Scaled, start: Iterate, settin
     if not np.isfinite(scaled.values(start.y)).all() or not np.isfinite(scaled.derivatives()[1]).all():
         return Result(Status.failed, "the model or one of its derivatives is not a number", start, 0)
     built: dict[object, _Staged] = nlp.problem.cached("fatrop", dict)
-    key = scaled, settings.tol, settings.near, repr(settings.solver_options)
+    key = scaled, settings.tol, settings.near, settings.max_iterations, repr(settings.solver_options)
     if key not in built:
         with compiling():
             built[key] = _Staged(nlp, scaled, settings)

@@ -130,6 +130,18 @@ def relax(problem: Problem, binary: bool = False) -> Relaxation:
     return problem.cached(("relaxation", binary), lambda: _relax(problem, binary))
 
 
+def _allowed(problem: Problem, v: ca.SX, modes: Array) -> Array:
+    """Which modes meet, in some phase, the constraints on the finite controls alone; all, if none does."""
+    allowed = np.zeros(len(modes), dtype=bool)
+    for phase in problem.phases:
+        residual, equality, _ = stack(phase.path)
+        others = ca.vertcat(ca.SX(0, 1), *(s for s in ca.symvar(residual) if not depends(s, v)))
+        rows = np.flatnonzero(~rows_depending(residual, others))
+        values = RowFunction(ca.Function("modes", [v], [ca.densify(residual[rows.tolist(), :])]))(modes)[0]
+        allowed |= (np.where(equality[rows], np.abs(values), values) <= 1e-9).all(axis=1)
+    return allowed | (not allowed.any())
+
+
 def _relax(problem: Problem, binary: bool) -> Relaxation:
     finite = np.flatnonzero([values is not None for values in problem.control_values])
     v, sets = problem.u[finite.tolist()], [np.asarray(problem.control_values[j]) for j in finite]
@@ -142,6 +154,7 @@ def _relax(problem: Problem, binary: bool) -> Relaxation:
     if not binary and (linear or mode_count(problem) > MOST_MODES):
         return Relaxation(problem, plain, finite, None)
     modes = np.array(list(itertools.product(*sets)))
+    modes = modes[_allowed(problem, v, modes)]
     count = len(modes) - 1
     shares = [ca.SX.sym(f"share of mode {m + 1}") for m in range(count)]
     wide = with_controls(plain, shares, [(np.zeros(count), np.ones(count))] * len(problem.phases))

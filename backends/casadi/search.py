@@ -32,7 +32,7 @@ COARSE_STEPS = (12, 30, 80)
 RADAU_TOL, FIXED_ORDER_TOL = 1e-6, 1e-4
 _QUICK = 50
 """The iterations of the first, boldest attempt."""
-_RANDOM_STARTS, _SECOND_OPINIONS = 6, 2
+_RANDOM_STARTS, _SECOND_OPINIONS, _SECOND_OPINION_ITERATIONS = 6, 2, 60
 _LONG_MESH = 300
 
 
@@ -96,8 +96,13 @@ def _polyhedral(problem: Problem) -> bool:
     )
 
 
-def _attempts(runner: Runner, plan: Plan, start: Trajectory, scales: Scales, near: bool) -> Iterator[Solved]:
-    """Solves on first grids. They differ in the start, the mesh, and how boldly the solver steps."""
+def _attempts(
+    runner: Runner, plan: Plan, start: Trajectory, scales: Scales, near: bool, found: list[Refined]
+) -> Iterator[Solved]:
+    """Solves on first grids. They differ in the start, the mesh, and how boldly the solver steps.
+
+    Once something is `found`, further attempts are only a second opinion, and get fewer iterations.
+    """
     problem, p = runner.problem, runner.p
     coarse = plan.first_grid(problem, 0, p)
     if near:
@@ -108,6 +113,7 @@ def _attempts(runner: Runner, plan: Plan, start: Trajectory, scales: Scales, nea
         grid: Grid, guess: Trajectory, sizes: Scales, most: int, slow: bool = False, **changes: Any
     ) -> Solved:
         guess = defined(problem, guess, sizes, p)
+        most = min(most, _SECOND_OPINION_ITERATIONS) if any(not r.broke_down for r in found) else most
         limits = fence(problem, guess, sizes, p, slow)
         solved = runner.run(grid, guess, sizes, fence=limits, max_iterations=most, **changes)
         if limits and solved.success and limits.touches(solved.trajectory):
@@ -153,7 +159,7 @@ def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined
                 return finish(runner, plan, solved)
     scales = estimate_scales(problem, start, p)
     failures, results, seen, patience = list[Solved](), list[Refined](), list[float](), math.inf
-    for count, solved in enumerate(_attempts(runner, plan, start, scales, near)):
+    for count, solved in enumerate(_attempts(runner, plan, start, scales, near, results)):
         if solved.converged and not any(abs(solved.cost - cost) <= 1e-5 * solved.cost_size for cost in seen):
             seen.append(solved.cost)
             results.append(finish(runner, plan, solved))
@@ -180,6 +186,13 @@ def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined
 
 def _explained(runner: Runner, failures: list[Solved], start: Trajectory, scales: Scales) -> Solved:
     problem, p, last = runner.problem, runner.p, failures[-1]
+    if runner.settings.solver == "fatrop" and not runner.stop:  # it cannot tell that a problem is infeasible
+        runner = replace(runner, settings=replace(runner.settings, solver="ipopt", solver_options={}))
+        if (verdict := runner.run(last.grid, start, scales)).success:
+            return last.ended(
+                Status.failed, "Fatrop did not converge from any start, but solver='ipopt' does"
+            )
+        failures = [*failures, verdict]
     by_status = {solved.outcome.status: solved for solved in failures}
     if solved := by_status.get(Status.unbounded):
         return solved.ended(
@@ -194,7 +207,7 @@ def _explained(runner: Runner, failures: list[Solved], start: Trajectory, scales
     if fault := undefined(problem, start, p):
         return last.ended(
             Status.failed,
-            f"The model is undefined at the guess and near it: {fault}. Give a guess or bounds that avoid that",
+            f"The model is undefined at the guess and near it: {fault}. Avoid it with a guess or bounds",
         )
     if solved := by_status.get(Status.infeasible):
         grid = solved.grid if solved.grid.mesh.steps <= _LONG_MESH else failures[0].grid

@@ -60,6 +60,8 @@ class PathRows:
     constraints: Array
     places: Array
     rows: Array
+    at_starts: bool = False
+    """Whether they take the control of the Radau interval that starts at each place."""
 
 
 @cache
@@ -213,4 +215,4 @@ class Section:
                 chosen = wanted[k, column]
                 rows = builder.rows((int(chosen.sum()), 1), equality=False)
                 builder.add(rows[:, 0], outputs[chosen, column])
-                self.paths.append(PathRows(constraints[[column]], self.edges[k[chosen]], rows))
+                self.paths.append(PathRows(constraints[[column]], self.edges[k[chosen]], rows, True))
