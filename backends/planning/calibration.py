@@ -17,39 +17,50 @@ PROBED_SAMPLES = 6
 PROBED_ROWS = 48
 EQUALITY_TOL = 1e-3
 """How far an equality may be missed by default, as a part of how far the controls move it."""
+REFINED_EQUALITY_TOL = 1e-4
+"""What a search with refinement aims for."""
 MARGIN = 0.9
 """The part of a tolerance that the search uses, so that rounding never decides the audit."""
 
 
 @dataclass(frozen=True, eq=False)
+class Limits:
+    """The scale of each limit, which keeps units from deciding the search, and which are equalities."""
+
+    scales: Array
+    equality: Array
+
+    @classmethod
+    def of(cls, rollouts: Rollouts, p: Array) -> Limits:
+        gaps = np.array(rollouts.program.gap.call([p])[0].nonzeros())
+        return cls(_limit_scales(rollouts, _trial_points(rollouts)) if len(gaps) else gaps, gaps <= 0)
+
+    def impose(self, rollouts: Rollouts, given: float | None, equality_tol: float) -> float:
+        """Make the rollouts measure the limits; return the most by which a feasible point misses any."""
+        if given is None:
+            loose = np.maximum(equality_tol * self.scales, DEFAULT_FEASIBILITY_TOL)
+            slack = np.where(self.equality, loose, DEFAULT_FEASIBILITY_TOL * np.minimum(self.scales, 1))
+        else:
+            slack = np.full(len(self.scales), given)
+        rollouts.set_limits(1 / self.scales, MARGIN * slack)
+        return given or float(slack.max(initial=DEFAULT_FEASIBILITY_TOL))
+
+
+@dataclass(frozen=True, eq=False)
 class Calibration:
     cost_scale: float
-    constrained: bool
-    tolerance: float
-    """The most by which a feasible point misses any limit."""
     lipschitz: Array
     """For each axis, sampled constants of the cost and the violation. They prove nothing."""
+    steepest: Array
+    """For each axis, the largest slope of the cost that was seen. No true constant is less."""
 
 
-def calibrate(rollouts: Rollouts, p: Array, tolerance: float | None, monitor: Monitor) -> Calibration:
-    """Scale the limits of `rollouts`, so that units do not decide the search, and sample the constants."""
+def calibrate(rollouts: Rollouts, monitor: Monitor) -> Calibration:
     points = _trial_points(rollouts)
-    equality = np.array(rollouts.program.gap.call([p])[0].nonzeros()) <= 0
-    slack = np.full(len(equality), DEFAULT_FEASIBILITY_TOL if tolerance is None else tolerance)
-    if len(equality):
-        scales = _limit_scales(rollouts, points)
-        if tolerance is None:
-            slack = np.where(
-                equality, np.maximum(EQUALITY_TOL * scales, slack), slack * np.minimum(scales, 1)
-            )
-        rollouts.set_limits(1 / scales, MARGIN * slack)
     costs = rollouts(points)[:, 0]
     valid = np.isfinite(costs)
     cost_scale = float(_spread(costs[valid, None])[0]) or float(np.abs(costs[valid]).max(initial=0)) or 1.0
-    lipschitz = _sampled_constants(rollouts, points[valid][:PROBED_SAMPLES], monitor)
-    return Calibration(
-        cost_scale, bool(len(equality)), float(slack.max(initial=DEFAULT_FEASIBILITY_TOL)), lipschitz
-    )
+    return Calibration(cost_scale, *_sampled_constants(rollouts, points[valid][:PROBED_SAMPLES], monitor))
 
 
 def _trial_points(rollouts: Rollouts) -> Array:
@@ -98,13 +109,13 @@ def _limit_scales(rollouts: Rollouts, points: Array) -> Array:
     return scales
 
 
-def _sampled_constants(rollouts: Rollouts, points: Array, monitor: Monitor) -> Array:
-    """The mean slope along each axis. On a long horizon some steps are probed, and the rest interpolated."""
+def _sampled_constants(rollouts: Rollouts, points: Array, monitor: Monitor) -> tuple[Array, Array]:
+    """The mean and the steepest slopes. On a long horizon, the steps between probes are interpolated."""
     table, space = rollouts.table, rollouts.space
     stride = 1 + len(table.addresses) // PROBED_ROWS
     probed = np.flatnonzero(table.row % stride == 0)[::-1]  # from the end, so that rollouts restart late
     move = np.where(space.finite, np.ceil(space.top / 3), 1 / 3)[probed]
-    slopes = np.zeros((len(probed), 2))
+    slopes, steepest = np.zeros((len(probed), 2)), np.zeros(space.size)
     for point in points:
         if monitor.stop:
             break
@@ -115,7 +126,9 @@ def _sampled_constants(rollouts: Rollouts, points: Array, monitor: Monitor) -> A
         results = rollouts(moved)
         with np.errstate(invalid="ignore"):
             change = np.abs(results[1:] - results[0]) / move[:, None]
-        slopes += np.where(np.isfinite(change), change, 0.0) / len(points)
+        change[~np.isfinite(change)] = 0
+        slopes += change / len(points)
+        steepest[probed] = np.maximum(steepest[probed], change[:, 0])
     constants = np.zeros((space.size, 2))
     for column in np.unique(table.column[probed]):
         known, wanted = table.column[probed] == column, table.column == column
@@ -123,4 +136,4 @@ def _sampled_constants(rollouts: Rollouts, points: Array, monitor: Monitor) -> A
             constants[wanted, j] = np.interp(
                 table.row[wanted], table.row[probed][known][::-1], slopes[known, j][::-1]
             )
-    return constants
+    return constants, steepest

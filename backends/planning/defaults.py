@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import casadi as ca
 import numpy as np
 
 from ocdsl.compiler import schemes
 from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.rows import RowFunction
+from ocdsl.compiler.trajectory import Arc, Trajectory
 
 from .space import control_bounds
 
@@ -36,7 +40,7 @@ def default_discretisation(problem: Problem, steps: int | None, scheme: str | No
         return ladder[0], scheme
     for allowed in (STEP_ERROR, 100 * STEP_ERROR):
         for count in ladder:
-            if _step_error(problem, count) <= allowed:
+            if _step_error(problem, _trial(problem, count), problem.defaults) <= allowed:
                 return count, scheme
     return fewest, scheme
 
@@ -46,23 +50,46 @@ def _typical(bounds: tuple[Array, Array], place: float = 0.5) -> Array:
     return lower + place * (upper - lower)  # type: ignore[no-any-return]
 
 
-def _step_error(problem: Problem, steps: int) -> float:
-    """How far one step of RK4 lies from two half steps, under a constant control."""
+def _step_error(problem: Problem, trajectory: Trajectory, p: Array) -> float:
+    """How far each step of RK4 lies from two half steps, as a part of how far the state moves."""
+
+    def halves(phase: int) -> RowFunction:
+        t, x, u, w, p = problem.stage_arguments
+        step, h = schemes.step(problem, "rk4", None, phase), ca.SX.sym("h")
+        end = step(t + h / 2, h / 2, step(t, h / 2, x, u, w, p)[0], u, w, p)[0]
+        return RowFunction(ca.Function("halves", [t, h, x, u, w, p], [end]))
+
+    errors = []
+    with np.errstate(all="ignore"):
+        for phase, arc in enumerate(trajectory.arcs):
+            function = problem.cached(("half steps", phase), partial(halves, phase))
+            t = arc.t[:, None]
+            errors.append(
+                function(t[:-1], t[1:] - t[:-1], arc.x[:-1], arc.u[:-1], trajectory.w, p)[0] - arc.x[1:]
+            )
+        path = np.concatenate([arc.x for arc in trajectory.arcs])
+        sizes = np.ptp(path, axis=0) + 1e-6 * np.abs(path).max(axis=0) + 1e-9 * np.abs(path).max() + 1e-100
+        return float((np.abs(np.concatenate(errors)) / sizes).max(initial=0))
+
+
+def _trial(problem: Problem, steps: int) -> Trajectory:
+    """The path under a constant control. That is off the middle, where a system is often at rest."""
     p = problem.defaults
     x, w = _typical(problem.initial.at(p)), _typical(problem.static_box.at(p))
-    times = problem.phase_times(w, p)
-    states, errors = [x], []
-    for index in range(len(problem.phases)):
-        step, h = schemes.step(problem, "rk4", None, index), (times[index + 1] - times[index]) / steps
-        u = _typical(control_bounds(problem, index, p), 0.6)  # off the middle, which is often at rest
-        for t in times[index] + h * np.arange(steps):
-            whole, half = (step(t, length, states[-1], u, w, p)[0] for length in (h, h / 2))
-            states.append(step(t + h / 2, h / 2, half, u, w, p)[0].full().ravel())
-            errors.append(whole.full().ravel())
-    with np.errstate(all="ignore"):
-        path = np.array(states)
-        sizes = np.ptp(path, axis=0) + 1e-6 * np.abs(path).max(axis=0) + 1e-12
-        return float((np.abs(np.array(errors) - path[1:]) / sizes).max(initial=0))
+    times, arcs = problem.phase_times(w, p), []
+    for phase in range(len(problem.phases)):
+        t, h = np.linspace(times[phase], times[phase + 1], steps + 1, retstep=True)
+        u = _typical(control_bounds(problem, phase, p), 0.6)
+        step, states = schemes.step(problem, "rk4", None, phase), [x]
+        for time in t[:-1]:
+            states.append(x := np.array(step(time, h, x, u, w, p)[0].nonzeros()))
+        arcs.append(Arc(t, np.array(states), np.tile(u, (steps + 1, 1))))
+    return Trajectory(tuple(arcs), w, "rk4")
+
+
+def too_coarse(problem: Problem, trajectory: Trajectory, p: Array) -> bool:
+    """Whether RK4 has lost the dynamics along a plan: a global search finds any error that looks cheap."""
+    return trajectory.scheme == "rk4" and not _step_error(problem, trajectory, p) <= 10 * STEP_ERROR
 
 
 def _stiffness(problem: Problem) -> float:

@@ -279,8 +279,10 @@ def _next_in_sweep(tree: Tree, reach: float) -> int:
     depth = counts[CURSOR]
     if depth > reach * math.sqrt(counts[NODES]) or tree.axis[depth] < 0:
         depth = counts[SHALLOWEST]
+    if tree.axis[depth] < 0:
+        return -1
     counts[CURSOR] = depth + 1
-    return depth if tree.axis[depth] >= 0 else -1
+    return depth
 
 
 @kernel

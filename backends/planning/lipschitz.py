@@ -1,6 +1,8 @@
-"""Lipschitz constants that are proven, on which OP's lower bound can rest."""
+"""The Lipschitz constants of a search. OP's lower bound rests only on given or proven ones."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,12 +10,39 @@ from ocdsl.compiler.intervals import Unbounded, enclose
 from ocdsl.compiler.problem import Array
 from ocdsl.running.monitor import Monitor
 
+from .calibration import Calibration
 from .rollout import Rollouts
 
 MAX_WORK = 1_000_000
 """Rollouts with more instructions than this are not enclosed: it would take longer than the search."""
 MAX_ENTRIES = 20_000_000
 ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Constants:
+    """For each axis, the constants of the cost and of the violation, and which of the two can be trusted."""
+
+    values: Array
+    origin: str
+    bounds_cost: bool = False
+    bounds_violation: bool = False
+
+
+def choose_constants(
+    rollouts: Rollouts, calibration: Calibration, given: Array | None, for_bound: bool, monitor: Monitor
+) -> Constants:
+    """The user's constants of the cost, or else proven ones if a bound is wanted, or else sampled ones."""
+    sampled = calibration.lipschitz
+    needs_proof = for_bound and (given is None or rollouts.program.constrained)
+    proven = proven_constants(rollouts, monitor) if needs_proof else None
+    if given is None:
+        return Constants(sampled, "sampled") if proven is None else Constants(proven, "proven", True, True)
+    values = (sampled if proven is None else proven).copy()
+    values[:, 0] = given * rollouts.space.stretch
+    if (calibration.steepest > values[:, 0] * (1 + 1e-6) + 1e-9 * calibration.cost_scale).any():
+        return Constants(values, "given, but the cost was seen to be steeper")
+    return Constants(values, "given", for_bound, proven is not None)
 
 
 def proven_constants(rollouts: Rollouts, monitor: Monitor) -> Array | None:

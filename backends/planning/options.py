@@ -21,7 +21,7 @@ class PlanningOptions:
     """The most that the cost changes for a unit change of one control at one step: a number, an array
     with one row a step, or a dict of those by name. A dict also names free starts and static unknowns."""
     refine: bool | None = None
-    """Whether an evolution strategy finishes the tree's plans. By default it does, unless a method is named."""
+    """Whether an evolution strategy finishes the plans. By default it does, unless a method is named."""
 
     def __post_init__(self) -> None:
         if self.refine not in (None, True, False):
@@ -57,8 +57,10 @@ def _shaped(entry: Any, rows: int, columns: int) -> Array:
     raise ModelError(f"lipschitz has shape {values.shape}. Give one number, or shape ({rows}, {columns}).")
 
 
-def given_constants(lipschitz: Any, problem: Problem, steps: int, axes: Array) -> Array:
+def given_constants(lipschitz: Any, problem: Problem, steps: int, axes: Array) -> Array | None:
     """The user's constant for each axis, from those of the starts, the static unknowns and the controls."""
+    if lipschitz is None:
+        return None
     layouts = (problem.states, problem.statics, problem.controls)
     parts = [
         np.full((rows, layout.size), np.nan) for rows, layout in zip((1, 1, steps), layouts, strict=True)

@@ -18,8 +18,8 @@ from .progress import Progress
 
 MAX_AXES = 1000
 """A run keeps a square matrix; past this size it could neither learn it nor afford it."""
-MAX_RUNS = 8
-NEAR, FAR = 0.1, 0.5
+MAX_RUNS = 32
+NEAR, FAR = 0.1, 0.8
 """The first spread of the run from the best plan, and of the others, which may leave their basins."""
 FEASIBLE_SHARE = 0.2
 """A run's penalty rises or falls until this share of its better samples is feasible."""
@@ -83,15 +83,16 @@ def _smooth_shape(time: Array, column: Array) -> Array:
 def refine(
     progress: Progress, starts: Array, cost_scale: float, allowance: int, tol: float, seed: int
 ) -> None:
-    """Spend at most `allowance` rollouts around some points, the best first. Finite sets keep their values."""
+    """Spend at most `allowance` rollouts around some points, the best first. Finite sets stay fixed."""
     rollouts, table = progress.rollouts, progress.rollouts.table
     free = np.flatnonzero(~rollouts.space.finite)
     if not 0 < (n := len(free)) <= MAX_AXES:
         return
     strategy, random = _Strategy(n), np.random.default_rng(seed)
-    count = int(np.clip(allowance // (30 * n * n), 1, MAX_RUNS))
+    count = int(np.clip(allowance // (20 * n * n), 1, MAX_RUNS))
     shape = _smooth_shape(table.row[free] / len(table.addresses), table.column[free])
     runs = _Runs(starts[np.arange(count) % len(starts)], free, shape)
+    runs.mean[2::2] = math.pi * random.random(runs.mean[2::2].shape)  # these owe nothing to the tree
     spent = 0
     next_cull = between_culls = allowance / (math.ceil(math.log2(count)) + 1)
     while (count := len(runs.mean)) and not progress.monitor.stop:

@@ -38,7 +38,7 @@ def split_priority(rollouts: Rollouts, lipschitz: Array, calibration: Calibratio
     of_step = np.zeros(len(table.addresses))
     np.maximum.at(of_step, table.row[rollouts.is_control], effect[rollouts.is_control])
     effect = np.where(rollouts.is_control & (9 * effect > of_step[table.row]), of_step[table.row], effect)
-    return effect / top * np.exp(-2.0 * calibration.constrained * table.row / len(table.addresses))  # type: ignore[no-any-return]
+    return effect / top * np.exp(-2.0 * rollouts.program.constrained * table.row / len(table.addresses))  # type: ignore[no-any-return]
 
 
 class Search:
@@ -55,7 +55,7 @@ class Search:
     ) -> None:
         self.method, self.progress, self.budget, self.tol = method, progress, budget, tol
         self.rollouts = rollouts = progress.rollouts
-        self.constrained, self.cost_scale = calibration.constrained, calibration.cost_scale
+        self.constrained, self.cost_scale = rollouts.program.constrained, calibration.cost_scale
         if method == "op":
             priority = lipschitz[:, 0] / self.cost_scale + lipschitz[:, 1]
         else:
@@ -64,6 +64,7 @@ class Search:
         self.whole, self.local = (Tree(rollouts, n, self.cost_scale, lipschitz, priority) for n in sizes)
         self.whole.plant_whole()
         self.levels = 0
+        self.best = rollouts.best
         self.found: list[Plan] = []
         """The outcome at each z, feasible or not."""
         self._z = 0.0
@@ -74,6 +75,7 @@ class Search:
             self._bisect()
         else:
             self._minimise(0.0, -math.inf)
+        self.best = self.rollouts.best
 
     def _bisect(self) -> None:
         """Find the least z at which ``max(cost - z, violation)`` can be brought to zero.
@@ -111,14 +113,17 @@ class Search:
             self.found.append(self.whole.leader)
             return
         self._grow(self.whole, self.budget // 4, enough)
-        plan = min([self.whole.leader, self.rollouts.best, *self.found], key=self._auxiliary)
         self.local.set_level(z, reorder=False)
+        plan = min([self.whole.leader, self.rollouts.best, *self.found], key=self._auxiliary)
         while not self.whole.enumerated:
             before = self._auxiliary(plan)
             plan = self._recede(plan, limit, enough)
             if not self._auxiliary(plan) < before - self.tol:
                 break
-        self.found.append(plan)
+        if self.constrained and self._auxiliary(plan) > enough:
+            # The passes have stalled, perhaps on the wrong side of an obstacle: look further afield.
+            self._grow(self.whole, limit - self.progress.nodes, enough)
+        self.found.append(min(plan, self.whole.leader, key=self._auxiliary))
 
     def _recede(self, plan: Plan, limit: int, enough: float) -> Plan:
         """One pass of SOPMS: at each step, search the steps from there on, around the best plan.

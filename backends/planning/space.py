@@ -111,7 +111,7 @@ class Space:
     def stretch(self) -> Array:
         """The most that an unknown changes when its coordinate changes by one."""
         stretch = (self.upper - self.lower)[self.axes]
-        for i in np.flatnonzero(self.finite):
+        for i in np.flatnonzero(self.finite).tolist():
             stretch[i] = np.diff(self._set(i)).max()
         return stretch
 
@@ -122,7 +122,7 @@ class Space:
         """The point nearest to some unknowns; the middle where they are NaN."""
         given, lower, upper = unknowns[self.axes], self.lower[self.axes], self.upper[self.axes]
         point = np.clip((given - lower) / (upper - lower), 0, 1)
-        for i in np.flatnonzero(self.finite):
+        for i in np.flatnonzero(self.finite).tolist():
             point[i] = np.abs(self._set(i) - given[i]).argmin()
         return np.where(np.isnan(given), self.middle, point)
 

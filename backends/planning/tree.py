@@ -7,17 +7,29 @@ import math
 import numpy as np
 
 from ocdsl.compiler.problem import Array
+from ocdsl.errors import ModelError
+from ocdsl.limits import memory_bytes
 
 from . import kernels
 from .rollout import Plan, Rollouts
+from .stages import Program
 
 _LEAVES_A_NODE = 12  # three pushes, and a heap that doubles leaves as much again behind, twice over
 _SPLITS_AN_AXIS = math.ceil(math.log(3 / kernels.FINEST, 3))
 
 
-def tree_bytes(nodes: int, axes: int) -> int:
-    """The most memory that a tree can take."""
-    return 8 * nodes * (axes + 3 * _LEAVES_A_NODE)
+def check_memory(program: Program, axes: int, budget: int, trees: int) -> None:
+    """Refuse a budget that, spent this many times over, might not fit."""
+    table, node = 8 * program.width * len(program.clock), 8 * trees * (axes + 3 * _LEAVES_A_NODE)
+    available = memory_bytes()
+    if (fitting := (available * 4 // 5 - table) // node) < budget:
+        remedy = (
+            f"Give a budget of at most {fitting:,}, or fewer steps." if fitting > 0 else "Use fewer steps."
+        )
+        raise ModelError(
+            f"A budget of {budget:,} nodes needs up to {(table + budget * node) // 2**20:,} MB of memory, "
+            f"and this machine has {available // 2**20:,} MB. {remedy}"
+        )
 
 
 class Tree:

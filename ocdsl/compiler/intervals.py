@@ -206,7 +206,7 @@ def enclose(tape: Tape, inputs: Array, slopes: Array) -> tuple[Array, Array]:
     ends of each input's slope along each of n variables. The results have the same form.
     """
     code, constants, box = tape.code.tolist(), tape.constants.tolist(), inputs.tolist()
-    moving = slopes.any(axis=(1, 2))
+    moving = np.count_nonzero(slopes, axis=(1, 2)).tolist()
     values: list[Interval] = []
     tangents: list[Array | None] = []  # None stands for zero
     outputs, output_slopes = np.zeros((tape.n_out, 2)), np.zeros((tape.n_out, *slopes.shape[1:]))

@@ -1,0 +1,137 @@
+"""Each kind of cost, control and constraint, on a problem whose optimum is known."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+
+import ocdsl as oc
+
+
+def integrator(horizon=1.0, **state):
+    m = oc.Model("integrator", horizon=horizon)
+    x, u = m.state("x", **{"initial": 0} | state), m.control("u", bounds=(-1, 1))
+    m.dynamics(x.dot == u)
+    return m, x, u
+
+
+def test_auto_chooses_planning_for_a_jump_inside_an_integral():
+    m, x, u = integrator()
+    m.minimize(oc.integral(oc.where(x > 0.45, 0, 1) + abs(u) / 10))
+    solution = m.solve(steps=10, scheme="euler", budget=2000)
+    assert solution.backend == "planning"
+    assert solution.cost == pytest.approx(0.5 + 0.045, abs=1e-4)
+
+
+def test_a_nonlinear_mixture_of_a_peak_an_integral_and_instants():
+    m, x, u = integrator()
+    m.minimize((oc.max_over_time(x) - 0.1) ** 2 + (x.at(0.33) + 0.2) ** 2 + oc.integral(u) ** 2 + u.final**2)
+    solution = m.solve("planning", steps=10, budget=5000)
+    assert solution.cost == pytest.approx(0.0, abs=1e-6)
+    assert solution.at(0.33)["x"] == pytest.approx(-0.2, abs=1e-3)
+
+
+def test_an_equality_gets_a_looser_tolerance_that_the_solution_states():
+    m, _, u = integrator(final=0.5)
+    m.minimize(oc.integral(u**2))
+    solution = m.solve("planning", steps=5, budget=500)
+    assert solution.success
+    assert 1e-6 < solution.feasibility_tol < 2e-3
+    assert abs(solution["x"][-1] - 0.5) <= solution.feasibility_tol
+    assert solution.cost == pytest.approx(0.25, abs=2e-3)
+    strict = m.solve("planning", steps=5, budget=500, feasibility_tol=1e-6)
+    assert strict.success
+    assert abs(strict["x"][-1] - 0.5) <= 1e-6
+
+
+@pytest.mark.parametrize("method", ["op", "sop", "sopms"])
+def test_units_do_not_change_the_search(method):
+    def solve(cost_unit, limit_unit):
+        m, x, u = integrator()
+        m.subject_to(limit_unit * (x + x**3) <= limit_unit * 0.6)
+        m.minimize(cost_unit * (oc.integral(u**2) - 3 * x.final))
+        return m.solve("planning", method=method, steps=4, budget=200)["u"]
+
+    assert solve(2.0**20, 2.0**-14) == pytest.approx(solve(1, 2.0**-1), abs=1e-9)
+
+
+def test_a_ball_of_controls():
+    m = oc.Model("ball", horizon=2.0)
+    x, u = m.state("x", size=3, initial=0), m.control("u", size=3)
+    m.dynamics(x.dot == u)
+    m.subject_to(oc.norm(u) <= 1.5)
+    m.maximize((np.array([1, 2, -2]) @ x).final)
+    solution = m.solve("planning", steps=3, budget=3000)
+    assert solution.cost == pytest.approx(9, abs=1e-6)
+    assert np.linalg.norm(solution["u"], axis=1).max() <= 1.5 + 1e-12
+
+
+@pytest.mark.parametrize("method", ["op", "sop", "sopms"])
+def test_small_finite_sets_give_the_optimum_of_an_enumeration(method):
+    gears, brakes = [-1.0, 0.2, 0.5, 2.0], [0.0, 1.0]
+    m = oc.Model("gears", stages=3)
+    x = m.state("x", initial=0.3, bounds=(None, 1.7))
+    gear, brake = m.control("gear", values=gears), m.control("brake", values=brakes)
+    m.dynamics(x.next == oc.sin(3 * x) + gear - brake * x + m.t / 10)
+    m.minimize(oc.sum_over_time(brake / 7) - x.final)
+
+    def cost(sequence):
+        state, total = 0.3, 0.0
+        for k, (g, b) in enumerate(sequence):
+            state, total = math.sin(3 * state) + g - b * state + k / 10, total + b / 7
+            if state > 1.7:
+                return math.inf
+        return total - state
+
+    optimum = min(map(cost, itertools.product(itertools.product(gears, brakes), repeat=3)))
+    solution = m.solve("planning", method=method, budget=5000)
+    assert solution.status == "optimal"
+    assert solution.cost == pytest.approx(optimum, abs=1e-12)
+    assert solution.lower_bound == pytest.approx(optimum, abs=1e-9)
+
+
+def test_a_free_final_time():
+    m = oc.Model("soonest", horizon=oc.free(3, bounds=(0.5, 5)))
+    s, v = m.state("s", initial=1, final=0), m.state("v", initial=0, final=0)
+    m.dynamics(s.dot == v, v.dot == m.control("u", bounds=(-1, 1)))
+    m.minimize(m.horizon)
+    solution = m.solve("planning", steps=4, budget=1000)
+    assert solution.cost == pytest.approx(2, abs=5e-3)
+    assert solution.t[-1] == solution.cost
+
+
+def test_a_static_unknown_and_a_free_start():
+    m = oc.Model("fit", horizon=1.0)
+    x, rate = m.state("x", bounds=(0, 5)), m.variable("rate", bounds=(-3, 3))
+    m.dynamics(x.dot == rate * x)
+    m.minimize(oc.integral((x - 2 * oc.exp(-0.7 * m.t)) ** 2))
+    solution = m.solve("planning")
+    assert (solution["x"][0], solution["rate"]) == pytest.approx((2, -0.7), abs=1e-3)
+
+
+def test_phases_with_a_jump():
+    m = oc.Model("two legs")
+    x, u = m.state("x", initial=0), m.control("u", bounds=(-1, 1))
+    first, second = m.phase("first", duration=1.0), m.phase("second", duration=oc.free(1, bounds=(0.5, 2)))
+    first.dynamics(x.dot == u)
+    first.subject_to(x <= 0.5)
+    first.jump(x.next == 3 * x)
+    second.dynamics(x.dot == 2 * u)
+    second.subject_to(u <= 0.25)
+    m.maximize(x.final + x.at(first.end))
+    assert m.solve("planning", steps=2, budget=500).cost == pytest.approx(1.5 + 1 + 0.5, abs=1e-4)
+
+
+def test_parameters_change_without_compiling_again():
+    m = oc.Model("reach", horizon=1.0)
+    limit, start = m.parameter("limit", 1.0), m.parameter("start", 0.0)
+    x = m.state("x", initial=start)
+    m.dynamics(x.dot == m.control("u", bounds=(-limit, limit)))
+    m.maximize(x.final)
+    assert m.solve("planning:sopms", budget=2000).cost == pytest.approx(1)
+    compiled = set(m.compile()._cache)
+    assert m.solve("planning:sopms", budget=2000, parameters={"limit": 3, "start": 1}).cost == pytest.approx(
+        4
+    )
+    assert set(m.compile()._cache) == compiled
