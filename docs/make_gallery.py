@@ -13,8 +13,8 @@ matplotlib.use("agg")
 DOCS = Path(__file__).parent
 INTRODUCTION = """# The model library
 
-`oc.models.load(name, **settings)` builds a model, and `ocdsl solve NAME` solves it. Each file gives its source
-and its settings. The results here come from `python docs/make_gallery.py`, which solves with no options.
+`oc.models.load(name, **settings)` builds a model, and `ocdsl solve NAME` solves it. Each file gives its
+source and settings. The results here come from `python docs/make_gallery.py`, which solves with no options.
 """
 
 

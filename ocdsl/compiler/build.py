@@ -19,7 +19,7 @@ from .folding import Limits
 from .instants import Boundary
 from .lowering import TIMELESS, Lowering, Scope
 from .problem import Box, Constraint, Layout, Ordering, Phase, Problem
-from .symbolic import column, symbols_named
+from .symbolic import column, rows_depending, symbols_named
 
 if TYPE_CHECKING:
     from ..language.model import Model
@@ -239,6 +239,14 @@ class _Builder:
         left, right = statement.expr.args
         with blaming(statement.source):
             residual = lower(right - left if statement.expr.op == "ge" else left - right)
+        stages = self.model._stages
+        if stages and moves(statement) and statement.expr.flags & Has.RUNNING and not self.model._infinite:
+            # It compares a stage with the next, so it must not reach past the last node.
+            inside, idle = self.t < stages - 0.5, 0 if statement.expr.op == "eq" else -1
+            rows = np.flatnonzero(~rows_depending(residual, self.u)).tolist()
+            if rows:
+                residual = ca.SX(residual)
+                residual[rows] = inside * residual[rows] + (1 - inside) * idle
         label = statement.name or text(statement.expr)
         return Constraint(residual, statement.expr.op == "eq", label, statement.source, algebraic)
 

@@ -151,6 +151,11 @@ def pair(bounds: Any, owner: str) -> tuple[Any, Any]:
         return None, None
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
         raise ModelError(f"The bounds of {owner} must be a pair (lower, upper), with None for an open side.")
+    if isinstance(bounds, list) and all(isinstance(side, tuple) and len(side) == 2 for side in bounds):
+        raise ModelError(
+            f"The bounds of {owner} could be one pair for each entry, or lower and upper limits. Write them "
+            "as ([lower, lower], [upper, upper])."
+        )
     return bounds[0], bounds[1]
 
 

@@ -9,10 +9,13 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor, Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+import psutil
 
 from ..backend import DEFAULT_FEASIBILITY_TOL, Candidate, Status
 from ..compiler.problem import Array, Problem
@@ -42,22 +45,16 @@ class Task:
 
 def pack(value: Any) -> bytes:
     """Unlike plain pickle, this takes the lambdas of a guess, from a notebook too."""
-    import cloudpickle
-
     return cloudpickle.dumps(value)  # type: ignore[no-any-return]
 
 
 @lru_cache(maxsize=4)
 def _model(packed: bytes) -> Model:
-    import cloudpickle
-
     return cloudpickle.loads(packed)  # type: ignore[no-any-return]
 
 
 def work(task: Task) -> bytes:
     """What runs in the worker. The referee runs there too, as part of saving."""
-    import cloudpickle
-
     with _ONE_AT_A_TIME:
         options = cloudpickle.loads(task.options) | {"progress": False}
         if task.guess is not None:
@@ -70,8 +67,10 @@ def _start_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -37,6 +37,7 @@ MISTAKES = [
     ("m.state('y', size=2)[2]", "no entry"),
     ("m.control('v', bounds=(1, 0))", "crossed"),
     ("m.control('v', bounds=(math.nan, 0))", "NaN"),
+    ("m.control('v', bounds=[(0, 1), (0, 2)])", "[lower, lower]"),
     ("m.control('v', bounds=1)", "pair"),
     ("m.control('v', values=[])", "one or more"),
     ("m.state('y', initial=2, bounds=(0, 1))", "outside its bounds"),

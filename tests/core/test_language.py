@@ -158,6 +158,16 @@ def test_discrete_time_discounts_and_indexes_data_by_stage():
     assert sol[x] == pytest.approx([0, 1, 2, 3], abs=1e-6)
 
 
+@pytest.mark.parametrize("backend", ["casadi", "splitting"])
+def test_a_limit_on_a_step_does_not_reach_past_the_last_stage(backend):
+    m = oc.Model(stages=3)
+    s, v, u = m.state("s", initial=0), m.state("v", initial=0), m.control("u", bounds=(-1, 1))
+    m.dynamics(s.next == s + v, v.next == v + u)
+    m.subject_to(s.next - s <= 0.5)
+    m.maximize(v.final)
+    assert m.solve(backend).cost == pytest.approx(1.5, abs=1e-6)
+
+
 def test_phases_jump_and_a_rate_limit():
     m = oc.Model()
     x, u = m.state("x", initial=0, final=3), m.control("u", bounds=(0, 1))
