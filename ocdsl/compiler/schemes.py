@@ -140,8 +140,9 @@ def tableau(scheme: str, degree: int = 3) -> Tableau:
 
 def lagrange_basis(nodes: Array, at: Array) -> Array:
     """The Lagrange polynomials of `nodes` (columns) at some places (rows)."""
-    basis = np.ones((len(at), len(nodes)))
-    for j, node in enumerate(nodes):
-        for other in np.delete(nodes, j):
-            basis[:, j] *= (at - other) / (node - other)
+    basis, gaps = np.ones((len(at), len(nodes))), nodes[:, None] - nodes + np.eye(len(nodes))
+    for k, other in enumerate(nodes):
+        factors = (at[:, None] - other) / gaps[:, k]
+        factors[:, k] = 1.0
+        basis *= factors
     return basis
