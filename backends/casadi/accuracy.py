@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -41,6 +42,8 @@ class Errors:
     """The controls at the interval's start; likewise at its end, and their mean."""
     right: Array
     mean: Array
+    drift: float
+    """The relative errors of the states at the ends of all intervals, added up."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,21 +53,38 @@ class _Samples:
     at: Array
     states: Array
     controls: Array
+    checked: Array
+    """The samples at which the state is compared with its integrated rate; the last is the end."""
     integral: Array
-    """From slopes at the Gauss points to their integral up to each sample."""
+    """From rates at the Gauss points to their integral up to each checked sample."""
     tail: Array
     """From a control at the collocation points to its last two Legendre coefficients."""
 
 
-@cache
-def _samples(degree: int) -> _Samples:
+@lru_cache(maxsize=128)
+def _samples(degree: int, panels: int) -> _Samples:
     count, nodes = 2 * degree + 3, tableau("radau", degree).nodes
-    roots = legendre.leggauss(count)[0]
-    at = np.append((roots + 1) / 2, [0.0, 1.0])
-    antiderivatives = legendre.legint(np.linalg.inv(legendre.legvander(roots, count - 1)), lbnd=-1) / 2
-    integral = legendre.legvander(2 * at - 1, count) @ antiderivatives
+    roots, weights = legendre.leggauss(count)
+    at = np.append((np.arange(panels)[:, None] + (roots + 1) / 2).ravel() / panels, [0.0, 1.0])
+    checked, integral = np.array([-1]), np.tile(weights / (2 * panels), (1, panels))
+    if panels == 1:
+        antiderivatives = legendre.legint(np.linalg.inv(legendre.legvander(roots, count - 1)), lbnd=-1) / 2
+        checked = np.append(np.arange(count), -1)
+        integral = np.vstack([legendre.legvander(roots, count) @ antiderivatives, integral])
     tail = np.linalg.inv(legendre.legvander(2 * nodes[1:] - 1, degree - 1))[-2:]
-    return _Samples(at, lagrange_basis(nodes, at), lagrange_basis(nodes[1:], at), integral, tail)
+    return _Samples(at, lagrange_basis(nodes, at), lagrange_basis(nodes[1:], at), checked, integral, tail)
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """What the errors are measured against: a relative tolerance on states and cost, and one on constraints."""
+
+    scales: Scales
+    p: Array
+    tol: float
+    feasibility_tol: float
+    samples: int = 0
+    """How many samples a phase should get at least, so that nothing narrow slips between them."""
 
 
 def _reach(solved: Solved, phase: int, scales: Scales, p: Array) -> Array:
@@ -84,57 +104,48 @@ def _reach(solved: Solved, phase: int, scales: Scales, p: Array) -> Array:
     return np.nan_to_num(reach, posinf=0.0)
 
 
-def estimate_errors(
-    solved: Solved, scales: Scales, p: Array, tol: float, feasibility_tol: float
-) -> list[Errors]:
-    """The errors of each phase, for a relative tolerance on states and cost, and one on constraints."""
+def estimate_errors(solved: Solved, goal: Goal) -> list[Errors]:
+    """The errors of each phase."""
     assert solved.outcome.controls is not None
     with np.errstate(all="ignore"):
-        facts = solved.outcome.controls()
-        return [
-            _phase_errors(solved, i, facts[i], scales, p, tol, feasibility_tol) for i in range(len(facts))
-        ]
+        return [_phase_errors(solved, i, facts, goal) for i, facts in enumerate(solved.outcome.controls())]
 
 
-def _phase_errors(
-    solved: Solved,
-    phase: int,
-    facts: ControlFacts,
-    scales: Scales,
-    p: Array,
-    tol: float,
-    feasibility_tol: float,
-) -> Errors:
+def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -> Errors:
     problem, arc, this = solved.problem, solved.trajectory.arcs[phase], solved.problem.phases[phase]
+    scales, p = goal.scales, goal.p
     nx, nq, fixed = problem.nx, problem.nq, np.concatenate([solved.trajectory.w, p])
     degrees, edges, lengths = solved.grid.degrees_of(phase), arc.edge_rows, np.diff(arc.t[arc.edge_rows])
     lower, upper = np.hstack([this.state_box.at(p), this.control_box.at(p)])
 
     def residuals(values: Array, x: Array, u: Array) -> Array:
         both = np.concatenate([x, u], axis=-1)
-        return np.concatenate([values[..., nx + nq :], lower - both, both - upper], axis=-1)
+        return np.concatenate([values[..., nx + nq : first_peak], lower - both, both - upper], axis=-1)
 
     at_rows = evaluate(problem, phase, arc.t, arc.x, arc.u, fixed)
-    limits = _Limits(solved, phase, scales, p, residuals(at_rows, arc.x, arc.u), feasibility_tol)
+    first_peak = at_rows.shape[1] - problem.ns
+    limits = _Limits(solved, phase, scales, p, residuals(at_rows, arc.x, arc.u), goal.feasibility_tol)
+    peaks, heights = at_rows[1:, first_peak:].max(axis=0), np.abs(at_rows[1:, first_peak:]).max(axis=0)
     count = len(degrees)
-    dynamics, violation = np.zeros((2, count))
+    dynamics, violation, drifts = np.zeros((3, count))
     rough = facts.straddles[:, solved.rewrite.kept].any(axis=1)
     left, right, mean, tail, variation = np.zeros((5, count, problem.nu))
     sums, slips = np.zeros((2, count, nq))
     for degree in set(degrees.tolist()):
-        k, samples = np.flatnonzero(degrees == degree), _samples(degree)
+        panels = 2 ** max(0, round(math.log2(max(1, goal.samples) / (count * (2 * degree + 3)))))
+        k, samples = np.flatnonzero(degrees == degree), _samples(degree, panels)
         rows, h = edges[k, None] + np.arange(degree + 1), lengths[k, None]
         x, u = samples.states @ arc.x[rows], samples.controls @ arc.u[rows[:, 1:]]
         values = evaluate(problem, phase, arc.t[rows[:, :1]] + h * samples.at, x, u, fixed)
         gained = h[:, None] * (samples.integral @ values[:, :-2, : nx + nq])
-        drift = np.abs(x[:, -2:-1] + gained[..., :nx] - x) / scales.x
-        dynamics[k] = np.maximum(
-            drift.max(axis=(1, 2), initial=0) / _INSIDE, drift[:, -1].max(axis=1, initial=0)
-        )
+        drift = np.abs(x[:, -2:-1] + gained[..., :nx] - x[:, samples.checked]) / scales.x
+        drifts[k] = drift[:, -1].max(axis=1, initial=0)
+        dynamics[k] = np.maximum(drift.max(axis=(1, 2), initial=0) / _INSIDE, drifts[k])
         quadrature = tableau("radau", degree).matrix[-1, 1:] @ at_rows[rows[:, 1:], nx : nx + nq]
         sums[k], slips[k] = np.abs(h * quadrature), np.abs(gained[:, -1, nx:] - h * quadrature)
-        violation[k] = limits.violation(residuals(values, x, u))
-        rough[k] |= limits.changes(rows)
+        overshoot = np.fmax.reduce((values[..., first_peak:] - peaks) / heights, axis=(1, 2), initial=0.0)
+        violation[k] = np.maximum(limits.violation(residuals(values, x, u)), overshoot / goal.tol)
+        rough[k] |= limits.changes(rows) | (overshoot > goal.tol)
         left[k], right[k], mean[k] = u[:, -2], u[:, -1], samples.integral[-1] @ u[:, :-2]
         before, last = np.abs(samples.tail @ arc.u[rows[:, 1:]]).transpose(1, 0, 2)
         tail[k], variation[k] = last * np.fmin(1.0, last / before) / 2, np.ptp(u, axis=1)
@@ -144,9 +155,10 @@ def _phase_errors(
     # A corner or a switch inside an interval leaves a part of the control's variation unresolved.
     inside = np.where(rough[:, None], np.maximum(tail, 0.25 * variation), tail)
     error = np.maximum(inside, _jumps(solved, phase, left, right))
+    rough |= (error > 0.1 * scales.u)[:, control_kinds(problem, phase).linear].any(axis=1)
     control = _savings(solved, phase, facts, scales, lengths / lengths.sum(), error)
-    share = tol / np.sqrt(count)  # a few intervals hold most of the error
-    return Errors(dynamics / share, violation, control / share, rough, left, right, mean)
+    share = goal.tol / np.sqrt(count)  # a few intervals hold most of the error
+    return Errors(dynamics / share, violation, control / share, rough, left, right, mean, float(drifts.sum()))
 
 
 class _Limits:
@@ -209,6 +221,6 @@ def _savings(
     problem = solved.problem
     kinds = control_kinds(problem, phase)
     direct = facts.curvature[:, solved.rewrite.kept] * error**2 / (6 * solved.cost_size)
-    through_states = np.where(kinds.linear, 0.5, 0.02) * (widths[:, None] * error / scales.u) ** 2
+    through_states = np.where(kinds.linear, 0.1, 0.02) * (widths[:, None] * error / scales.u) ** 2
     free = ~kinds.finite & (np.arange(problem.nu) < problem.nu - problem.nz)
     return (direct + through_states)[:, free].max(axis=1, initial=0.0)

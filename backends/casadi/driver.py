@@ -136,7 +136,7 @@ def _resume(runner: Runner, plan: Plan, request: Request[Any]) -> Refined | None
     )
     if solved.outcome.status is not Status.optimal:
         return None
-    refined = finish(runner, plan, solved, replay=False)
+    refined = finish(runner, plan, solved, thorough=False)
     return None if refined.broke_down else refined
 
 

@@ -39,7 +39,7 @@ class Fence:
     def bounds(self, nlp: Transcription, p: Array) -> tuple[Array, Array]:
         lower, upper = nlp.bounds(p)
         u = np.hstack([self.u, np.tile([[-np.inf], [np.inf]], nlp.problem.nu - self.u.shape[1])])
-        statics = nlp.statics[: len(self.w)]
+        statics = nlp.statics[: self.w.shape[1]]
         lower[statics], upper[statics] = np.clip(self.w, lower[statics], upper[statics])
         for section in nlp.sections:
             for index, limits in ((section.states, self.x), (section.controls, u[:, section.control_index])):

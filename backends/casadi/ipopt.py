@@ -53,7 +53,7 @@ _PROGRESS = ctypes.CFUNCTYPE(c_bool, c_int, c_int, *[c_double] * 8, c_int, c_voi
 def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
     """The options for an NLP that is scaled already. `warm` says that the start has multipliers."""
     near = warm or settings.near
-    push = 1e-9 if warm else 1e-5 if near else 1e-2
+    push = 1e-3 if near else 1e-2
     options = {
         "print_level": 0,
         "sb": "yes",
@@ -68,16 +68,19 @@ def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
         "max_iter": settings.max_iterations,
         "diverging_iterates_tol": 1e13,
         "mu_strategy": "adaptive" if settings.adaptive else "monotone",
-        "mu_init": 1e-7 if warm else 1e-5 if near else 0.1,
+        "mu_init": 1e-7 if warm else 0.1 if not near else 1e-4 if settings.adaptive else 1e-5,
         "bound_push": push,
         "bound_frac": push,
         "slack_bound_push": push,
         "slack_bound_frac": push,
+        "mu_oracle": "probing" if near else "quality-function",
         "bound_mult_init_method": "mu-based" if near else "constant",
         "warm_start_init_point": "yes" if warm else "no",
         # QAMD copes with the dense column of a free final time. Near a solution our own scaling holds, but
         # far from one MUMPS would delay so many pivots that its factors became dense.
-        "mumps_pivot_order": 6, "mumps_permuting_scaling": 0, "mumps_mem_percent": 100,
+        "mumps_pivot_order": 6,
+        "mumps_permuting_scaling": 0,
+        "mumps_mem_percent": 100,
         "mumps_scaling": 0 if near else 7,
         "min_refinement_steps": 0,
     }

@@ -10,13 +10,15 @@ import numpy as np
 
 from ocdsl.compiler.mesh import uniform_mesh
 from ocdsl.compiler.scaling import Scales, rescale
-from ocdsl.results.referee import referee
+from ocdsl.compiler.structure import structure
+from ocdsl.results.referee import RELATIVE_VIOLATION, UNSTABLE_GROWTH, Check, referee
 
-from .accuracy import Errors, estimate_errors
+from .accuracy import Errors, Goal, estimate_errors
 from .grid import Grid
 from .remeshing import next_grid
 from .runner import Runner, Solved
 
+DENSE = 4000
 MOST_ROUNDS = 25
 MOST_OBJECTIONS = 5
 MOST_UNKNOWNS = 60_000
@@ -34,58 +36,75 @@ class Refined:
     """Whether a finer mesh could not be solved, so that the solution may be the coarse mesh's artefact."""
 
 
-def refine(runner: Runner, solved: Solved, tol: float, pinned: bool = False, replay: bool = True) -> Refined:
-    """Adapt the widths and the degrees of a Radau grid. With `replay`, the referee has the last word."""
-    problem, p, monitor = runner.problem, runner.p, runner.settings.monitor
-    feasibility_tol, strictness, change, doubt, objections = (
-        runner.settings.feasibility_tol,
-        1.0,
-        math.inf,
-        "",
-        0,
-    )
-    move = True
+def refine(
+    runner: Runner, solved: Solved, tol: float, pinned: bool = False, thorough: bool = True
+) -> Refined:
+    """Adapt the widths and the degrees of a Radau grid. If `thorough`, look closely before accepting it."""
+    problem, monitor = runner.problem, runner.settings.monitor
+    goal = Goal(solved.scales, runner.p, tol, runner.settings.feasibility_tol)
+    change, move, objections = math.inf, True, list[str]()
     for _ in range(MOST_ROUNDS):
-        scales = rescale(problem, solved.trajectory, solved.scales)
-        errors = estimate_errors(solved, scales, p, tol * strictness, feasibility_tol)
+        goal = replace(goal, scales=rescale(problem, solved.trajectory, solved.scales))
         # A control that the cost does not determine never settles, so the cost has the last word on it.
         controls = change > 0.2 * tol * solved.cost_size
-        dynamics, violation, control = np.max(
-            [[e.dynamics.max(), e.violation.max(), e.control.max()] for e in errors], axis=0
-        )
-        if max(dynamics, violation, control) <= 1 or (not controls and dynamics <= 30 and violation <= 1):
-            if not replay:
+        errors = estimate_errors(solved, goal)
+        if _met(errors, controls):
+            if not thorough:
                 return Refined(solved)
-            check = referee(problem, solved.trajectory, p, feasibility_tol)
-            gap = abs(problem.sign * check.cost - solved.cost) / (tol * solved.cost_size)
-            # An unstable system magnifies the replay's own errors, so its cost gets only one hearing.
-            if check.ok and (gap <= 3 or objections):
+            errors = estimate_errors(
+                solved, replace(goal, samples=min(DENSE, 2_000_000 // (problem.nx + problem.nu)))
+            )
+        if _met(errors, controls):
+            check = _objection(runner, solved, errors, math.inf if objections else 3 * tol)
+            if check is None:
                 monitor.update(cost=solved.cost)
                 return Refined(solved)
-            doubt, objections = f". {check.message.split('. More steps')[0].rstrip('.')}", objections + 1
-            if objections > MOST_OBJECTIONS:
+            objections.append(f". {check.message.split('. More steps')[0].rstrip('.')}" * (not check.ok))
+            if len(objections) > MOST_OBJECTIONS:
                 break
-            strictness *= max(min(dynamics, 1.0) / 20, 1e-4)
-            errors = estimate_errors(solved, scales, p, max(tol * strictness, 1e-13), feasibility_tol)
+            largest = min(1.0, max(found.dynamics.max() for found in errors))
+            goal = replace(goal, tol=max(1e-13, goal.tol * max(largest / 20, 1e-4)))
+            errors = estimate_errors(solved, goal)
             _mark(errors, solved, None if check.ok else check.time)
         if runner.stop:
             return Refined(solved, f"refinement was stopped by {monitor.why}")
-        grid = next_grid(solved, errors, scales, controls, move)
+        grid = next_grid(solved, errors, goal.scales, controls, move)
         rows = sum(int(degrees.sum()) for degrees in grid.degrees or ())
-        if rows * (problem.nx + problem.nu) > max(MOST_UNKNOWNS, 200 * (problem.nx + problem.nu)):
+        if rows > max(200, MOST_UNKNOWNS // (problem.nx + problem.nu)):
             break
         if grid.key == solved.grid.key:
-            if not doubt:
+            if not objections:
                 break
             continue
-        finer = _solve_finer(runner, solved, grid, scales, pinned)
+        finer = _solve_finer(runner, solved, grid, goal.scales, pinned)
         if not finer.converged:
             if runner.stop:
                 return Refined(solved, f"refinement was stopped by {monitor.why}")
             return Refined(solved, f"on a finer mesh {finer.outcome.message}", broke_down=True)
         move &= bool(finer.grid.moving) == bool(grid.moving)  # once they have failed, the nodes stay
         solved, change = finer, abs(finer.cost - solved.cost)
-    return Refined(solved, f"the mesh cannot be refined further{doubt}")
+    return Refined(solved, f"the mesh cannot be refined further{''.join(objections[-1:])}")
+
+
+def _met(errors: list[Errors], controls: bool) -> bool:
+    """Without `controls`, the cost has settled, and the states may be somewhat less accurate than it."""
+    worst = np.max([[e.dynamics.max(), e.violation.max(), e.control.max()] for e in errors], axis=0)
+    return bool((worst <= ((1, 1, 1) if controls else (30, 1, math.inf))).all())
+
+
+def _objection(runner: Runner, solved: Solved, errors: list[Errors], cost_tol: float) -> Check | None:
+    """The referee's findings, unless it agrees or is sure to.
+
+    It forgives a replay for errors that have grown a hundredfold, so it passes what starts a hundred times
+    below its limit. That saves loading and compiling its integrator.
+    """
+    problem, tol = runner.problem, runner.settings.feasibility_tol
+    sure = sum(found.drift for found in errors) * UNSTABLE_GROWTH < RELATIVE_VIOLATION and tol <= 5e-6
+    if sure and not (problem.nz or structure(problem).dynamics_jumps):
+        return None
+    check = referee(problem, solved.trajectory, runner.p, tol)
+    agrees = check.ok and abs(problem.sign * check.cost - solved.cost) <= cost_tol * solved.cost_size
+    return None if agrees else check
 
 
 def _mark(errors: list[Errors], solved: Solved, time: float | None) -> None:
@@ -99,11 +118,11 @@ def _mark(errors: list[Errors], solved: Solved, time: float | None) -> None:
 def _solve_finer(runner: Runner, coarse: Solved, grid: Grid, scales: Scales, pinned: bool) -> Solved:
     """From close by first; then with the nodes held, and then from well inside the bounds."""
     still = replace(grid, moving=None)
-    tries: list[tuple[Grid, dict[str, Any]]] = [(grid, {"near": True, "max_iterations": 60})] * bool(
-        grid.moving
-    )
-    tries += [(still, {"near": True, "max_iterations": 150})]
-    tries += [(still, {"adaptive": True, "damping": 1.0, "max_iterations": 300})]
+    tries: list[tuple[Grid, dict[str, Any]]] = [
+        (grid, {"near": True, "adaptive": True, "max_iterations": 50}),
+        (still, {"near": True, "max_iterations": 150}),
+        (still, {"adaptive": True, "damping": 1.0, "max_iterations": 300}),
+    ]
     for grid, changes in tries:
         finer = runner.run(grid, coarse.trajectory, scales, pinned=pinned, **changes)
         if finer.converged or runner.stop:

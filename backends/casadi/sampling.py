@@ -12,11 +12,11 @@ from .kernel import Batch, Code
 
 
 def evaluate(problem: Problem, phase: int, t: Array, x: Array, u: Array, fixed: Array) -> Array:
-    """The dynamics, the integrands and the path residuals, along the last axis. `fixed` is w and then p."""
+    """The dynamics, integrands, path residuals and peaks, along the last axis. `fixed` is w and then p."""
 
     def build() -> Code:
-        arguments = problem.stage_arguments
-        outputs = ca.vertcat(*rates(problem, phase).call(arguments), stack(problem.phases[phase].path)[0])
+        arguments, this = problem.stage_arguments, problem.phases[phase]
+        outputs = ca.vertcat(*rates(problem, phase).call(arguments), stack(this.path)[0], this.peaks)
         return Code(ca.vertcat(*arguments), outputs)
 
     code = problem.cached(("samples", phase), build)

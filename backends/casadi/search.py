@@ -68,11 +68,11 @@ class Plan:
         return self.grid(problem, 60 if coarse else self.steps)
 
 
-def finish(runner: Runner, plan: Plan, solved: Solved, replay: bool = True) -> Refined:
+def finish(runner: Runner, plan: Plan, solved: Solved, thorough: bool = True) -> Refined:
     """From a solution on a first grid to the one that is wanted."""
     problem = runner.problem
     if plan.steps is None and plan.scheme == "radau":
-        return refine(runner, solved, plan.tol or RADAU_TOL, replay=replay)
+        return refine(runner, solved, plan.tol or RADAU_TOL, thorough=thorough)
     if plan.steps is None:
         return subdivide(
             runner, solved, plan.tol or FIXED_ORDER_TOL, 320 if runner.settings.single_shooting else 5000
@@ -186,13 +186,6 @@ def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined
 
 def _explained(runner: Runner, failures: list[Solved], start: Trajectory, scales: Scales) -> Solved:
     problem, p, last = runner.problem, runner.p, failures[-1]
-    if runner.settings.solver == "fatrop" and not runner.stop:  # it cannot tell that a problem is infeasible
-        runner = replace(runner, settings=replace(runner.settings, solver="ipopt", solver_options={}))
-        if (verdict := runner.run(last.grid, start, scales)).success:
-            return last.ended(
-                Status.failed, "Fatrop did not converge from any start, but solver='ipopt' does"
-            )
-        failures = [*failures, verdict]
     by_status = {solved.outcome.status: solved for solved in failures}
     if solved := by_status.get(Status.unbounded):
         return solved.ended(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -70,7 +70,9 @@ def solve(nlp: Transcription, p: Array, z: Array, lower: Array, upper: Array, se
         cache(lambda: duals(nlp, z, p, weights)) if solved else None,
         multipliers if solved else None,
         _objective_weight(nlp) / scaled.factor[0],
-        lambda: _control_facts(nlp, z, p, weights, np.stack([z - lower, upper - z]) < 1e-6 * scaled.size),
+        cache(
+            lambda: _control_facts(nlp, z, p, weights, np.stack([z - lower, upper - z]) < 1e-6 * scaled.size)
+        ),
     )
 
 
@@ -211,9 +213,17 @@ def _run(nlp: Transcription, space: _Workspace, start: Iterate, settings: Settin
             space.ipopt = Ipopt(form, settings)
         return space.ipopt.solve(start, settings)
 
-    if settings.solver in ("fatrop", "bonmin"):
-        solver = solve_with_fatrop if settings.solver == "fatrop" else solve_with_bonmin
-        return solver(nlp, space.scaled, start, settings)
+    if settings.solver == "bonmin":
+        return solve_with_bonmin(nlp, space.scaled, start, settings)
+    if settings.solver == "fatrop":
+        result = solve_with_fatrop(nlp, space.scaled, start, settings)
+        if result.status is Status.optimal or settings.monitor.stop:
+            return result
+        # It gives up on degenerate constraints, and cannot tell that a problem is infeasible.
+        settings = replace(settings, solver_options={})
+        second = interior_point(space.scaled, start)
+        message = f"Fatrop did not converge, so IPOPT took over: {second.message}"
+        return replace(second, message=message, iterations=result.iterations + second.iterations)
     if settings.single_shooting:
         shooting = SingleShooting(nlp, space.scaled)
         return shooting.widen(interior_point(shooting, shooting.narrow(start)))
