@@ -48,7 +48,7 @@ def solve_backward(plan: Plan, crew: Crew, monitor: Monitor) -> Tables:
                 )
                 paid = paid + held.values - moves[:, GAIN]
                 ahead = interpolate_rows(grid, doomed[k + 1], plan.bellman.confine(moves[:, ARRIVAL:]), 1)
-            cost[k] = _mend(paid, plan)
+            cost[k] = _mend(np.where(np.isfinite(choice.values), paid, np.inf), plan)
             doomed[k] = np.where((moves[:, EXCESS] <= 0) & np.isfinite(choice.values), ahead, 1.0)
         elif not np.isfinite(choice.values).all():
             doomed = doomed if doomed.size else np.zeros_like(planned)

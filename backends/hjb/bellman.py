@@ -83,8 +83,8 @@ class Search:
     sectors: bool
     """Whether the minimum on a patch is taken exactly, sector by sector."""
     rough: bool
-    extends: bool
-    """Whether a table goes on linearly outside the grid, where that is more than the toll gives."""
+    monotone: bool
+    """Whether the cubic must stay between its nodes."""
     tolerance: float
     """On a control, as a fraction of its range."""
 
@@ -98,8 +98,8 @@ class Bellman:
     constants: Array
     controls: ControlSet
     search: Search
-    wall_slope: Array
-    """Outside the grid, a table is its value at the edge plus this toll for each unit of distance."""
+    wall_slopes: Array
+    """Two rows: outside the grid, a table goes on linearly, but with a slope between these."""
 
     def minimise(
         self,
@@ -112,12 +112,17 @@ class Bellman:
         start: int = COLD,
         controls: Array | None = None,
         moves: bool = True,
+        linear: Array | None = None,
     ) -> Choice:
-        """Minimise at some points, or at all nodes. `controls` are read as `start` says, and overwritten."""
+        """Minimise at some points, or at all nodes.
+
+        `controls` are read as `start` says, and overwritten. `linear` masks points that take order 1.
+        """
         axes, size = self.grid.ndim, self.controls.size
         count = self.grid.size if points is None else len(points)
         rows = np.empty((0, axes)) if points is None else np.ascontiguousarray(points, dtype=float)
         controls = np.zeros((count, size)) if controls is None else controls
+        marks = np.zeros(0, dtype=bool) if linear is None else linear
         choice = Choice(np.empty(count), controls, np.empty((count if moves else 0, move_size(axes))))
 
         def worker() -> Callable[[int, int], None]:
@@ -128,7 +133,7 @@ class Bellman:
             def task(first: int, last: int) -> None:
                 part = slice(first, last)
                 results = choice.controls[part], choice.values[part], choice.moves[part]
-                sweep(*shared, self.controls.seeds, start, first, rows[part], *results)
+                sweep(*shared, self.controls.seeds, start, first, rows[part], marks[part], *results)
 
             return task
 
@@ -152,7 +157,7 @@ class Bellman:
 
     @cached_property
     def _stencil(self) -> Array:
-        return make_stencil(self.grid, self.search.order)
+        return make_stencil(self.grid, self.search.order, monotone=self.search.monotone)
 
     @cached_property
     def _scratch(self) -> tuple[Array, Array, Array]:
@@ -161,11 +166,11 @@ class Bellman:
         s = workspace[0]
         s["states"], s["controls"], s["radius"] = axes, controls.size, controls.radius
         s["step"], s["gradient"] = self.program.step.address, self.program.gradient.address
-        for name in ("minimizer", "patch", "sectors", "rough", "extends", "tolerance"):
+        for name in ("minimizer", "patch", "sectors", "rough", "tolerance"):
             s[name] = getattr(self.search, name)
         for name in ("lower", "upper", "scale", "in_ball", "finite"):
             s[name][: controls.size] = getattr(controls, name)
         s["wall_lower"][:axes], s["wall_upper"][:axes] = self._walls
-        s["wall_slope"][:axes] = self.wall_slope
+        s["wall_slope"][:axes], s["wall_cap"][:axes] = self.wall_slopes
         inputs = np.concatenate([np.zeros(2 + axes + controls.size), self.constants])
         return workspace.view(np.uint8), self._stencil.view(np.uint8), inputs

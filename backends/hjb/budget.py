@@ -70,7 +70,9 @@ def default_nodes(problem: Problem, request: Request[HjbOptions]) -> int:
     sweeps = stated_steps(problem, request) or (usual_steps(problem) if form.kind == Kind.finite else 25)
     affordable = (WORK / (sweeps * work_per_node(problem, request))) ** (1 / max(axes, 1))
     # A target is a cell wide, and the error next to it is of first order.
-    most = _MOST_NODES[axes - 1] * (1.5 if form.final_rows.numel() else 1)
+    most = _MOST_NODES[axes - 1] * {Kind.minimum_time: 1.5, Kind.discounted: 0.6 if axes == 2 else 1}.get(
+        form.kind, 1
+    )
     return max(_LEAST_NODES, int(min(most, affordable)) | 1)
 
 

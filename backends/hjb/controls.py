@@ -62,7 +62,7 @@ def seed_counts(problem: Problem, form: Form, cells: float) -> list[int]:
         return [is_polynomial(dynamics, 1, u) and is_polynomial(cost, 2, u) for u in controls]
 
     extra = 2 * min(int(cells / 16), 8)
-    easy = (5 if form.path_rows.numel() else 3) + extra
+    easy = (5 if form.path_rows.numel() or structure(problem).dynamics_jumps else 3) + extra
     counts = [easy if flag else 9 + extra for flag in problem.cached("hjb simple controls", simple)]
     free = [j for j, values in enumerate(problem.control_values) if values is None]
     while math.prod(counts[j] for j in free) > _MOST_SEEDS and max(counts[j] for j in free) > 3:

@@ -14,6 +14,8 @@ from ocdsl.compiler.problem import Array
 
 from .workspace import ARRIVAL, D_ARRIVAL, D_FLOOR, D_GAIN, D_WEIGHT, FLOOR, GAIN, WEIGHT
 
+_LOST = 100.0  # widths of the domain
+
 
 @inlined
 def derivative(s: Any, row: int, control: int) -> float:
@@ -22,28 +24,27 @@ def derivative(s: Any, row: int, control: int) -> float:
 
 
 @inlined
-def _arrive(s: Any) -> tuple[float, bool]:
-    """Put the arrival in s.y, inside the walls.
+def _arrive(s: Any) -> tuple[float, float]:
+    """Put the arrival in s.y, inside the grid, and in s.beyond, as far outside as a table may go on.
 
-    Returns the toll for crossing them, or on a patch the table's value, and whether it crossed any.
+    Returns the least that leaving the grid adds to the table, and how much more it may add. On a patch,
+    the first is the table's value itself.
     """
-    value, outside = s.here if s.patch else 0.0, False
+    value, leeway = s.here if s.patch else 0.0, 0.0
     for i in range(s.states):
         y = s.move[ARRIVAL + i]
-        s.y[i] = min(max(y, s.wall_lower[i]), s.wall_upper[i])
+        s.y[i] = s.beyond[i] = min(max(y, s.wall_lower[i]), s.wall_upper[i])
         if s.patch:
             value += (y - s.x[i]) * (s.ahead[i] if y > s.x[i] else s.behind[i])
         elif y != s.y[i]:  # also if it is not a number, which then spoils the move
-            value, outside = value + s.wall_slope[i] * abs(y - s.y[i]), True
-    return value, outside
-
-
-@inner
-def _extended(s: Any, stencil: Any, table: Array) -> float:
-    """The table carried on linearly to an arrival outside the grid, with its gradient in s.outer_slope."""
-    for i in range(s.states):
-        s.beyond[i] = s.move[ARRIVAL + i]
-    return interpolate_with_gradient(stencil, table, s.beyond, s.outer_slope)
+            # A step that blows up must not pay: the table goes on for a quarter of its width at most.
+            width, distance = s.wall_upper[i] - s.wall_lower[i], abs(y - s.y[i])
+            near = min(distance, 0.25 * width)
+            s.beyond[i] += math.copysign(near, y - s.y[i])
+            value += max(s.wall_slope[i] * distance, s.wall_slope[i] * near)
+            value += 0.0 if distance < _LOST * width else math.inf
+            leeway += (s.wall_cap[i] - s.wall_slope[i]) * near
+    return value, leeway
 
 
 @inlined
@@ -58,11 +59,11 @@ def evaluate(s: Any, stencil: Any, table: Array, inputs: Array, u: Array) -> flo
     for j in range(s.controls):
         inputs[2 + s.states + j] = u[j]
     call(s.step, inputs, s.move)
-    ahead, outside = _arrive(s)
+    ahead, leeway = _arrive(s)
     if s.move[WEIGHT] != 0 and not s.patch:
         ahead += interpolate(stencil, table, s.y)
-        if outside and s.extends:
-            ahead = max(ahead, _extended(s, stencil, table))
+        if leeway > 0:
+            ahead = min(max(ahead, interpolate(stencil, table, s.beyond)), ahead + leeway)
     return _total(s, ahead)
 
 
@@ -72,22 +73,23 @@ def evaluate_with_slope(s: Any, stencil: Any, table: Array, inputs: Array, u: Ar
     for j in range(s.controls):
         inputs[2 + s.states + j] = u[j]
     call(s.gradient, inputs, s.move)
-    (ahead, outside), weight, extended = _arrive(s), s.move[WEIGHT], -math.inf
+    (ahead, leeway), weight, extended = _arrive(s), s.move[WEIGHT], -math.inf
     if weight != 0 and not s.patch:
         ahead += interpolate_with_gradient(stencil, table, s.y, s.table_slope)
-        if outside and s.extends:
-            extended = _extended(s, stencil, table)
+        if leeway > 0:
+            extended = interpolate_with_gradient(stencil, table, s.beyond, s.outer_slope)
     for i in range(s.states):
         y = s.move[ARRIVAL + i]
         if weight == 0:
             s.table_slope[i] = 0.0
         elif s.patch:
             s.table_slope[i] = s.ahead[i] if y > s.x[i] else s.behind[i]
-        elif extended > ahead:
+        elif ahead < extended < ahead + leeway:
             s.table_slope[i] = s.outer_slope[i]
         elif y != s.y[i]:
-            s.table_slope[i] = s.wall_slope[i] if y > s.y[i] else -s.wall_slope[i]
-    ahead = max(ahead, extended)
+            toll = s.wall_cap[i] if extended > ahead else s.wall_slope[i]
+            s.table_slope[i] = toll if y > s.y[i] else -toll
+    ahead = min(max(ahead, extended), ahead + leeway)
     for j in range(s.controls):
         slope = derivative(s, D_FLOOR, j)
         if weight * ahead >= s.move[FLOOR]:

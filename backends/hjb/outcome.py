@@ -50,6 +50,8 @@ class Verdict:
     """A mask, lower sides and then upper, of where the domain was in the closed loop's way."""
     missed: bool = False
     """Whether stiffer penalties might help."""
+    astray: bool = False
+    """Whether the closed loop's cost belies the table."""
     offset: Array | None = None
     """The residuals of the final equalities, if the closed loop got that far."""
     offset_cells: float = 0.0
@@ -101,7 +103,7 @@ def judge(problem: Problem, request: Request[HjbOptions], attempt: Attempt, star
     )
     offset, tolerance = _tolerance(problem, request, plan, trajectory)
     verdict = Verdict(
-        candidate, crowded, False, offset, float(np.max(offset * plan.knobs.final_scales, initial=0))
+        candidate, crowded, False, False, offset, float(np.max(offset * plan.knobs.final_scales, initial=0))
     )
     candidate = replace(candidate, trajectory=trajectory, cost=float(path.cost), feasibility_tol=tolerance)
     if not (checked := audit(problem, trajectory, request.p, tolerance)).ok:
@@ -111,9 +113,13 @@ def judge(problem: Problem, request: Request[HjbOptions], attempt: Attempt, star
             reason = f"The target is {t[-1]:.4g} away in time, which the horizon's bounds do not allow."
             return replace(verdict, candidate=replace(candidate, status=Status.infeasible, message=reason))
         return replace(verdict, candidate=failure(reason, path.excess > 1), missed=True)
-    return replace(
-        verdict, candidate=_with_doubts(candidate, _doubts(problem, attempt, path, crowded, value))
-    )
+    scale = plan.knobs.time_scale if plan.form.kind == Kind.minimum_time else plan.value_scale
+    astray = not abs(path.cost - value) <= _AGREEMENT * max(abs(path.cost), 0.02 * scale)
+    doubts = _doubts(problem, attempt, path, crowded)
+    if astray:
+        shown = problem.sign * value
+        doubts.append(f"the start's value, {shown:.6g}, is far from the closed loop's cost: refine the grid")
+    return replace(verdict, candidate=_with_doubts(candidate, doubts), astray=astray)
 
 
 def _follow(
@@ -167,25 +173,20 @@ def _tolerance(
     offset = np.where(plan.equalities, finals[-1], 0.0)
     # An equality may put the last state on a bound, so that one is left to the audit.
     others = np.concatenate([states[:-1].ravel(), controls[:-1].ravel(), finals[-1, ~plan.equalities]])
-    close = np.all(offset * plan.knobs.final_scales <= 1) and not np.any(others > strict)
+    cells = min(1.0, min(plan.grid.shape) / 25)  # a cell of a very coarse grid is no tolerance
+    close = np.all(offset * plan.knobs.final_scales <= cells) and not np.any(others > strict)
     achieved = max(strict, float(f"{1.1 * offset.max():.2g}")) if close else strict
     return offset, request.feasibility_tol or achieved
 
 
-def _doubts(problem: Problem, attempt: Attempt, path: Path, crowded: Array, value: float) -> list[str | None]:
+def _doubts(problem: Problem, attempt: Attempt, path: Path, crowded: Array) -> list[str | None]:
     """Why a feasible closed loop may be far from the optimum."""
-    plan, doubts = attempt.plan, [attempt.shortfall]
+    doubts = [attempt.shortfall]
     if crowded.any():
         label = problem.states.labels[crowded.any(axis=0).argmax()]
         doubts.append(f"the closed loop runs along the edge of the domain of {label!r}, so widen that")
     if not path.complete:
         doubts.append(f"the closed loop ends at t = {path.times[-1]:.4g}, before its cost has died away")
-    scale = plan.knobs.time_scale if plan.form.kind == Kind.minimum_time else plan.value_scale
-    if not abs(path.cost - value) <= _AGREEMENT * max(abs(path.cost), 0.02 * scale):
-        shown = problem.sign * value
-        doubts.append(
-            f"the start's value, {shown:.6g}, is far from the closed loop's cost, so refine the grid"
-        )
     return doubts
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ocdsl.backend import Request
 from ocdsl.compiler.grid import Grid
 from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.structure import structure
 from ocdsl.limits import memory_bytes
 
 from . import budget
@@ -30,6 +31,7 @@ class Tuning:
 
     severity: float = 1.0
     """A factor on the penalties."""
+    monotone: bool = False
     aim: Array | float = 0.0
     """What to add to each final residual, because the closed loop fell that far short."""
 
@@ -47,6 +49,8 @@ class Plan:
     """Of a finite horizon; otherwise zero."""
     value_scale: float
     """The size of the differences in the table."""
+    ceiling: float
+    """For a discounted problem, a value above any that a move within the constraints has."""
     equalities: Array
     """A mask of the final rows that are one side of an equality."""
 
@@ -98,9 +102,10 @@ def make_plan(
     controls = control_set(problem, form, p, request.guess, h * found.spread, samples)
     sectors = patch and minimizer != COMPARISON and found.convex
     sectors = sectors and problem.cached("hjb sectors", lambda: has_sectors(problem, form))
-    search = Search(
-        options.order, minimizer, patch, sectors, is_rough(problem, form), form.kind == Kind.finite, 1e-4
-    )
+    # Next to a cliff, a cubic's dip below its nodes can feed on itself in the fixed point, and dig a pit.
+    cliffs = form.constrained or structure(problem).dynamics_jumps or structure(problem).running_jumps
+    monotone = form.kind == Kind.discounted and bool(cliffs or tuning.monotone)
+    search = Search(options.order, minimizer, patch, sectors, is_rough(problem, form), monotone, 1e-4)
 
     crossing = nodes / found.speed
     equal = _final_equalities(problem, form, p)
@@ -113,18 +118,21 @@ def make_plan(
         value_scale = found.running_range * span + found.final_range or 1.0
         price, reach = 30 * value_scale / nodes, 2.0 if equal.any() else 0.5
         time_scale = arrival_price = 1.0
-    severity = tuning.severity
+    # The margin also covers how far a path bulges between two checks.
+    severity, margin = tuning.severity, (0.05 if between else 0.01) * math.sqrt(tuning.severity)
     scales = found.path_scales, found.final_scales, np.zeros(len(equal)) + tuning.aim
-    knobs = Knobs(
-        severity * price, 0.01 * severity**0.7, reach, severity * arrival_price, time_scale, *scales
-    )
-    # Carried on freely, a table that falls towards an edge feeds on itself and runs away. So it may fall
-    # no faster than the final cost does, and for a stationary problem it must rise.
-    walls = 4 * value_scale / (grid.upper - grid.lower)
+    knobs = Knobs(severity * price, margin, reach, severity * arrival_price, time_scale, *scales)
+    # Carried on freely past its edge, a table feeds on itself and runs away. On a finite horizon it may
+    # fall as fast as the final cost does, and rise about as fast as inside. A fixed point needs a fixed toll.
+    walls = np.tile(4 * value_scale / (grid.upper - grid.lower), (2, 1))
     if form.kind == Kind.finite:
-        walls = -np.append(found.final_fall, np.zeros(form.memory))
+        walls[0] = -np.append(found.final_fall, np.zeros(form.memory))
+        walls[1] = 5 * walls[1] + form.constrained * severity * price / grid.spacing
+    ceiling = (found.running_level + 2 * found.running_range) / (
+        problem.discount_rate(p) or 1.0
+    ) + value_scale
     bellman = Bellman(grid, lowering.ordinary, np.concatenate([p, knobs.flat()]), controls, search, walls)
-    return Plan(form, lowering, knobs, bellman, h, steps, value_scale, equal)
+    return Plan(form, lowering, knobs, bellman, h, steps, value_scale, ceiling, equal)
 
 
 def _with_memory(grid: Grid, found: Survey) -> Grid:
@@ -145,9 +153,12 @@ def _time_step(
     if problem.discrete:
         return 1.0, problem.stages or 0
     # Each interpolation blurs the cusps of a minimum time, so that takes fewer and longer steps.
-    cells = float(np.clip(np.mean(grid.shape) / 30, 2, 7)) if kind == Kind.minimum_time else 2.0
+    nodes = float(np.mean(grid.shape))
+    cells = max(2.0, min(nodes / 30, 7.0) if kind == Kind.minimum_time else math.sqrt(nodes) / 3)
     # The paper takes half the step that its patch allows.
     h = 0.5 / found.top_speed if options.order == 1 else cells / found.speed
+    if structure(problem).dynamics_jumps:  # a step across a jump is only of first order
+        h = min(h, 1 / found.top_speed)
     stable = 0.5 / max(found.stiffness, 1e-300)
     if kind != Kind.finite:
         h = min(h, stable, 0.25 / max(problem.discount_rate(request.p), 1e-300))

@@ -41,9 +41,9 @@ def lay_patch(s: Any, stencil: Any, table: Array, node: int) -> None:
                 neighbour = interpolate(stencil, table, s.y)
             (s.ahead if side > 0 else s.behind)[i] = side * (neighbour - s.here) * axis.per_length
         if first:
-            s.behind[i] = min(-s.wall_slope[i], s.ahead[i] if s.extends else math.inf)
+            s.behind[i] = -min(max(s.wall_slope[i], -s.ahead[i]), s.wall_cap[i])
         elif last:
-            s.ahead[i] = max(s.wall_slope[i], s.behind[i] if s.extends else -math.inf)
+            s.ahead[i] = min(max(s.wall_slope[i], s.behind[i]), s.wall_cap[i])
 
 
 @inner

@@ -52,6 +52,10 @@ def solve(problem: Problem, request: Request[HjbOptions]) -> Candidate:
                 tuning = replace(tuning, aim=tuning.aim + verdict.offset)
             elif verdict.missed and not verdict.crowded.any():
                 tuning = replace(tuning, severity=8 * tuning.severity)
+            elif verdict.astray and problem.infinite and not plan.bellman.search.monotone:
+                tuning = replace(tuning, monotone=True)
+            elif verdict.astray and plan.steps and plan.form.constrained and tuning.severity == 1:
+                tuning = replace(tuning, severity=1 / 8)  # on a coarse grid, the penalties drown the cost
             else:
                 break
     best = min(reversed(verdicts), key=lambda verdict: verdict.rank).candidate
@@ -108,8 +112,8 @@ def _feedback(problem: Problem, request: Request[HjbOptions], plan: Plan, tables
         None if form.kind == Kind.discounted else plan.last if form.kind == Kind.finite else plan.approach
     )
     # A control that is best on average over a step is half a step late. A smooth table gives the law
-    # for this instant from a step of next to no length, but a constraint must be seen coming.
-    instant = form.kind == Kind.discounted and search.order > 1 and not form.constrained
+    # for this instant from a step of next to no length, but a constraint or a jump must be seen coming.
+    instant = form.kind == Kind.discounted and search.order > 1 and not search.monotone
     lookahead = plan.h * (1e-3 if (instant or form.kind == Kind.finite) and not problem.discrete else 1.0)
     return GridFeedback(
         form.kind,

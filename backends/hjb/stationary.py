@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,8 @@ from .transitions import Transitions
 from .workspace import ARRIVAL, COLD, EXCESS, FROZEN, WARM, WEIGHT
 
 _COARSEST = 12
-_CORRECTIONS = 3
+_CORRECTIONS, _SMOOTHING = 2, 3
+_MOST_SETBACKS = 8
 _MOST_SWEEPS = 100_000
 
 
@@ -58,7 +60,7 @@ def solve_stationary(
         except Stopped:
             break
         iteration.crew = crew
-        iteration.run(by_policy, max(tol, 1e-3) if level else tol, monitor)
+        iteration.run(by_policy, max(tol, 1e-2) if level else tol, monitor)
         result = FixedPoint(
             plan, iteration.tables(not level or monitor.stop), iteration.count, iteration.distance
         )
@@ -80,62 +82,75 @@ class _Iteration:
             table = interpolate_rows(
                 coarse.plan.grid, coarse.tables.planned[0], grid.nodes(), plan.bellman.search.order
             )
-        self.controls: Array | None = None
+        self.controls = np.zeros((grid.size, plan.bellman.controls.size))
+        self.linear, self.setbacks = np.zeros(grid.size, dtype=bool), 0
+        self.ceiling = 1.0 if self.timed else plan.ceiling
         self._improve(np.minimum(table, self.stopping))
 
     def run(self, by_policy: bool, tol: float, monitor: Monitor) -> None:
-        first, best, waited = self.distance, math.inf, 0
-        patience = 8 if by_policy else 50 + 4 / (1 - self.contraction)
-        try:
-            while self.distance > tol and self.count < _MOST_SWEEPS and waited < patience:
+        first, least, waited = self.distance, math.inf, 0
+        patience = 3 if by_policy else 20 + 1 / (1 - self.contraction)
+        with suppress(Stopped):
+            while self.distance > tol and self.count < _MOST_SWEEPS and self.setbacks < _MOST_SETBACKS:
                 self._improve(self._evaluate() if by_policy else self.improved)
-                # A front that crosses the grid shrinks the mean change long before the greatest.
-                best, waited = (self.change, 0) if self.change < 0.98 * best else (best, waited + 1)
                 monitor.update(max(0.0, math.log(first / max(self.distance, tol))), math.log(first / tol))
-        except Stopped:
-            pass
+                # A front that crosses the grid shrinks the mean change long before the greatest.
+                change = float(self.changes.mean())
+                least, waited = (change, 0) if change < 0.6 * least else (least, waited + 1)
+                if waited > patience:
+                    # At a kink, the limiter can flip back and forth for ever. Linear interpolation cannot.
+                    restless = self.changes > max(0.05, tol / self.distance) * self.changes.max()
+                    self.linear |= restless
+                    self.setbacks, least, waited = self.setbacks + 1, math.inf, 0
+
+    def _sweep(self, table: Array, start: int) -> Choice:
+        return self.plan.bellman.minimise(
+            table,
+            0.0,
+            self.plan.h,
+            crew=self.crew,
+            start=start,
+            controls=self.controls,
+            moves=start != FROZEN,
+            linear=self.linear,
+        )
 
     def _improve(self, table: Array) -> None:
-        start = COLD if self.controls is None else WARM
-        choice = self.plan.bellman.minimise(
-            table, 0.0, self.plan.h, crew=self.crew, start=start, controls=self.controls
-        )
-        self.table, self.choice, self.controls, self.count = table, choice, choice.controls, self.count + 1
-        self.improved, self.moving = self._settle(choice)
-        weights = choice.moves[self.moving, WEIGHT]
-        self.contraction = min(float(weights.max(initial=0.0)), 1 - 1e-9)
-        changes, size = np.abs(self.improved - table), float(np.ptp(self.improved)) or 1.0
-        self.distance = float(changes.max()) / (1 - self.contraction) / size
-        self.change = float(changes.mean())
-
-    def _settle(self, choice: Choice) -> tuple[Array, Array]:
-        """The new table, and a mask of the nodes that go on: the rest stop, or have no move at all."""
-        moving = choice.values < self.stopping
-        if self.timed:
-            return np.where(moving, choice.values, self.stopping), moving
-        if moving.all():
-            return choice.values, moving
-        ceiling = choice.values[moving].max() if moving.any() else 0.0
-        self.ceiling = getattr(self, "ceiling", ceiling + 10 * self.plan.value_scale)
-        return np.where(moving, choice.values, self.ceiling), moving
+        choice = self._sweep(table, WARM if self.count else COLD)
+        self.table, self.choice, self.count = table, choice, self.count + 1
+        # The nodes that do not go on either stop at the target, or have no move that is a number.
+        self.moving = choice.values < self.stopping
+        self.improved = np.where(self.moving, choice.values, np.minimum(self.stopping, self.ceiling))
+        self.contraction = min(float(choice.moves[self.moving, WEIGHT].max(initial=0.0)), 1 - 1e-9)
+        self.changes = np.abs(self.improved - table)
+        size = min(float(np.ptp(self.improved)), 10 * self.plan.value_scale) or self.plan.value_scale
+        self.distance = float(self.changes.max()) / (1 - self.contraction) / size
 
     def _evaluate(self) -> Array:
         """The value of the present policy.
 
-        The matrix holds the linear interpolant. For order 1 that is Howard's algorithm. For order 3 it
-        is a preconditioner, and the cubic's residual is corrected a few times.
+        The matrix holds the linear interpolant. For order 1, one solve is Howard's algorithm. For order 3
+        the solve is a correction, which is smoothed, and kept only if it shrinks the cubic's residual.
         """
-        plan, moves = self.plan, self.choice.moves
-        matrix = Transitions(plan.bellman, moves, np.where(self.moving, moves[:, WEIGHT], 0.0), self.improved)
+        bellman, moves = self.plan.bellman, self.choice.moves
+        matrix = Transitions(bellman, moves, np.where(self.moving, moves[:, WEIGHT], 0.0), self.improved)
         table, residual = self.table, self.improved - self.table
-        for _ in range(_CORRECTIONS if plan.bellman.search.order > 1 else 0):
-            table = table + matrix.solve(residual, 1e-2)
-            held = plan.bellman.minimise(
-                table, 0.0, plan.h, crew=self.crew, start=FROZEN, controls=self.controls, moves=False
-            )
-            residual = np.where(self.moving, held.values, self.improved) - table
-        table = table + (residual if plan.bellman.search.order > 1 else matrix.solve(residual, 1e-4))
-        return np.minimum(table, self.stopping)
+        if bellman.search.order == 1:
+            return np.minimum(table + matrix.solve(residual, 1e-4), self.stopping)
+        for _ in range(_CORRECTIONS):
+            trial, left = self._hold(table + matrix.solve(residual, 1e-2), _SMOOTHING)
+            if not np.abs(left).mean() < np.abs(residual).mean():
+                table, residual = self._hold(table + residual, 10 * _SMOOTHING)
+                break
+            table, residual = trial, left
+        return np.minimum(table + residual, self.stopping)
+
+    def _hold(self, table: Array, sweeps: int) -> tuple[Array, Array]:
+        """A table after some sweeps under the present policy, and what the next one would add."""
+        after = table
+        for _ in range(sweeps):
+            table, after = after, np.where(self.moving, self._sweep(after, FROZEN).values, self.improved)
+        return table, after - table
 
     def tables(self, with_doom: bool) -> Tables:
         table = self.improved[None]

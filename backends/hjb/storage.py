@@ -26,7 +26,7 @@ def to_arrays(feedback: GridFeedback) -> dict[str, Array]:
         "settings": np.array([feedback.kind, feedback.h, feedback.lookahead, feedback.time_scale]),
         "labels": np.frombuffer("\0".join(feedback.labels).encode(), dtype=np.uint8),
         "constants": feedback.bellman.constants,
-        "wall_slope": feedback.bellman.wall_slope,
+        "wall_slopes": feedback.bellman.wall_slopes,
         "planned": tables.planned,
         "doomed": tables.doomed,
         **({} if tables.cost is tables.planned else {"cost": tables.cost}),
@@ -88,12 +88,12 @@ def _feedback(arrays: Mapping[str, Array]) -> GridFeedback:
 
 
 def _bellman(arrays: Mapping[str, Array], prefix: str, grid: Grid) -> Bellman:
-    constants, wall_slope = _numbers(arrays, "constants", 1), _numbers(arrays, "wall_slope", 1)
-    _require(len(wall_slope) == grid.ndim, "walls")
+    constants, wall_slopes = _numbers(arrays, "constants", 1), _numbers(arrays, "wall_slopes", 2)
+    _require(wall_slopes.shape == (2, grid.ndim), "walls")
     order, minimizer, *flags, tolerance = _numbers(arrays, f"{prefix}.search", 1).tolist()
     _require(order in (1, 3) and minimizer in range(len(MINIMIZERS)) and 1e-12 <= tolerance < 1, "search")
-    patch, sectors, rough, extends = map(bool, flags)
-    search = Search(int(order), int(minimizer), patch, sectors, rough, extends, tolerance)
+    patch, sectors, rough, monotone = map(bool, flags)
+    search = Search(int(order), int(minimizer), patch, sectors, rough, monotone, tolerance)
 
     ranks = {"radius": 0, "seeds": 3}
     parts = {f.name: _numbers(arrays, f"{prefix}.{f.name}", ranks.get(f.name, 1)) for f in fields(ControlSet)}
@@ -105,7 +105,7 @@ def _bellman(arrays: Mapping[str, Array], prefix: str, grid: Grid) -> Bellman:
     inputs = 2 + grid.ndim + size + len(constants)
     step = _native(arrays, f"{prefix}.step", inputs, move_size(grid.ndim))
     gradient = _native(arrays, f"{prefix}.gradient", inputs, move_size(grid.ndim, size))
-    return Bellman(grid, Program(step, gradient), constants, ControlSet(**parts), search, wall_slope)
+    return Bellman(grid, Program(step, gradient), constants, ControlSet(**parts), search, wall_slopes)
 
 
 def _native(arrays: Mapping[str, Array], prefix: str, inputs: int, outputs: int) -> Native:

@@ -24,6 +24,7 @@ def sweep(
     start: int,
     first_node: int,
     points: Array,
+    linear: Array,
     controls: Array,
     values: Array,
     moves: Array,
@@ -31,10 +32,12 @@ def sweep(
     """Minimise at each row of `points`, or if there are none, at the nodes from `first_node` on.
 
     `seeds` has the shape (groups, count, controls), and the best seed of each group is refined. `moves`
-    is filled if it has rows.
+    is filled if it has rows, and `linear`, if it has, marks the points that interpolate linearly.
     """
     s, stencil = workspaces[0], stencils[0]
+    cubic = stencil.cubic
     for k in range(len(values)):
+        stencil.cubic = 0 if len(linear) and linear[k] else cubic
         node = -1 if len(points) else first_node + k
         _place(s, stencil, inputs, node, points, k)
         if s.patch:
@@ -74,6 +77,7 @@ def sweep(
             controls[k, j] = s.best[j]
         for column in range(ARRIVAL + s.states if len(moves) else 0):
             moves[k, column] = s.move[column]
+    stencil.cubic = cubic
 
 
 @inlined

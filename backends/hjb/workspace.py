@@ -40,11 +40,11 @@ def _fields(kind: str, shape: tuple[int, ...], names: str) -> list[tuple[str, st
 
 WORKSPACE = np.dtype(
     [
-        *_fields("i8", (), "states controls step gradient minimizer patch sectors rough extends"),
+        *_fields("i8", (), "states controls step gradient minimizer patch sectors rough"),
         *_fields("f8", (), "tolerance radius"),
         *_fields("f8", (_M,), "lower upper scale"),
         *_fields("i8", (_M,), "in_ball finite"),
-        *_fields("f8", (MAX_AXES,), "wall_lower wall_upper wall_slope"),
+        *_fields("f8", (MAX_AXES,), "wall_lower wall_upper wall_slope wall_cap"),
         # The point in hand, the table's value there, and its slopes to the neighbours on either side.
         *_fields("f8", (MAX_AXES,), "x y beyond table_slope outer_slope ahead behind"),
         *_fields("f8", (), "here value"),

@@ -5,7 +5,7 @@ There are three interpolants. Each works axis by axis, and goes on linearly outs
 - ``order=1`` is multilinear.
 - ``order=3, limited=False`` is the cubic through four nodes an axis. It is linear in the table.
 - ``order=3`` is that cubic with a limit on its curvature: none if the stencil's two second differences
-  differ in sign, and else at most a few times the smaller. It is exact for quadratics and as accurate as
+  differ in sign, and else at most twice the smaller. It is exact for quadratics and as accurate as
   the cubic away from inflections, and it does not oscillate next to a kink or a jump.
 
 Tables are flat, contiguous and finite. From Python, call `interpolate_rows`. In a kernel::
@@ -35,7 +35,7 @@ inner = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_SETTINGS)
 """The same for code that only kernels call. It compiles faster, and is cached as a part of them."""
 inlined = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_SETTINGS)
 
-_LIMIT = 3.0
+_LIMIT = 2.0  # the largest factor that keeps monotone data monotone
 _ROWS = 4 ** (MAX_AXES - 2)
 _AXIS = np.dtype(
     [
@@ -52,7 +52,7 @@ _AXIS = np.dtype(
 )
 STENCIL = np.dtype(
     [
-        *((name, "i8") for name in ("ndim", "cubic", "limited")),
+        *((name, "i8") for name in ("ndim", "cubic", "limited", "monotone")),
         ("axes", _AXIS, (MAX_AXES,)),
         ("rows", "i8", (_ROWS,)),
         ("values", "f8", (4 * _ROWS,)),
@@ -63,9 +63,13 @@ STENCIL = np.dtype(
 """A grid and the scratch space to interpolate on it. A record reaches a kernel as a single pointer."""
 
 
-def make_stencil(grid: Grid, order: int, limited: bool = True) -> Array:
-    """An array of one `STENCIL`. Kernels write to it, so threads must not share it."""
+def make_stencil(grid: Grid, order: int, limited: bool = True, monotone: bool = False) -> Array:
+    """An array of one `STENCIL`. Kernels write to it, so threads must not share it.
+
+    A `monotone` cubic also stays between the two nodes of its cell, at the price of flattening extrema.
+    """
     stencils = np.zeros(1, STENCIL)
+    stencils["monotone"] = monotone
     stencils["ndim"], stencils["cubic"], stencils["limited"] = grid.ndim, order > 1, limited
     axes = stencils["axes"][0, : grid.ndim]
     axes["lower"], axes["spacing"], axes["per_length"] = grid.lower, grid.spacing, 1 / grid.spacing
@@ -172,8 +176,8 @@ def _read(stencil: Any, table: Array, i: int, k: int) -> tuple[Any, Any, Any, An
 
 
 @inlined
-def _blend(stencil: Any, axis: Any, data: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Any]:
-    """The cubic on one axis: its value, its slope, and its derivatives by the two second differences."""
+def _blend(stencil: Any, axis: Any, data: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any]:
+    """The cubic on one axis: its value, its slope, and its weights on the cell's rise and the two bends."""
     a, b, c, d = data
     left, right, lean, s, bend = (a - b) + (c - b), (b - c) + (d - c), axis.lean, axis.fraction, axis.bend
     zero, one = pack(0.0, 0.0, 0.0, 0.0), pack(1.0, 1.0, 1.0, 1.0)
@@ -189,17 +193,31 @@ def _blend(stencil: Any, axis: Any, data: tuple[Any, Any, Any, Any]) -> tuple[An
         by_fraction = if_less(allowed, wanted, zero, by_fraction)
         curvature = if_less(allowed, wanted, limit, curvature)
     start, end = (b, c) if axis.cell == 1 else (a, b) if axis.cell == 0 else (c, d)
+    by_rise = zero
+    if stencil.monotone:
+        factor = if_less(zero, curvature * (end - start), 2.0 * one, -2.0 * one)
+        limit = factor * (end - start)
+        allowed, wanted = limit * limit, curvature * curvature
+        by_left, by_right = if_less(allowed, wanted, zero, by_left), if_less(allowed, wanted, zero, by_right)
+        by_rise, by_fraction = (
+            if_less(allowed, wanted, factor, zero),
+            if_less(allowed, wanted, zero, by_fraction),
+        )
+        curvature = if_less(allowed, wanted, limit, curvature)
     tilt = (s - 0.5) * stencil.cubic if -1e-9 <= s <= 1 + 1e-9 else 0.0
     slope = axis.per_length * (end - start + tilt * curvature + bend * by_fraction)
-    return start + s * (end - start) + bend * curvature, slope, bend * by_left, bend * by_right
+    weights = s + bend * by_rise, bend * by_left, bend * by_right
+    return start + s * (end - start) + bend * curvature, slope, weights
 
 
 @inlined
-def _carry(axis: Any, data: tuple[Any, Any, Any, Any], by_left: Any, by_right: Any) -> Any:
+def _carry(axis: Any, data: tuple[Any, Any, Any, Any], weights: tuple[Any, Any, Any]) -> Any:
     """The chain rule through one blend, for the slopes along an axis that is already reduced."""
     a, b, c, d = data
     start, end = (b, c) if axis.cell == 1 else (a, b) if axis.cell == 0 else (c, d)
-    return start + axis.fraction * (end - start) + by_left * (a - b + (c - b)) + by_right * (b - c + (d - c))
+    return (
+        start + weights[0] * (end - start) + weights[1] * (a - b + (c - b)) + weights[2] * (b - c + (d - c))
+    )
 
 
 @kernel
@@ -223,14 +241,14 @@ def interpolate_with_gradient(stencil: Any, table: Array, x: Array, gradient: Ar
     for i in range(stencil.ndim - 2, -1, -1):
         axis = stencil.axes[i]
         for k in range(total):
-            line, slope, by_left, by_right = _blend(stencil, axis, _read(stencil, table, i, k))
+            line, slope, weights = _blend(stencil, axis, _read(stencil, table, i, k))
             store(stencil.values, 4 * k, line)
             store(slopes[i], 4 * k, slope)
             for done in range(i + 1, stencil.ndim - 1):
-                store(slopes[done], 4 * k, _carry(axis, _four(slopes[done], k), by_left, by_right))
+                store(slopes[done], 4 * k, _carry(axis, _four(slopes[done], k), weights))
         total >>= 2
-    value, slope, by_left, by_right = _blend(stencil, last, _spread(line))
+    value, slope, weights = _blend(stencil, last, _spread(line))
     gradient[stencil.ndim - 1] = lane(slope, 0)
     for done in range(stencil.ndim - 1):
-        gradient[done] = lane(_carry(last, _spread(load(slopes[done], 0)), by_left, by_right), 0)
+        gradient[done] = lane(_carry(last, _spread(load(slopes[done], 0)), weights), 0)
     return lane(value, 0)

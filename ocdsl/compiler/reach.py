@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from .guess import Guess
-from .problem import Array, Problem
+from .problem import Array, Problem, stack
 from .rows import RowFunction
 from .schemes import step
 from .structure import structure
@@ -57,11 +57,16 @@ def reachable_box(
     walls = np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)
     times = _times(problem, np.nan_to_num(guess.w), p)
     for shrink in (1,) if problem.discrete else (1, 0.1, 0.01, 0.001):
-        least, most, stable = _envelope(problem, p, guess, shrink * times, (first, last), walls)
+        paths, stable = _simulate(problem, p, guess, shrink * times, (first, last), walls)
         if stable:  # else the steps were too long for the dynamics, and a shorter run has to do
             break
+    least = np.minimum(np.minimum.accumulate(paths.min(axis=1)), first)
+    most = np.maximum(np.maximum.accumulate(paths.max(axis=1)), last)
     start = (first + last) / 2
-    goal = np.clip(0.0 if problem.infinite else start, *problem.final.at(p))
+    goal = np.zeros(problem.nx) if problem.infinite else start
+    if problem.free_time and problem.constraints:
+        goal = _first_arrival(problem, p, guess, paths)
+    goal = np.clip(goal, *problem.final.at(p))
     low, high = least[-1], most[-1]
     distance = np.abs(goal - start)
     if (problem.infinite or problem.free_time) and distance.any():
@@ -80,15 +85,27 @@ def reachable_box(
     return low, high
 
 
-def _envelope(
+def _first_arrival(problem: Problem, p: Array, guess: Guess, paths: Array) -> Array:
+    """The earliest simulated state that comes near to meeting the constraints at the end."""
+    residual, equality, _ = stack(problem.constraints)
+    function = problem.cached("reach goal", lambda: RowFunction(problem.boundary_function(residual)))
+    x = paths.reshape(-1, problem.nx)
+    states = np.hstack([np.tile(paths[0], (len(paths), 1)), *[x] * (len(problem.points) - 1)])
+    others = (np.zeros(size) for size in (problem.point_controls.numel(), problem.nq, problem.ns))
+    (rows,) = function(states, *others, np.nan_to_num(guess.w), p)
+    miss = np.nan_to_num(np.where(equality, np.abs(rows), rows.clip(0)).sum(axis=1), nan=np.inf)
+    return x[np.argmax(miss <= 0.9 * miss.min() + 0.1 * miss[0])]
+
+
+def _simulate(
     problem: Problem,
     p: Array,
     guess: Guess,
     times: Array,
     starts: tuple[Array, Array],
     walls: tuple[Array, Array],
-) -> tuple[Array, Array, bool]:
-    """The least and the greatest state that any path has met by each time, and whether most paths lasted."""
+) -> tuple[Array, bool]:
+    """States by time and path, and whether most paths lasted."""
     w, random = np.nan_to_num(guess.w), np.random.default_rng(0)
     scheme = "discrete" if problem.discrete else "rk4"
     advance = problem.cached("reach", lambda: RowFunction(step(problem, scheme)))
@@ -96,15 +113,14 @@ def _envelope(
     switches = np.where(np.arange(_PATHS) % 3, len(times), random.integers(len(times), size=_PATHS))
     x = random.uniform(*starts, size=(_PATHS, problem.nx))
     far = 1e4 * max(1.0, np.abs(starts).max())  # a path that blows up says nothing about the scale
-    least, most = [starts[0]], [starts[1]]
+    paths = [x]
     for k, h in enumerate(np.diff(times)):
         u = np.where((k < switches)[:, None], before, after)
         moved = advance(times[k : k + 1], np.array([h]), x, u, w, p)[0]
         sound = np.all(np.abs(moved) < far, axis=1, keepdims=True)
         x = np.clip(np.where(sound, moved, x), *walls)
-        least.append(np.minimum(least[-1], x.min(axis=0)))
-        most.append(np.maximum(most[-1], x.max(axis=0)))
-    return np.array(least), np.array(most), bool(sound.mean() > 0.5)
+        paths.append(x)
+    return np.array(paths), bool(sound.mean() > 0.5)
 
 
 def _times(problem: Problem, w: Array, p: Array) -> Array:
