@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import codecs
+import importlib
 import inspect
 import sys
 import traceback
@@ -59,7 +61,10 @@ def _run(path: Path) -> ModuleType:
         sys.path.append(folder)  # so that it can import its neighbours
     sys.modules[module.__name__] = module  # dataclasses look their module up
     try:
-        exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), module.__dict__)
+        data = path.read_bytes()
+        # Python reads no UTF-16, which is what Windows PowerShell writes.
+        source = data.decode("utf-16") if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else data
+        exec(compile(source, str(path), "exec", dont_inherit=True), module.__dict__)
     finally:
         del sys.modules[module.__name__]  # so that its functions travel to workers by value
     return module
@@ -67,8 +72,6 @@ def _run(path: Path) -> ModuleType:
 
 def open_model(name: str, settings: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
     """The model in a file or in the library, and the settings that turned out to be its parameters."""
-    import importlib
-
     library, path = importlib.import_module("ocdsl.models"), Path(name)
     if not path.is_file():
         if name not in library.names():

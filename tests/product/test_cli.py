@@ -18,7 +18,7 @@ def build(horizon=1.0):
 
 
 def test_a_model_file_with_a_setting_and_a_parameter(cli, tmp_path):
-    (tmp_path / "mine.py").write_text(FILE)
+    (tmp_path / "mine.py").write_text(FILE, "utf-16")
     flags = ["--set", "horizon=2", "--set", "goal=3", "--json", "--out", "s.ocdsl", "--plot", "s.svg"]
     done = cli("solve", "mine.py", "--backend", "casadi", *flags)
     assert done.returncode == 0 and json.loads(done.stdout)["cost"] == pytest.approx(4.5)
