@@ -7,11 +7,13 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ..backend import Backend, Request
 from ..compiler.guess import Guess
 from ..compiler.problem import Array, Problem
+from ..compiler.rows import RowFunction
 from ..compiler.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
 from ..errors import ModelError, unknown
 from ..language.declarations import check_order
@@ -120,9 +122,17 @@ def parameter_values(problem: Problem, parameters: Any, base: Array | None = Non
         if values.size != 1 and values.shape != block.shape:
             raise ModelError(f"The parameter {name!r} has shape {block.shape}, not {values.shape}.")
         p[block.slice] = values.ravel()
-    for ordering in problem.orderings:
-        check_order(*ordering.box.at(p), ordering.complaint, ordering.source)
+    if problem.orderings and not problem.cached("in order", lambda: _in_order(problem))(p)[0].all():
+        for ordering in problem.orderings:
+            check_order(*ordering.box.at(p), ordering.complaint, ordering.source)
     return p
+
+
+def _in_order(problem: Problem) -> RowFunction:
+    """All the orderings as one test, since a controller or an update asks at every step."""
+    boxes = [ordering.box for ordering in problem.orderings]
+    sound = [(box.lower <= box.upper) * (box.lower < math.inf) * (box.upper > -math.inf) for box in boxes]
+    return RowFunction(ca.Function("in_order", [problem.p], [ca.densify(ca.vertcat(*sound))]))
 
 
 def make_guess(problem: Problem, guess: Any, p: Array) -> Guess:
