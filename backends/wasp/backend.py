@@ -13,7 +13,6 @@ from ocdsl.backend import Backend, Candidate, Feedback, Fit, Request
 from ocdsl.compiler.grid import GridOptions, grid_refusals, make_grid
 from ocdsl.compiler.problem import Array, Problem
 from ocdsl.compiler.structure import quote, structure
-from ocdsl.errors import ModelError
 from ocdsl.limits import memory_bytes
 
 from .stages import EQUALITY, MAX_NODE_CONTROLS, MAX_NODE_ROWS, Stages, stages_of
@@ -31,7 +30,7 @@ MAX_WORK = 2e10
 
 @dataclass(frozen=True)
 class WaspOptions(GridOptions):
-    """`domain`, `grid` and `periodic` describe the grid of the dp method. Giving one of them selects it."""
+    """`domain`, `grid` and `periodic` describe the grid of the dp method. They make it the default."""
 
     @property
     def gridded(self) -> bool:
@@ -53,10 +52,6 @@ class WaspBackend(Backend[WaspOptions]):
         return Fit(30, "it is smooth and stagewise, so a solution can be updated when parameters move")
 
     def refusals(self, problem: Problem, request: Request[WaspOptions]) -> list[str]:
-        if request.method == "trajectory" and request.options.gridded:
-            raise ModelError(
-                "The trajectory method has no grid. Leave out domain, grid and periodic, or use dp."
-            )
         if reasons := _model_refusals(problem):
             return reasons
         request = _completed(problem, request)

@@ -212,9 +212,7 @@ class Program:
 
     def expand(self, point: Array, setting: Setting) -> Expansion:
         out, (defects, costs, rows, gradient, F, G, H) = self._run(self.code.derivatives, point, setting)
-        return Expansion(
-            point, setting, defects, costs, rows, gradient, F, G, H, bool(np.isfinite(out).all())
-        )
+        return Expansion(point, setting, defects, costs, rows, gradient, F, G, H, math.isfinite(out.sum()))
 
     def roll_out(self, point: Array, setting: Setting, gains: Array) -> Array:
         """The run of the feedback law around a point, with the controls inside their bounds."""

@@ -87,9 +87,8 @@ def test_refusals_give_their_reason(name, backend, reason):
         oc.models.load(name).solve(backend)
 
 
-def test_a_grid_is_refused_for_the_trajectory_method_and_when_too_large():
-    with pytest.raises(oc.ModelError, match="no grid"):
-        oc.models.load("cruise").solve("wasp:trajectory", grid=11)
+def test_a_grid_selects_dp_and_is_refused_when_too_large():
+    assert oc.models.load("cruise").solve("wasp", grid=11).stats["method"] == "dp"
     with pytest.raises(oc.UnsupportedError, match="GB"):
         oc.models.load("steering").solve("wasp", grid=100_000)
 
