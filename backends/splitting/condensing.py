@@ -25,7 +25,7 @@ def riccati_cost(layout: Layout, steps: int) -> tuple[float, float]:
         layout.source.width,
         len(layout.templates[0].rows),
     )
-    matrix = layout.spans.shape[1] * width * layout.templates[0].linear_varies
+    matrix = layout.forms * width * layout.templates[0].linear_varies
     seconds = 1e-8 * count * (0.1 * width**3 + 8 * width**2 + 100 + 50 * rows)
     return seconds, 8.0 * count * (width**2 + 4 * width + matrix + 40 * rows)
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cache
 
+import numpy as np
+
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
 from ocdsl.compiler.problem import Array, Problem
 from ocdsl.errors import Error
@@ -16,7 +18,7 @@ from .general import General, cost_of, fits
 from .meshes import choose_scheme, refine
 from .options import SplittingOptions, iteration
 from .results import Iterate, Result, Settings
-from .stages import Discrete, Layout, layout
+from .stages import Layout, layout
 from .transfer import carry
 
 DEFAULT_TOL = 1e-8
@@ -45,6 +47,7 @@ class _Last:
     iterate: Iterate
 
 
+@np.errstate(all="ignore")  # overflow ends in a status
 def solve(problem: Problem, request: Request[SplittingOptions]) -> Candidate:
     rule, p = iteration(request.method, request.options), request.p
     feasibility = request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
@@ -75,7 +78,7 @@ def _solve(
     mesh: Layout, p: Array, settings: Settings, warm: WarmStart | None, *, remember: bool = False
 ) -> Result:
     problem, size = mesh.source.problem, cost_of(mesh, mesh.steps)[1]
-    discrete = Discrete(mesh, p)
+    discrete = mesh.at(p)
     if mesh.energy and (result := least_energy(discrete, settings)):
         return result
     if not fits(size):

@@ -46,7 +46,7 @@ class Energy:
         if self.settings.iteration.plain:
             return self._plain()
         self._sweep(_FIRST_SWEEPS, 0.0)
-        found = self._newton(self._multipliers())
+        found = self._newton(self._multipliers(), self.v)
         if found is None:
             return None
         trajectory, miss = self._roll_out(self.v)
@@ -70,32 +70,11 @@ class Energy:
             return self.sets.basis @ self.x  # type: ignore[no-any-return]
         return -self.settings.iteration.step * self._miss
 
-    def _dual(self, multipliers: Array, v: Array) -> tuple[float, bool, Array, Array]:
-        gradient, hessian = np.empty(len(multipliers)), np.empty((len(multipliers),) * 2)
-        return *kernels.dual(self.sets, multipliers, v, gradient, hessian), gradient, hessian
-
-    def _newton(self, multipliers: Array, v: Array | None = None) -> tuple[Array, float] | None:
-        """Semismooth Newton steps on the dual. A damping of 1 gives Dykstra's step, which always ascends."""
-        v = self.v if v is None else v
-        value, apart, gradient, hessian = self._dual(multipliers, v)
-        damping, identity, size = 1e-4, np.eye(len(multipliers)), np.linalg.norm(self.sets.target)
-        for _ in range(100):
-            if gradient @ gradient <= 1e-24 * (size**2 + abs(value)):
-                return multipliers, value
-            if apart or self.settings.monitor.stop or not np.isfinite(value):
-                break
-            step = np.linalg.solve(hessian + damping * identity, gradient)
-            tried = self._dual(multipliers + step, v)
-            self.settings.counts["newton_steps"] += v is self.v
-            rise, slope = tried[0] - value, gradient @ step
-            if rise >= 1e-4 * slope or (
-                rise >= -1e-13 * abs(value) and tried[2] @ tried[2] < gradient @ gradient
-            ):
-                multipliers, damping = multipliers + step, max(damping / 100, 1e-15)
-                value, apart, gradient, hessian = tried
-            else:
-                damping *= 30
-        return None
+    def _newton(self, multipliers: Array, v: Array) -> tuple[Array, float] | None:
+        multipliers = multipliers.copy()
+        value, steps = kernels.ascend(self.sets, multipliers, v)
+        self.settings.counts["newton_steps"] += 0 if self.settings.iteration.plain else steps
+        return None if np.isnan(value) else (multipliers, value)
 
     def _plain(self) -> Result | None:
         settings, tol, checked = self.settings, self.settings.tol, False
@@ -103,7 +82,7 @@ class Energy:
         while True:
             settled = self._sweep(max(1, min(64, 20_000_000 // len(scratch))), tol)
             done, multipliers = settings.counts["sweeps"] - before, self._multipliers()
-            value, apart = self._dual(multipliers, scratch)[:2]
+            value, apart = kernels.dual(self.sets, multipliers, scratch, np.empty((len(multipliers) + 1, len(multipliers))))
             stopped = settings.monitor.stop or done >= _MOST_SWEEPS
             if (settled or done >= _CHECK_AFTER) and not (checked or stopped):
                 apart, checked = apart or self._newton(multipliers, scratch) is None, True
@@ -133,7 +112,7 @@ class Energy:
         x, u = np.empty((len(t), source.n)), np.empty((len(t), source.problem.nu))
         kernels.roll_out(self.stages, self.sets, v, x, u)
         miss = np.abs(self.ends @ x[-1] - self.wanted).max(initial=0)
-        return Trajectory((Arc(t, x, u),), np.zeros(0), source.scheme, source.quadrature), float(miss)
+        return Trajectory((Arc(t.copy(), x, u),), np.zeros(0), source.scheme, source.quadrature), float(miss)
 
     def _result(
         self, trajectory: Trajectory, v: Array, multipliers: Array, dual: float, message: str

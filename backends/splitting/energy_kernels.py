@@ -190,11 +190,13 @@ def sweeps(
 
 
 @kernel
-def dual(sets: Sets, multipliers: Array, v: Array, gradient: Array, hessian: Array) -> tuple[float, bool]:
+def dual(sets: Sets, multipliers: Array, v: Array, derivatives: Array) -> tuple[float, bool]:
     """The dual function, and whether the multipliers give a plane that separates A from B.
 
-    v gets the Lagrangian's minimiser in the box, and `hessian` minus the generalised second derivative.
+    v gets the Lagrangian's minimiser in the box, and `derivatives` minus the generalised Hessian, and then
+    the gradient.
     """
+    hessian, gradient = derivatives, derivatives[-1]
     basis, scratch, value, support = sets.basis, np.empty(_CHUNK), 0.0, 0.0
     for i in range(len(gradient)):
         gradient[i] = sets.target[i]
@@ -218,6 +220,52 @@ def dual(sets: Sets, multipliers: Array, v: Array, gradient: Array, hessian: Arr
                 hessian[i, j] = hessian[j, i] = hessian[i, j] + total
     reach = _dot(multipliers, sets.target)
     return value + _dot(multipliers, gradient), support < reach - 1e-10 * abs(reach)
+
+
+@inner
+def _solve_damped(derivatives: Array, damping: float, system: Array) -> None:
+    """The Newton step, in the last row of `system`, by elimination."""
+    size = system.shape[1]
+    for i in range(size + 1):
+        for j in range(size):
+            system[i, j] = derivatives[i, j] + damping * (i == j)
+    for j in range(size):
+        system[j, j] = max(system[j, j], damping)
+        for i in range(j + 1, size + 1):
+            for a in range(j + 1, size):
+                system[i, a] -= system[i, j] * system[j, a] / system[j, j]
+    for j in range(size - 1, -1, -1):
+        for a in range(j + 1, size):
+            system[size, j] -= system[j, a] * system[size, a]
+        system[size, j] /= system[j, j]
+
+
+@kernel
+def ascend(sets: Sets, multipliers: Array, v: Array) -> tuple[float, int]:
+    """Semismooth Newton steps on the dual. Returns its maximum, or NaN if none was found, and the steps.
+
+    The steps are damped until they ascend; a damping of 1 gives Dykstra's step, which always does.
+    """
+    shape, damping = (len(multipliers) + 1, len(multipliers)), 1e-4
+    here, there, system, tried = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(len(multipliers))
+    value, apart = dual(sets, multipliers, v, here)
+    for steps in range(200):
+        miss = _dot(here[-1], here[-1])
+        if miss <= 1e-24 * (_dot(sets.target, sets.target) + abs(value)):
+            return value, steps
+        if apart or not abs(value) < np.inf:
+            break
+        _solve_damped(here, damping, system)
+        for i in range(len(tried)):
+            tried[i] = multipliers[i] + system[-1, i]
+        reached, apart = dual(sets, tried, v, there)
+        level = reached - value >= -1e-13 * abs(value) and _dot(there[-1], there[-1]) < miss
+        if level or reached - value >= 1e-4 * _dot(here[-1], system[-1]):
+            _add(1.0, system[-1], multipliers)
+            here, there, value, damping = there, here, reached, max(damping / 100, 1e-15)
+        else:
+            damping *= 30
+    return np.nan, steps
 
 
 @kernel

@@ -25,7 +25,7 @@ from .stages import Discrete, Layout, Stages, layout
 from .state import APART, DIVERGED, SOLVED
 from .transfer import carry
 
-_COARSEST, _COARSENING = 40, 8
+_COARSEST, _COARSENING = 50, 10
 _MOST_GROWTH = 1e4  # of a response to a control; past it the condensed problem is too ill-conditioned
 _MOST_SWEEPS = 200_000
 _ALLOWANCE = 10
@@ -87,11 +87,14 @@ class General:
             return None
         if here.steps >= 4 * _COARSEST and here.source.scheme != "discrete" and not self.condensed:
             source, steps = here.source, max(_COARSEST, here.steps // _COARSENING)
-            coarse = Discrete(
-                layout(source.problem, source.scheme, source.quadrature, steps), self.discrete.p
-            )
+            coarse = layout(source.problem, source.scheme, source.quadrature, steps).at(self.discrete.p)
+            if condenses(coarse.layout, steps):
+                return self._from_sweeps()
             found = General(coarse, self.settings).newton(None)
             return found and found.iterate and self.newton((coarse.layout, found.iterate))
+        return self._from_sweeps()
+
+    def _from_sweeps(self) -> Result | None:
         solver = self._pilot()
         if solver.curved and (solver.sweep(6) == SOLVED or solver.newton(15, 2) == SOLVED):
             return self._solution(solver, curved=True)

@@ -16,7 +16,7 @@ from ocdsl.compiler.problem import Array
 
 from . import barrier
 from .native import inner, kernel
-from .riccati import Work, factorise, sweep_back, sweep_forward
+from .riccati import Work, factorise, factorise_start, sweep_back, sweep_forward
 from .scaling import Scales, observe, set_weights, weigh
 from .sets import Rows, load, measure, project
 from .stages import FIRST_ROW, MATRIX, TEMPLATE, VECTOR, Stages
@@ -172,6 +172,7 @@ def iterate(
             last -= 1
         if last >= 0:
             factorise(stages, work, rows, objective, last)
+            factorise_start(stages, work)
             state.factorisations += 1
         if not sweep_back(stages, work, rows.trial, objective, state.off_dynamics, scales.sizes) < np.inf:
             state.outcome = STALLED
@@ -179,7 +180,7 @@ def iterate(
         sweep_forward(stages, work, rows.change, state.off_dynamics)
 
         length = 1.0
-        if move == PREDICT or move == CORRECT:
+        if move >= PREDICT:
             steepest, constant, linear, square = barrier.follow(rows, inside, state.sides, state.distance)
             if move == PREDICT:
                 length = 1 / max(steepest, 1.0)

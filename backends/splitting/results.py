@@ -58,11 +58,10 @@ def trajectory(discrete: Discrete, z: Array) -> Trajectory:
     """The user's variables among those of the stages."""
     source, starts, arcs = discrete.layout.source, discrete.layout.starts, []
     problem = source.problem
-    for phase, first, end in zip(problem.phases, starts, starts[1:], strict=False):
+    for (lower, upper), first, end in zip(discrete.control_boxes, starts, starts[1:], strict=False):
         u = z[first:end, source.n : source.n + problem.nu].copy()
         u[-1] = u[-2]
-        lower, upper = phase.control_box.at(discrete.p)
         np.minimum(np.maximum(u, lower, out=u), upper, out=u)  # by no more than rounding, in a success
-        arcs.append(Arc(discrete.t[first:end], z[first:end, : problem.nx].copy(), u))
+        arcs.append(Arc(discrete.t[first:end].copy(), z[first:end, : problem.nx].copy(), u))
     w = z[0, problem.nx + source.lifted.totals.numel() :][: problem.nw].copy()
     return Trajectory(tuple(arcs), w, source.scheme, source.quadrature)

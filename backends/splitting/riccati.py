@@ -1,7 +1,7 @@
 """Minimising a quadratic over the dynamics: a Riccati factorisation, and the two sweeps that use it.
 
-The cost to go P is built backwards and the controls are eliminated one by one, so the forward sweep runs
-in closed loop. That is what keeps it accurate on unstable systems over long horizons.
+The cost to go is built backwards and the controls are eliminated one by one, so the forward sweep runs in
+closed loop. That is what keeps it accurate on unstable systems over long horizons.
 """
 
 from __future__ import annotations
@@ -12,12 +12,11 @@ import numpy as np
 
 from ocdsl.compiler.problem import Array
 
-from .native import inner, kernel
+from .native import SMALL, for_small_stages, inlined, inner, kernel
 from .sets import Rows
 from .stages import FIRST_ROW, MATRIX, TEMPLATE, VECTOR, Stages
 from .templates import SIZE
 
-_BLAS_STATES = 6
 _PIVOT_FLOOR = 1e-14
 
 
@@ -41,197 +40,224 @@ class Work(NamedTuple):
     """Scratch space, like the two before."""
 
 
+@inlined
+def _place(lookup: Array, k: int) -> tuple[int, int, int, int, int]:
+    """A stage's template, matrix, vector, first row and number of rows, known to be no negative indices."""
+    known, first = 0x7FFFFFFF, lookup[k, FIRST_ROW]
+    places = lookup[k, TEMPLATE] & known, lookup[k, MATRIX] & known, lookup[k, VECTOR] & known
+    return places[0], places[1], places[2], first & known, lookup[k + 1, FIRST_ROW] - first
+
+
+@inlined
+def _columns(spans: Array, template: int, form: int, width: int) -> tuple[int, int]:
+    if width <= SMALL:
+        return 0, width
+    return spans[template, form, 0] & 0x7FFFFFFF, spans[template, form, 1] & 0x7FFFFFFF
+
+
 @kernel
 def _congruence(to_go: Array, dynamics: Array, product: Array, out: Array) -> None:
     np.dot(to_go, dynamics, product)
     np.dot(dynamics.T, product, out)
 
 
-@inner
+@inlined
 def _eliminate(q: Array, size: int, keep: int, floors: Array, pivots: Array, k: int) -> None:
     """Reduce the lower triangle of q to its Schur complement on the first `keep` variables."""
-    for j in range(size - 1, keep - 1, -1):
-        inverse = 1 / max(q[j, j], floors[j])
+    for back in range(size - keep):
+        j = size - 1 - back
+        inverse = 1 / max(q[j, j], floors[0, j])
         pivots[k, j - keep, j] = inverse
         for a in range(j):
-            factor = pivots[k, j - keep, a] = q[j, a] * inverse
-            if factor != 0:
-                for b in range(a + 1):
-                    q[a, b] -= factor * q[j, b]
+            factor = q[j, a] * inverse
+            pivots[k, j - keep, a] = factor
+            for b in range(a + 1):
+                q[a, b] -= factor * q[j, b]
 
 
 @inner
-def _add_block(stages: Stages, rows: Rows, k: int, r: int, q: Array, along: Array) -> None:
-    """Add the terms of rank one of the cone that starts at row r of stage k."""
-    template, matrix, first = (
-        stages.lookup[k, TEMPLATE],
-        stages.lookup[k, MATRIX],
-        stages.lookup[k, FIRST_ROW],
-    )
-    width, skip = len(q), stages.n + len(q)
-    for a in range(width):
+def _along_normal(stages: Stages, rows: Rows, k: int, r: int, along: Array) -> None:
+    """The gradient of the part along its normal of the cone that starts at row r of stage k."""
+    template, matrix, _, first, _ = _place(stages.lookup, k)
+    for a in range(len(along)):
         along[a] = 0.0
         for i in range(r, r + stages.rows[template, r, SIZE]):
-            along[a] += rows.normal[first + i] * stages.matrices[matrix, skip + i, a]
-    bend, edge, head = rows.bend[first + r], rows.edge[first + r], skip + r
-    for a in range(width):
-        tilted = edge * (along[a] - stages.matrices[matrix, head, a])
-        for b in range(a + 1):
-            q[a, b] += bend * along[a] * along[b] + tilted * (along[b] - stages.matrices[matrix, head, b])
+            along[a] += rows.normal[first + i] * stages.matrices[matrix, stages.n + len(along) + i, a]
 
 
-@inner
-def factorise(stages: Stages, work: Work, rows: Rows, objective: float, last: int) -> None:
+@for_small_stages
+def factorise(
+    n: int, width: int, q: Array, floors: Array, stages: Stages, work: Work, rows: Rows, objective: float, last: int
+) -> None:
     """Factorise stages 0 to `last`; the later ones have not changed."""
-    lookup, matrices, spans, to_go, damping = (
-        stages.lookup,
-        stages.matrices,
-        stages.spans,
-        work.to_go,
-        work.damping,
-    )
-    n, (count, width), curvatures = stages.n, work.z.shape, rows.curvature
-    q, product, floors = work.square, work.product, work.vectors[0]
-    for k in range(last, -1, -1):
-        template, matrix, first = lookup[k, TEMPLATE], lookup[k, MATRIX], lookup[k, FIRST_ROW]
-        if k + 1 < count and n >= _BLAS_STATES:
-            _congruence(to_go[k + 1], matrices[matrix, :n], product, q)
+    matrices, spans, to_go, damping, along = stages.matrices, stages.spans, work.to_go, work.damping, work.vectors[1]
+    for back in range(last + 1):
+        k = (last - back) & 0x7FFFFFFF
+        template, matrix, _, first, count = _place(stages.lookup, k)
+        if k + 1 < len(to_go) and n >= SMALL:
+            _congruence(to_go[k + 1], matrices[matrix, :n], work.product, work.square)
         else:
             for a in range(width):
                 for b in range(a + 1):
                     q[a, b] = 0.0
-            for i in range(n if k + 1 < count else 0):
-                for a in range(width):
-                    total = 0.0
-                    for j in range(n):
-                        total += to_go[k + 1, i, j] * matrices[matrix, j, a]
-                    for b in range(a + 1):
-                        q[a, b] += total * matrices[matrix, i, b]
+            if k + 1 < len(to_go):
+                for i in range(n):
+                    for a in range(width):
+                        total = 0.0
+                        for j in range(n):
+                            total += to_go[k + 1, i, j] * matrices[matrix, j, a]
+                        for b in range(width):
+                            q[a, b] += total * matrices[matrix, i, b] if b <= a else 0.0
         for a in range(width):
-            for b in range(spans[template, n + a, 0], min(spans[template, n + a, 1], a + 1)):
-                q[a, b] += objective * matrices[matrix, n + a, b]
-        for r in range(lookup[k + 1, FIRST_ROW] - first):
-            curvature = curvatures[first + r]
+            low, high = _columns(spans, template, n + a, width)
+            for b in range(low, high):
+                q[a, b] += objective * matrices[matrix, n + a, b] if b <= a else 0.0
+        for r in range(count):
+            curvature, form = rows.curvature[first + r], n + width + r
             if curvature != 0:
-                form = n + width + r
-                for a in range(spans[template, form, 0], spans[template, form, 1]):
+                low, high = _columns(spans, template, form, width)
+                for a in range(low, high):
                     scaled = curvature * matrices[matrix, form, a]
-                    for b in range(spans[template, form, 0], a + 1):
+                    for b in range(low, a + 1):
                         q[a, b] += scaled * matrices[matrix, form, b]
-            if stages.rows[template, r, SIZE] > 0 and rows.edge[first + r] != 0:
-                _add_block(stages, rows, k, r, q, floors)
+            if len(rows.cones) > 0 and rows.edge[first + r] != 0:
+                _along_normal(stages, rows, k, r, along)
+                for a in range(width):
+                    bent, tilted = rows.bend[first + r] * along[a], along[a] - matrices[matrix, form, a]
+                    for b in range(a + 1):
+                        q[a, b] += bent * along[b] + rows.edge[first + r] * tilted * (along[b] - matrices[matrix, form, b])
         for a in range(n, width):
-            floors[a] = max(damping[a], _PIVOT_FLOOR * abs(q[a, a]))
+            floors[0, a] = max(damping[a], _PIVOT_FLOOR * abs(q[a, a]))
             q[a, a] += damping[a]
         _eliminate(q, width, n, floors, work.pivots, k)
         for a in range(n):
             for b in range(a + 1):
-                to_go[k, a, b] = to_go[k, b, a] = q[a, b]
-    free = stages.free
+                to_go[k, a, b] = q[a, b]
+                to_go[k, b, a] = q[a, b]
+
+
+@inner
+def factorise_start(stages: Stages, work: Work) -> None:
+    """Eliminate the free components of the first state."""
+    free, q, floors = stages.free, work.square, work.vectors
     for a in range(len(free)):
         for b in range(a + 1):
-            q[a, b] = to_go[0, free[a], free[b]]
-        floors[a] = max(damping[free[a]], _PIVOT_FLOOR * abs(q[a, a]))
-        q[a, a] += damping[free[a]]
+            q[a, b] = work.to_go[0, free[a], free[b]]
+        floors[0, a] = max(work.damping[free[a]], _PIVOT_FLOOR * abs(q[a, a]))
+        q[a, a] += work.damping[free[a]]
     _eliminate(q, len(free), np.int64(0), floors, work.start_pivots, np.int64(0))
 
 
-@inner
-def _defect(stages: Stages, z: Array, k: int, i: int) -> float:
-    total = stages.vectors[stages.lookup[k, VECTOR], i] - z[k + 1, i]
-    for j in range(z.shape[1]):
-        total += stages.matrices[stages.lookup[k, MATRIX], i, j] * z[k, j]
-    return total
+@for_small_stages
+def _sweep_back(
+    n: int,
+    width: int,
+    _: Array,
+    q: Array,
+    stages: Stages,
+    work: Work,
+    y: Array,
+    objective: float,
+    defects: bool,
+    sizes: Array,
+) -> float:
+    matrices, vectors, spans, z, step, pivots = stages.matrices, stages.vectors, stages.spans, work.z, work.step, work.pivots
+    residual = 0.0
+    for i in range(n):
+        q[1, i] = 0.0  # the gradient of the cost to go; row 0 is that of this stage
+    for back in range(len(z)):
+        k = (len(z) - 1 - back) & 0x7FFFFFFF
+        template, matrix, vector, first, count = _place(stages.lookup, k)
+        if defects and back > 0:
+            for i in range(n):
+                defect = vectors[vector, i] - z[k + 1, i]
+                for j in range(width):
+                    defect += matrices[matrix, i, j] * z[k, j]
+                step[k + 1, i] = defect
+                for a in range(n):
+                    q[1, a] += work.to_go[k + 1, i, a] * defect
+        for a in range(width):
+            total, (low, high) = vectors[vector, n + a], _columns(spans, template, n + a, width)
+            for b in range(low, high):
+                total += matrices[matrix, n + a, b] * z[k, b]
+            q[0, a] = objective * total
+        for r in range(count):
+            multiplier = y[first + r]
+            if multiplier != 0:
+                low, high = _columns(spans, template, n + width + r, width)
+                for a in range(low, high):
+                    q[0, a] += multiplier * matrices[matrix, n + width + r, a]
+        for i in range(n):
+            ahead = q[1, i]
+            for a in range(width):
+                q[0, a] += ahead * matrices[matrix, i, a]
+        for turn in range(width - n):
+            j = width - 1 - turn
+            total = q[0, j]
+            step[k, j] = -total * pivots[k, j - n, j]
+            residual += abs(total) * sizes[j]
+            for a in range(j):
+                q[0, a] -= total * pivots[k, j - n, a]
+        for a in range(n):
+            work.costate[k, a] = q[0, a]
+            q[1, a] = q[0, a]
+    return residual
 
 
-@inner
+@inlined
 def sweep_back(stages: Stages, work: Work, y: Array, objective: float, defects: bool, sizes: Array) -> float:
     """The costates and the open-loop part of the step, for the Lagrangian with the multipliers y.
 
     `defects` says that z is not yet on the dynamics. Returns the dual residual, weighted with the sizes of
     the variables.
     """
-    lookup, matrices, vectors, spans = stages.lookup, stages.matrices, stages.vectors, stages.spans
-    z, costate, pivots, step = work.z, work.costate, work.pivots, work.step
-    n, (count, width) = stages.n, z.shape
-    q, ahead, residual = work.vectors[0], work.vectors[1], 0.0
-    for i in range(n):
-        ahead[i] = 0.0
-    for k in range(count - 1, -1, -1):
-        template, matrix, vector, first = (
-            lookup[k, TEMPLATE],
-            lookup[k, MATRIX],
-            lookup[k, VECTOR],
-            lookup[k, FIRST_ROW],
-        )
-        if defects and k + 1 < count:
-            for i in range(n):
-                defect = step[k + 1, i] = _defect(stages, z, k, i)
-                for a in range(n):
-                    ahead[a] += work.to_go[k + 1, i, a] * defect
-        for a in range(width):
-            total = vectors[vector, n + a]
-            for b in range(spans[template, n + a, 0], spans[template, n + a, 1]):
-                total += matrices[matrix, n + a, b] * z[k, b]
-            total *= objective
-            for i in range(n):
-                total += ahead[i] * matrices[matrix, i, a]
-            q[a] = total
-        for r in range(lookup[k + 1, FIRST_ROW] - first):
-            multiplier = y[first + r]
-            if multiplier != 0:
-                form = n + width + r
-                for a in range(spans[template, form, 0], spans[template, form, 1]):
-                    q[a] += multiplier * matrices[matrix, form, a]
-        for j in range(width - 1, n - 1, -1):
-            total = q[j]
-            step[k, j] = -total * pivots[k, j - n, j]
-            residual += abs(total) * sizes[j]
-            for a in range(j):
-                q[a] -= total * pivots[k, j - n, a]
-        for a in range(n):
-            costate[k, a] = ahead[a] = q[a]
-
-    free, start_pivots = stages.free, work.start_pivots
-    for a in range(n):
-        step[0, a] = stages.start[a] - z[0, a] if defects else 0.0
-    for a in free:
-        step[0, a] = 0.0
-    for j, a in enumerate(free):
-        q[j] = ahead[a]
-        for b in range(n):
-            q[j] += work.to_go[0, a, b] * step[0, b]
+    residual = _sweep_back(stages, work, y, objective, defects, sizes)
+    free, step, pivots, q = stages.free, work.step, work.start_pivots, work.vectors
+    for a in range(stages.n):
+        step[0, a] = stages.start[a] - work.z[0, a] if defects else 0.0
+    for j in range(len(free)):
+        step[0, free[j]] = 0.0
+    for j in range(len(free)):
+        q[0, j] = work.costate[0, free[j]]
+        for b in range(stages.n):
+            q[0, j] += work.to_go[0, free[j], b] * step[0, b]
     for j in range(len(free) - 1, -1, -1):
-        step[0, free[j]] = -q[j] * start_pivots[0, j, j]
-        residual += abs(q[j]) * sizes[free[j]]
+        step[0, free[j]] = -q[0, j] * pivots[0, j, j]
+        residual += abs(q[0, j]) * sizes[free[j]]
         for a in range(j):
-            q[a] -= q[j] * start_pivots[0, j, a]
+            q[0, a] -= q[0, j] * pivots[0, j, a]
+    for j in range(len(free)):
+        for a in range(j):
+            step[0, free[j]] -= pivots[0, j, a] * step[0, free[a]]
     return residual
 
 
-@inner
-def sweep_forward(stages: Stages, work: Work, change: Array, defects: bool) -> None:
-    """Complete the step and its `change` of the rows."""
-    lookup, matrices, spans = stages.lookup, stages.matrices, stages.spans
-    step, pivots, free = work.step, work.pivots, stages.free
-    n, (count, width) = stages.n, step.shape
-    for j in range(len(free)):
-        for a in range(j):
-            step[0, free[j]] -= work.start_pivots[0, j, a] * step[0, free[a]]
-    for k in range(count):
-        template, matrix, first = lookup[k, TEMPLATE], lookup[k, MATRIX], lookup[k, FIRST_ROW]
+@for_small_stages
+def sweep_forward(
+    n: int, width: int, _: Array, d: Array, stages: Stages, work: Work, change: Array, defects: bool
+) -> None:
+    """Complete the step, and its `change` of the rows."""
+    matrices, spans, step, pivots = stages.matrices, stages.spans, work.step, work.pivots
+    for i in range(n):
+        d[1, i] = step[0, i]  # the step of the next state; row 0 is that of this stage
+    for k in range(len(step)):
+        template, matrix, _vector, first, count = _place(stages.lookup, k)
+        for i in range(n):
+            d[0, i] = d[1, i] + step[k, i] if defects and k > 0 else d[1, i]
+            step[k, i] = d[0, i]
         for j in range(n, width):
             total = step[k, j]
             for a in range(j):
-                total -= pivots[k, j - n, a] * step[k, a]
+                total -= pivots[k, j - n, a] * d[0, a]
+            d[0, j] = total
             step[k, j] = total
-        for i in range(n if k + 1 < count else 0):
-            total = step[k + 1, i] if defects else 0.0
-            for a in range(spans[template, i, 0], spans[template, i, 1]):
-                total += matrices[matrix, i, a] * step[k, a]
-            step[k + 1, i] = total
-        for r in range(lookup[k + 1, FIRST_ROW] - first):
-            total, form = 0.0, n + width + r
-            for a in range(spans[template, form, 0], spans[template, form, 1]):
-                total += matrices[matrix, form, a] * step[k, a]
+        for i in range(n):
+            total, (low, high) = 0.0, _columns(spans, template, i, width)
+            for a in range(low, high):
+                total += matrices[matrix, i, a] * d[0, a]
+            d[1, i] = total
+        for r in range(count):
+            total, (low, high) = 0.0, _columns(spans, template, n + width + r, width)
+            for a in range(low, high):
+                total += matrices[matrix, n + width + r, a] * d[0, a]
             change[first + r] = total

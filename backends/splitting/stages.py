@@ -67,6 +67,7 @@ class Layout:
         self.starts: list[int] = np.cumsum([0, *map(len, self.mesh.fractions)]).tolist()
         """The first stage of each phase, and then the number of stages."""
         self.templates: list[Template] = []
+        self._recent: Discrete | None = None
         self.runs = [run for phase in range(len(self.mesh.fractions)) for run in self._runs(phase)]
         self.lookup = np.empty((self.starts[-1] + 1, 4), dtype=np.int32)
         self.matrix_count = self.vector_count = self.row_count = 0
@@ -83,17 +84,23 @@ class Layout:
         self.lookup[-1] = 0, 0, 0, self.row_count
         most = max(len(template.rows) for template in self.templates)
         self.rows = np.zeros((len(self.templates), most, 3), dtype=np.int64)
-        self.spans = np.zeros((len(self.templates), source.n + source.width + most, 2), dtype=np.int32)
-        for rows, spans, template in zip(self.rows, self.spans, self.templates, strict=True):
+        self.forms = source.n + source.width + most
+        """The rows of a matrix."""
+        for rows, template in zip(self.rows, self.templates, strict=True):
             rows[: len(template.rows)] = template.rows
-            forms, columns = template.pattern
-            np.maximum.at(spans[:, 1], forms, columns.astype(np.int32) + 1)
-            spans[:, 0] = spans[:, 1]
-            np.minimum.at(spans[:, 0], forms, columns.astype(np.int32))
         self.matrix_parameters = np.any([template.linear_parameters for template in self.templates], axis=0)
         self.slot_share = np.where(source.running, 1 / self.mesh.steps, 1.0)
         self.column_group = np.arange(source.width)
         self.column_share = np.where(self.column_group < source.n, 1.0, 1 / self.mesh.steps)
+
+    def at(self, p: Array) -> Discrete:
+        """The model's numbers on this mesh. They are kept until the parameters change, unless they are many."""
+        recent = self._recent
+        if recent is None or recent.p.tobytes() != p.tobytes():
+            recent = Discrete(self, p.copy())
+            entries = len(recent.t) + recent.vectors.size + self.matrix_count * self.forms * self.source.width
+            self._recent = recent if entries < 1_000_000 else None
+        return recent
 
     def _runs(self, phase: int) -> list[Run]:
         nodes, end = self.mesh.fractions[phase], len(self.mesh.fractions[phase]) - 1
@@ -120,14 +127,20 @@ class Layout:
         return runs
 
     @cached_property
+    def spans(self) -> Array:
+        """As in `Stages`. A condensed problem never asks, which spares it the dense patterns."""
+        table = np.zeros((len(self.templates), self.forms, 2), dtype=np.int32)
+        for spans, template in zip(table, self.templates, strict=True):
+            forms, columns = template.pattern
+            np.maximum.at(spans[:, 1], forms, columns + 1)
+            spans[:, 0] = spans[:, 1]
+            np.minimum.at(spans[:, 0], forms, columns)
+        return table
+
+    @cached_property
     def curved(self) -> bool:
-        """Whether the sets are polyhedra and the cost may bend in every control."""
-        n, width = self.source.n, self.source.width
-        forms, columns = self.templates[0].pattern
-        return (
-            np.count_nonzero((forms == n + columns) & (columns >= n)) == width - n
-            and not self.rows[..., KIND].any()
-        )
+        """Whether the sets are polyhedra and no epigraph, in which the cost is flat, is among the controls."""
+        return self.source.width == self.source.n + self.source.problem.nu and not self.rows[..., KIND].any()
 
     @cached_property
     def energy(self) -> bool:
@@ -141,10 +154,12 @@ class Layout:
             and len(problem.phases) == 1
         ):
             return False
+        if any(template.state_gradient for template in self.templates):
+            return False
         for template in self.templates:
             forms, columns = template.pattern
             cost, rows = (forms >= n) & (forms < n + width), forms >= n + width
-            if template.state_gradient or np.any(forms[cost] != n + columns[cost]):
+            if np.any(forms[cost] != n + columns[cost]):
                 return False
             single = np.array_equal(np.sort(forms[rows]), n + width + np.arange(len(template.rows)))
             if template is not self.templates[-1] and not (single and np.all(columns[rows] >= n)):
@@ -203,9 +218,14 @@ class Discrete:
         same = same and np.array_equal(self.free, other.free)
         return same and not (self.p != other.p)[self.layout.matrix_parameters].any()
 
+    @cached_property
+    def control_boxes(self) -> list[tuple[Array, Array]]:
+        return [phase.control_box.at(self.p) for phase in self.layout.source.problem.phases]
+
+    @cached_property
     def matrices(self) -> Array:
         layout, width = self.layout, self.layout.source.width
-        matrices = np.zeros((layout.matrix_count, layout.spans.shape[1], width))
+        matrices = np.zeros((layout.matrix_count, layout.forms, width))
         for run in layout.runs:
             template, at = layout.templates[run.template], int(layout.lookup[run.first, MATRIX])
             count, batch = run.count if template.linear_varies else 1, max(1, 20_000 // width)
@@ -218,7 +238,7 @@ class Discrete:
         return matrices
 
     def stages(self, matrices: Array | None = None) -> Stages:
-        layout, matrices = self.layout, self.matrices() if matrices is None else matrices
+        layout, matrices = self.layout, self.matrices if matrices is None else matrices
         return Stages(
             n=layout.source.n,
             lookup=layout.lookup,

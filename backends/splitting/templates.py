@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -36,8 +37,6 @@ class Template:
     offsets: RowFunction
     """(t, h, p) -> c, g, the constant cost, and then d, lower, upper and weight for each row in turn."""
     rows: Array
-    pattern: tuple[Array, Array]
-    """The row and column of each entry of the stacked matrices that may be nonzero."""
     state_gradient: bool
     """Whether the cost may depend on the state."""
     linear_varies: bool
@@ -45,6 +44,12 @@ class Template:
     """Whether they depend on time."""
     linear_parameters: Array
     """A mask of the parameters that the matrices depend on."""
+
+    @cached_property
+    def pattern(self) -> tuple[Array, Array]:
+        """The row and column of each entry of the stacked matrices that may be nonzero."""
+        rows, columns = self.linear.function.jac_sparsity(0, 3).get_triplet()
+        return np.array(rows, dtype=np.int32), np.array(columns, dtype=np.int32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +111,7 @@ class Templates:
         step = schemes.step(problem, self.scheme, self.quadrature, index)
         after, gains = step.call([problem.t, self._h, problem.x, problem.u, problem.w, problem.p])
         states = bounds(phase.state_box, problem.states, problem.x)
-        inner = Lowered([*bounds(phase.control_box, problem.controls, problem.u).values(), *states.values()])
+        inner = Lowered([*bounds(phase.control_box, problem.controls, problem.u).values(), *states.values()], checked=True)
         quadratic, increments = lower_stage(problem, lifted.form, gains, self._h, inner)
         lower_path(problem, lifted.form, index, inner, end=False)
         after = ca.vertcat(after, lifted.totals + increments, lifted.constants)
@@ -140,13 +145,10 @@ class Templates:
                 table.append((term.kind, size, self._first_slots[term] + i))
         offsets = ca.densify(ca.substitute(ca.vertcat(base.after, gradient, quadratic, *details), z, zero))
         arguments = [problem.t, self._h, problem.p]
-        function = ca.Function("linear", [*arguments, direction], [linear])
-        rows, columns = function.jac_sparsity(0, 3).get_triplet()
         return Template(
-            RowFunction(function),
+            RowFunction(ca.Function("linear", [*arguments, direction], [linear])),
             RowFunction(ca.Function("offsets", arguments, [offsets])),
             np.array(table, dtype=np.int64).reshape(-1, 3),
-            (np.array(rows, dtype=np.int64), np.array(columns, dtype=np.int64)),
             depends(quadratic, self._state),
             depends(linear, problem.t),
             depends(offsets, problem.t),

@@ -69,6 +69,8 @@ class Lowered:
     extras: list[ca.SX] = field(default_factory=list)
     """New unknowns, each of which lies above a convex term."""
     conditions: list[Condition] = field(default_factory=list)
+    checked: bool = False
+    """Whether convexity is known already, so that no Hessian need be formed to check it."""
 
 
 Pieces = list[tuple[ca.SX, int]]
@@ -323,7 +325,9 @@ class Lowering:
         return not symbols_used(expression, ca.vertcat(self._unknowns, *self.lowered.extras)).any()
 
     def _need_convex(self, quadratic: ca.SX) -> None:
-        if not self._is_constant(quadratic) and (matrix := self._hessian(quadratic)[0]).nnz():
+        if self.lowered.checked or self._is_constant(quadratic):
+            return
+        if (matrix := self._hessian(quadratic)[0]).nnz():
             self.lowered.conditions.append(Condition(matrix, quadratic, self.place))
 
     def _need(self, factor: ca.SX, index: int) -> ca.SX:
