@@ -116,14 +116,12 @@ def time_to_accuracy() -> None:
     direct = partial(optimize.direct, eps=0, maxfun=10**6, maxiter=5000, vol_tol=0, len_tol=0)
     evolution = partial(
         optimize.differential_evolution,
-        **{
-            "tol": 0,
-            "maxiter": 10**6,
-            "polish": False,
-            "vectorized": True,
-            "updating": "deferred",
-            "seed": 0,
-        },
+        tol=0,
+        maxiter=10**6,
+        polish=False,
+        vectorized=True,
+        updating="deferred",
+        seed=0,
     )
     families = [
         [partial(direct, locally_biased=biased) for biased in (True, False)],
@@ -140,7 +138,11 @@ def time_to_accuracy() -> None:
     rows = []
     for steps in (20, 40):
         native, target = Native(objective(steps)), optimum(steps) + ERROR
-        budget = next(b for b in (100 * 2**k for k in range(12)) if solve("sopms", steps, b).cost <= target)
+        # The least budget from which on every larger one succeeds too, so that luck does not count.
+        budget = 51_200
+        while budget > 100 and solve("sopms", steps, budget // 2).cost <= target:
+            budget //= 2
+        assert solve("sopms", steps, budget).cost <= target
         ours = best_time(partial(solve, "sopms", steps, budget), 10)
         peers = [min(peer_time(search, native, target) for search in family) for family in families]
         shown = [f"over {PATIENCE * 1e3:.0f}" if math.isinf(t) else round(t * 1e3) for t in peers]

@@ -5,8 +5,8 @@ from __future__ import annotations
 from ocdsl.backend import Backend, Candidate, Fit, Request
 from ocdsl.compiler.problem import Problem
 
+from .bounds import unbounded
 from .options import PlanningOptions
-from .space import unbounded
 
 
 class PlanningBackend(Backend[PlanningOptions]):

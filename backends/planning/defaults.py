@@ -12,7 +12,7 @@ from ocdsl.compiler.problem import Array, Problem
 from ocdsl.compiler.rows import RowFunction
 from ocdsl.compiler.trajectory import Arc, Trajectory
 
-from .space import control_bounds
+from .bounds import control_bounds
 
 STEPS = 20
 DOUBLINGS = 3

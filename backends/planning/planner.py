@@ -28,6 +28,12 @@ DEFAULT_TOL = 1e-9
 """As a part of the cost's scale: the gain at which a search moves on, and the gap that counts as closed."""
 REFINING_ROLLOUTS = 4
 """For each node that the tree was allowed."""
+BLEND = 0.1
+"""With finite sets, a violation is the worst miss plus this much of the misses at the other nodes. The
+feasible set is the same, but no single switch may lessen the worst miss alone. OP does without, which keeps
+its constants small."""
+REFINING_WORK = 10_000_000_000
+"""By default, the most refining rollouts times the square of the axes, which is what sampling costs."""
 RETRIES = 2
 """How often the backend doubles steps of its own choice that turn out too few for the plan it found."""
 
@@ -61,7 +67,7 @@ def _plan_on(problem: Problem, request: Request[PlanningOptions], steps: int, sc
         levels = LEVELS if program.constrained else 1
         budget = options.budget or default_budget(program.work, space.size, levels)
         check_memory(program, space.size, budget, levels + (method == "sopms"))
-        rollouts = Rollouts(program, space, p)
+        rollouts = Rollouts(program, space, p, BLEND if space.finite.any() and method != "op" else 0.0)
         load_kernels(rollouts)
 
     refining = request.method is None if options.refine is None else options.refine
@@ -74,6 +80,8 @@ def _plan_on(problem: Problem, request: Request[PlanningOptions], steps: int, sc
     constants = choose_constants(rollouts, calibration, given, method == "op", monitor)
 
     allowance = REFINING_ROLLOUTS * budget * levels if refining else 0
+    if options.budget is None:
+        allowance = min(allowance, REFINING_WORK // max(1, space.size**2))
     progress = Progress(rollouts, monitor, budget * levels + allowance // 2)
     search = Search(method, progress, calibration, constants.values, budget, request.tol or DEFAULT_TOL)
     search.run()

@@ -43,14 +43,18 @@ class Plan:
 
 
 class Rollouts:
-    """The table that the kernels work on. It remembers the best point that it has rolled out."""
+    """The table that the kernels work on. It remembers the best point that it has rolled out.
 
-    def __init__(self, program: Program, space: Space, p: Array) -> None:
+    A violation is the worst miss, plus `blend` times the sum of the misses at the other nodes.
+    """
+
+    def __init__(self, program: Program, space: Space, p: Array, blend: float) -> None:
         self.program, self.space = program, space
         columns = program.columns
         rows = np.zeros((len(program.clock), max(program.width, 3)))
         rows[:, columns["clock"]], rows[:, columns["p"]], rows[:, columns["weight"]] = program.clock, p, 1.0
         rows[0, columns["s"]] = rows[0, columns["violation"]] = -np.inf
+        rows[:, columns["blend"]] = blend
         addresses = np.empty(len(rows) - 1, dtype=np.int64)
         for stage in program.stages:
             addresses[stage.rows] = stage.advance.address

@@ -4,58 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 
 from ocdsl.compiler.guess import Guess
 from ocdsl.compiler.mesh import Mesh
 from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.structure import Ball, structure
 
-
-def phase_balls(problem: Problem, phase: int) -> list[Ball]:
-    """The balls that hold the controls in one phase."""
-    residuals = [c.residual for c in problem.phases[phase].path if c.residual.numel() == 1]
-    return [
-        ball
-        for ball in structure(problem).balls
-        if any(ca.is_equal(ball.constraint.residual, residual, 8) for residual in residuals)
-    ]
-
-
-def control_bounds(problem: Problem, phase: int, p: Array) -> tuple[Array, Array]:
-    """The smallest box that the bounds, the balls and the finite sets are known to lie in."""
-    lower, upper = problem.phases[phase].control_box.at(p)
-    for ball in phase_balls(problem, phase):
-        centre, radius = (v.full().ravel() for v in _sizes(problem, ball).call([p]))
-        inside = list(ball.indices)
-        lower[inside] = np.fmax(lower[inside], centre - radius)
-        upper[inside] = np.fmin(upper[inside], centre + radius)
-    for i, values in enumerate(problem.control_values):
-        if values is not None:
-            lower[i], upper[i] = max(lower[i], values[0]), min(upper[i], values[-1])
-    return lower, upper
-
-
-def _sizes(problem: Problem, ball: Ball) -> ca.Function:
-    return problem.cached(ball, lambda: ca.Function("ball", [problem.p], [ball.centre, ball.radius]))
-
-
-def unbounded(problem: Problem, p: Array) -> list[str]:
-    """A reason for each unknown that lacks a bound, since a tree can only split a bounded set."""
-    groups = [
-        (problem.controls, control_bounds(problem, phase, p), "the control {!r}", "bounds=(low, high)")
-        for phase in range(len(problem.phases))
-    ]
-    groups.append((problem.statics, problem.static_box.at(p), "the unknown {!r}", "bounds=(low, high)"))
-    groups.append((problem.states, problem.initial.at(p), "the start of {!r}", "initial=, or bounds"))
-    reasons = [
-        f"{what.format(block.name)} is unbounded, and a tree can only split a bounded set: give it {remedy}"
-        for layout, (lower, upper), what, remedy in groups
-        for block in layout
-        if not np.isfinite(upper[block.slice] - lower[block.slice]).all()
-    ]
-    return list(dict.fromkeys(reasons))
+from .bounds import control_bounds
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,10 @@ from ocdsl.compiler.problem import Array, Box, Constraint, Problem, stack
 from ocdsl.compiler.rows import RowFunction
 from ocdsl.compiler.symbolic import rows_depending, symbols_used
 
-from .space import phase_balls
+from .bounds import phase_balls
+
+CARRIED = 9
+"""How many of the parts of a row make up its carry."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +151,7 @@ class _Builder:
             "q": problem.q,
             "s": problem.s,
             "violation": ca.SX.sym("violation", constrained),
+            "missed": ca.SX.sym("missed", constrained),
             # A maximum drops NaN, so everything that enters one is also added up here.
             "witness": ca.SX.sym("witness"),
             "points": ca.vertcat(*self.kept),
@@ -155,6 +159,7 @@ class _Builder:
             "u": self.u,
             "clock": ca.SX.sym("clock", 2 + len(problem.points)),
             "p": problem.p,
+            "blend": ca.SX.sym("blend"),
             "weight": ca.SX.sym("weight", self.starts[-1]),
             "slack": ca.SX.sym("slack", self.starts[-1]),
         }
@@ -169,7 +174,7 @@ class _Builder:
         """The carry after the peaks and the path constraints at one node, in the problem's symbols."""
         problem, peaks = self.problem, self.problem.phases[index].peaks
         residual = self.limits[index].residual
-        carry = {name: self.parts[name] for name in list(self.parts)[:8]}
+        carry = {name: self.parts[name] for name in list(self.parts)[:CARRIED]}
         counted = np.array(
             [not (e.is_constant() and e.is_minus_inf()) for e in ca.vertsplit(peaks)][: problem.ns], bool
         )
@@ -187,9 +192,11 @@ class _Builder:
     @staticmethod
     def _gather(carry: dict[str, ca.SX], excess: ca.SX, values: ca.SX) -> None:
         if excess.numel():
-            carry["violation"] = ca.fmax(carry["violation"], _fold(ca.fmax, excess))
+            worst = _fold(ca.fmax, excess)
+            carry["violation"] = ca.fmax(carry["violation"], worst)
+            carry["missed"] = carry["missed"] + ca.fmax(worst, 0)
         if values.numel():
-            carry["witness"] = carry["witness"] + _fold(ca.plus, values)
+            carry["witness"] = carry["witness"] + _fold(ca.plus, ca.fabs(values))
 
     def step(self, index: int, scheme: str, quadrature: str | None) -> list[ca.SX]:
         problem, phase, clock = self.problem, self.problem.phases[index], self.parts["clock"]
@@ -225,7 +232,10 @@ class _Builder:
             cost, residual = ca.substitute(ends, [problem.points[1].x, problem.s], [problem.x, carry["s"]])
             everything = np.ones(residual.numel(), dtype=bool)
             self._gather(carry, *self._tested(residual, slice(*self.starts[-2:]), everything))
-            violation = carry["violation"] if carry["violation"].numel() else ca.SX(-np.inf)
+            violation = ca.SX(-np.inf)
+            if self.starts[-1]:
+                others = carry["missed"] - ca.fmax(carry["violation"], 0)
+                violation = carry["violation"] + self.parts["blend"] * others
             result = ca.vertcat(cost, violation, carry["witness"])
         held = ca.SX.zeros(problem.nu)
         for place, i in enumerate(np.flatnonzero(self.held).tolist()):

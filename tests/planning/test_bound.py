@@ -97,18 +97,15 @@ def test_a_maximised_cost_gets_an_upper_bound():
     assert solution.cost <= 1 <= solution.upper_bound < 1.01
 
 
+def applied(names, inner):
+    return {name: lambda a, b, name=name: getattr(ca, name)(inner(a, b)) for name in names.split()}
+
+
 FUNCTIONS = {
-    **{
-        name: lambda a, b, f=getattr(ca, name): f(a * b)
-        for name in ("sin", "cos", "exp", "atan", "tanh", "fabs")
-    },
-    **{
-        name: lambda a, b, f=getattr(ca, name): f(a - b) for name in ("sinh", "cosh", "asinh", "erf", "expm1")
-    },
-    **{
-        name: lambda a, b, f=getattr(ca, name): f(a / 4) for name in ("asin", "acos", "atanh", "tan", "log1p")
-    },
-    **{name: lambda a, b, f=getattr(ca, name): f(a + b + 8) for name in ("log", "sqrt", "acosh")},
+    **applied("sin cos exp atan tanh fabs", lambda a, b: a * b),
+    **applied("sinh cosh asinh erf expm1", lambda a, b: a - b),
+    **applied("asin acos atanh tan log1p", lambda a, b: a / 4),
+    **applied("log sqrt acosh", lambda a, b: a + b + 8),
     "quotient": lambda a, b: a / (b - 4) + 1 / (a + 4),
     "powers": lambda a, b: (a + 4) ** 1.5 + (a + 4) ** b + a**3 + (b - 4) ** -2,
     "extremes": lambda a, b: ca.fmax(a, 2 * b) - ca.fmin(-a, 0.3),

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint, milp
 
 import ocdsl as oc
 
@@ -135,3 +136,36 @@ def test_parameters_change_without_compiling_again():
         4
     )
     assert set(m.compile()._cache) == compiled
+
+
+@pytest.mark.parametrize(("order", "reach"), [(1, 2), (math.inf, 3)])
+def test_a_constraint_can_bound_the_controls(order, reach):
+    m = oc.Model("diamond", horizon=1.0)
+    x, u = m.state("x", size=2, initial=0), m.control("u", size=2)
+    m.dynamics(x.dot == u)
+    m.subject_to(oc.norm(u, order) <= m.parameter("limit", 1.0))
+    m.maximize(x[0].final + 2 * x[1].final)
+    for limit in (1, 250):
+        solution = m.solve("planning", steps=2, budget=300, parameters={"limit": limit})
+        assert solution.cost == pytest.approx(reach * limit, rel=1e-5)
+
+
+def test_a_long_sequence_of_switches_stays_within_a_band():
+    stage = np.arange(48)
+    m = oc.Model("thermostat", stages=len(stage))
+    room, heater = m.state("room", initial=20, bounds=(19, 22)), m.control("heater", values=[0, 1])
+    m.dynamics(room.next == room + 0.05 * (10 - room) + 1.2 * heater)
+    m.minimize(oc.sum_over_time(heater * (1 + oc.sin(m.t / 8) / 2)))
+    effect, idle = np.tril(1.2 * 0.95 ** (stage[:, None] - stage)), 10 + 10 * 0.95 ** (stage + 1)
+    band = LinearConstraint(effect, 19 - idle, 22 - idle)
+    optimum = milp(1 + np.sin(stage / 8) / 2, constraints=band, integrality=1, bounds=(0, 1)).fun
+    solution = m.solve("planning")
+    assert solution.success
+    assert optimum * (1 - 1e-4) <= solution.cost <= 1.03 * optimum
+
+
+def test_nan_in_an_equality_is_not_taken_for_feasible():
+    m, x, _ = integrator()
+    m.subject_to(oc.sqrt(x.final) == 0.5)
+    m.minimize(x.final)
+    assert m.solve("planning", steps=2, budget=200).cost == pytest.approx(0.25, abs=1e-3)

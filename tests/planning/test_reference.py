@@ -99,7 +99,7 @@ def test_heat_on_fifty_points(floor, optimum):
 def test_windshear_holds_its_altitude(altitude, descent, least, optimum):
     start = (0, altitude, 239.7, math.radians(descent), math.radians(7.373))
     model = oc.models.load("windshear", start=start, full_power=True)
-    solution = model.solve("planning:sopms", steps=40, scheme="heun")
+    solution = model.solve("planning", steps=40, scheme="heun", budget=800)
     assert solution.success
     assert least <= solution.cost <= optimum + 0.01
     assert solution["h"].min() == pytest.approx(solution.cost)
