@@ -31,8 +31,10 @@ class Path:
         self.controls: list[Array] = []
         self.at_start = read_nodes(feedback.node, feedback.bellman.constants, self.points[0], 0.0)[0]
         self.cost, self.complete = 0.0, False
-        self.excess = -math.inf
-        """The most cells by which a step was out of reach of its constraints."""
+        self.excess = self.excess_on_the_way = -math.inf
+        """The most cells by which a step, or any but the last, was out of reach of its constraints."""
+        self.soonest = math.inf
+        """When it could have been at its target, if it was made to take longer."""
         self.escape: str | None = None
         """Where it left the domain, or found no move."""
         grid, count = feedback.bellman.grid, len(start)
@@ -53,6 +55,7 @@ class Path:
         self.points.append(move[None, ARRIVAL:])
         self.times.append(self.times[-1] + h)
         self.controls.append(choice.controls[0])
+        self.excess_on_the_way = self.excess
         self.cost, self.excess = self.cost + weight * move[COST], max(self.excess, move[EXCESS])
         x = move[ARRIVAL : ARRIVAL + len(self._lower)]
         for i in np.flatnonzero((x < self._lower) | (x > self._upper))[:1]:

@@ -125,9 +125,11 @@ def _even_sample(size: int, count: int) -> Array:
 
 
 def _into_ball(points: Array, radius: float, low: Array, high: Array) -> Array:
-    """Shrink the bounding cube onto the ball along rays, staying in the box."""
+    """Shrink the box along rays from the origin, onto its part inside the ball."""
     length = np.linalg.norm(points, axis=-1, keepdims=True)
     nearest = np.clip(0, low, high)
-    if not nearest.any():
-        return points * np.abs(points).max(axis=-1, keepdims=True) / np.maximum(length, 1e-300)
-    return np.where(length <= radius, points, nearest)
+    if nearest.any():
+        return np.where(length <= radius, points, nearest)
+    sides = np.maximum(np.abs(np.where(points > 0, high, low)), 1e-300)
+    outwardness = np.max(np.abs(points) / sides, axis=-1, keepdims=True)  # 1 on the box's surface
+    return points * np.minimum(1, radius * outwardness / np.maximum(length, 1e-300))

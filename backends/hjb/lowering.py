@@ -34,7 +34,9 @@ class Knobs:
     """The numbers that follow p among a program's inputs, so that tuning them compiles nothing."""
 
     price: Any
-    """The penalty for missing a constraint by one cell."""
+    """The penalty for missing a final condition by one cell."""
+    path_price: Any
+    """The same for a path constraint, at each step."""
     margin: Any
     """Cells by which constraints are tightened, so that an inexact minimum still keeps them."""
     reach: Any
@@ -199,7 +201,7 @@ class Lowering:
             )
         control_scales = _head(knobs.path_scales, form.state_rows.numel())[1]
         cells = ca.vertcat(cells, control_scales * self._at(form.control_rows, t, x))
-        penalty = knobs.price * ca.sum1(ca.fmax(0, cells + knobs.margin))
+        penalty = knobs.path_price * ca.sum1(ca.fmax(0, cells + knobs.margin))
         peaks = self._peaks(t + h, end, (t, x))
         memory = ca.fmax(self.memory, peaks) if form.memory else self.memory
         peak = peaks if self._pure_peak else ca.SX(-np.inf)

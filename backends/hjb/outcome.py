@@ -21,8 +21,8 @@ from .options import HjbOptions
 from .plan import Plan
 from .workspace import CLOSED_FORM, MINIMIZERS
 
-_AGREEMENT = 0.1
-"""A closed loop whose cost is further than this from the table's value shows that the grid is too coarse."""
+_AGREEMENT = {1: 0.25, 3: 0.1}
+"""By order: a closed loop whose cost is further from the table's value shows that the grid is too coarse."""
 _FINE = 31
 """With fewer nodes an axis, finding no way says more about the grid than about the model."""
 _DELAYS = np.concatenate([np.arange(0, 0.1, 0.005), np.arange(0.1, 1, 0.03)])
@@ -52,8 +52,8 @@ class Verdict:
     """Whether stiffer penalties might help."""
     astray: bool = False
     """Whether the closed loop's cost belies the table."""
-    offset: Array | None = None
-    """The residuals of the final equalities, if the closed loop got that far."""
+    offset: Array | float = 0.0
+    """The residuals of the final equalities, and the largest of them in cells."""
     offset_cells: float = 0.0
 
     @property
@@ -107,19 +107,28 @@ def judge(problem: Problem, request: Request[HjbOptions], attempt: Attempt, star
     )
     candidate = replace(candidate, trajectory=trajectory, cost=float(path.cost), feasibility_tol=tolerance)
     if not (checked := audit(problem, trajectory, request.p, tolerance)).ok:
-        late = plan.form.kind == Kind.minimum_time and t[-1] > problem.static_box.at(request.p)[1][0] * 1.1
         reason = f"On the closed loop, {checked.finding}. {refine}"
-        if late:
-            reason = f"The target is {t[-1]:.4g} away in time, which the horizon's bounds do not allow."
-            return replace(verdict, candidate=replace(candidate, status=Status.infeasible, message=reason))
+        for shortest, longest in zip(*problem.static_box.at(request.p), strict=True):
+            if t[-1] > 1.1 * longest:
+                reason = f"Reaching the target takes {t[-1]:.4g}, which the horizon's bounds do not allow."
+                return replace(
+                    verdict, candidate=replace(candidate, status=Status.infeasible, message=reason)
+                )
+            if path.soonest < shortest:
+                reason = f"The target can be reached in {path.soonest:.4g}, sooner than the horizon may end."
+                return replace(verdict, candidate=failure(f"{reason} Fix the horizon.", False))
         return replace(verdict, candidate=failure(reason, path.excess > 1), missed=True)
     scale = plan.knobs.time_scale if plan.form.kind == Kind.minimum_time else plan.value_scale
-    astray = not abs(path.cost - value) <= _AGREEMENT * max(abs(path.cost), 0.02 * scale)
+    astray = not abs(path.cost - value) <= _AGREEMENT[request.options.order] * max(
+        abs(path.cost), 0.02 * scale
+    )
     doubts = _doubts(problem, attempt, path, crowded)
+    if between := plan.lowering.recipe.checks > 1 and path.excess_on_the_way > 0:
+        doubts.append("the closed loop breaks a constraint between two nodes")
     if astray:
         shown = problem.sign * value
         doubts.append(f"the start's value, {shown:.6g}, is far from the closed loop's cost: refine the grid")
-    return replace(verdict, candidate=_with_doubts(candidate, doubts), astray=astray)
+    return replace(verdict, candidate=_with_doubts(candidate, doubts), missed=between, astray=astray)
 
 
 def _follow(
@@ -143,6 +152,7 @@ def _follow(
         best = min(tried, best, key=lambda pair: pair[0])
         if tried[1].cost > best[0] or request.monitor.stop:
             break
+    best[1].soonest = took
     return best[1]
 
 

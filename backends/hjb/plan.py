@@ -10,7 +10,7 @@ import numpy as np
 from ocdsl.backend import Request
 from ocdsl.compiler.grid import Grid
 from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.structure import structure
+from ocdsl.compiler.structure import is_polynomial, structure
 from ocdsl.limits import memory_bytes
 
 from . import budget
@@ -121,7 +121,12 @@ def make_plan(
     # The margin also covers how far a path bulges between two checks.
     severity, margin = tuning.severity, (0.05 if between else 0.01) * math.sqrt(tuning.severity)
     scales = found.path_scales, found.final_scales, np.zeros(len(equal)) + tuning.aim
-    knobs = Knobs(severity * price, margin, reach, severity * arrival_price, time_scale, *scales)
+    # Cutting through an obstacle pays its penalty once, and may save the whole cost.
+    path_price = price
+    if form.kind != Kind.minimum_time and not is_polynomial(form.state_rows, 1, problem.x):
+        path_price = max(price, 2 * value_scale)
+    prices = severity * price, severity * path_price
+    knobs = Knobs(*prices, margin, reach, severity * arrival_price, time_scale, *scales)
     # Carried on freely past its edge, a table feeds on itself and runs away. On a finite horizon it may
     # fall as fast as the final cost does, and rise about as fast as inside. A fixed point needs a fixed toll.
     walls = np.tile(4 * value_scale / (grid.upper - grid.lower), (2, 1))

@@ -49,7 +49,7 @@ def solve_stationary(
 ) -> FixedPoint:
     """Solve on ever finer grids, each started from the last. If stopped, return the finest there is."""
     grids = [grid]
-    while max(grids[-1].shape) > 2 * _COARSEST or (len(grids) == 1 and grid.size > 20_000):
+    while max(grids[-1].shape) > 2 * _COARSEST or grids[-1].size > max(5000, 8**grid.ndim):
         grids.append(grids[-1].coarser())
     result = None
     for level in reversed(range(len(grids))):

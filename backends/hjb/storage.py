@@ -57,7 +57,7 @@ def _require(sound: object, what: str) -> None:
 
 def _numbers(arrays: Mapping[str, Array], name: str, ndim: int) -> Array:
     _require(np.ndim(arrays[name]) == ndim, name)
-    return np.require(arrays[name], float, "CWA")
+    return np.require(arrays[name], float, ["C", "W", "A"])
 
 
 def _feedback(arrays: Mapping[str, Array]) -> GridFeedback:

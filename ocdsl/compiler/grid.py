@@ -115,6 +115,8 @@ def grid_shape(problem: Problem, options: GridOptions, default: int) -> tuple[in
     """The nodes on each axis; `default` is for those that the user left open."""
     given: Any = options.grid
     shape = [default] * problem.nx
+    for axis in _periodic_axes(problem, options):
+        shape[axis] += default % 2  # an even count puts a node at the middle of the period
     if isinstance(given, Mapping):
         for key, count in given.items():
             for axis in _axes(problem, key):
@@ -161,8 +163,7 @@ def stated_domain(problem: Problem, options: GridOptions, p: Array) -> tuple[Arr
     boxes = [phase.state_box.at(p) for phase in problem.phases]
     lower, upper = np.min([box[0] for box in boxes], axis=0), np.max([box[1] for box in boxes], axis=0)
     periodic = np.zeros(problem.nx, dtype=bool)
-    names = options.periodic if isinstance(options.periodic, list | tuple | set) else [options.periodic]
-    for axis in (axis for key in names if key is not None for axis in _axes(problem, key)):
+    for axis in _periodic_axes(problem, options):
         if np.isfinite([lower[axis], upper[axis]]).any():
             raise ModelError(
                 f"{problem.states.labels[axis]!r} is periodic, but its bounds keep it from wrapping around. "
@@ -182,6 +183,11 @@ def make_grid(problem: Problem, options: GridOptions, p: Array, guess: Guess, de
     if not np.isfinite(upper - lower).all():
         lower, upper = reachable_box(problem, p, guess, lower, upper, periodic)
     return Grid(lower, upper, grid_shape(problem, options, default), periodic)
+
+
+def _periodic_axes(problem: Problem, options: GridOptions) -> set[int]:
+    names = options.periodic if isinstance(options.periodic, list | tuple | set) else [options.periodic]
+    return {axis for key in names if key is not None for axis in _axes(problem, key)}
 
 
 def _axes(problem: Problem, key: Any) -> list[int]:
