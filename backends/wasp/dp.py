@@ -66,11 +66,8 @@ def solve_tables(program: Program, request: Request[Any], grid: Grid) -> Candida
     space, steps = Space(code, grid, scan, program.clocks), program.steps
     task = Task(program, replace(request, guess=Guess(program.problem)), space, grid.nodes())
     costs = Costs.blank(space, setting.p)
-    runner, decisions, records = (
-        Runner(space, costs),
-        task.empty(code.m + code.count),
-        task.empty(space.record_width),
-    )
+    runner = Runner(space, costs)
+    decisions, records = task.empty(code.m + code.count), task.empty(space.record_width)
     for k in reversed(range(steps)):
         decisions[k] = decisions[k + 1] if k + 2 < steps else np.nan
         for first in range(0, grid.size, BATCH):
