@@ -21,6 +21,7 @@ from .knots import place_knots
 from .options import NomadOptions
 
 MOST_VARIABLES = 50
+MOST_SMOOTH_STATES = 200
 
 
 class NomadBackend(Backend[NomadOptions]):
@@ -59,6 +60,11 @@ def _hybrid_refusals(problem: Problem, request: Request[NomadOptions]) -> list[s
         return [f"the control {name} has a finite set of values, which IPOPT cannot keep to; {instead}"]
     if not found.boundary_jumps:
         reasons = nlp_refusals(problem, request, None)
+        if problem.nx > MOST_SMOOTH_STATES:
+            reasons.append(
+                f"nothing jumps, and a search would solve an NLP in {problem.nx} states a hundred times; it "
+                f"takes smooth models of up to {MOST_SMOOTH_STATES} states, and casadi takes larger ones"
+            )
     elif depends(jumps(problem).column("argument"), problem.s):
         return [f"a jump reads a maximum over time, which belongs to no instant; {instead}"]
     else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -37,7 +38,7 @@ def with_parameters(problem: Problem, added: Mapping[str, ca.SX]) -> Problem:
     return with_boxes(problem, lambda box: Box(box.lower, box.upper, p))
 
 
-def parameter_values(problem: Problem, p: Array, **added: Array | float | tuple[int, ...]) -> Array:
+def parameter_values(problem: Problem, p: Array, **added: Any) -> Array:
     """The user's parameters, then those of `with_parameters`, which are zero unless given."""
     values = np.append(p, np.zeros(problem.parameters.size - len(p)))
     for name, value in added.items():

@@ -72,7 +72,9 @@ class _Controls:
         meshes = self.rollout.mesh.fractions
         controls = [u.reshape(len(nodes) - 1, self.problem.nu) for u, nodes in zip(flat, meshes, strict=True)]
         for j, values in enumerate(self.problem.control_values):
-            for u in controls if values is not None else ():
+            if values is None:
+                continue
+            for u in controls:
                 u[:, j] = values[np.abs(u[:, j, None] - values).argmin(axis=1)]
         return self.rollout(state, controls, w)
 
@@ -98,7 +100,7 @@ def solve(problem: Problem, request: Request[NomadOptions]) -> Candidate:
     controls, converged = _Controls(problem, request), False
     list(controls(np.clip(controls.start, controls.region.lower, controls.region.upper)[None]))
     random = np.random.default_rng(request.seed)
-    # On a plateau the frame shrinks with nothing gained, so MADS starts again until a whole run gains nothing.
+    # On a plateau the frame shrinks for nothing, so MADS starts again until a whole run gains nothing.
     while not (converged or controls.spent()):
         before, seed = controls.rank, int(random.integers(2**31))
         ended = minimise(

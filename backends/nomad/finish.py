@@ -60,7 +60,7 @@ class Finisher:
 
     def _walk(self, current: Inside) -> Inside:
         """Move to a better neighbour for as long as there is one."""
-        last = None
+        last = np.zeros(0)
         for _ in range(_MOST_MOVES):
             untried = (plateau for plateau in self.plateaus.neighbours(current) if plateau not in self.rough)
             trials = (self._solve(plateau, current.trajectory) for plateau in untried if not self._stop)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
+from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request
 from ocdsl.compiler.mesh import uniform_mesh
 from ocdsl.compiler.problem import Array, Problem
 from ocdsl.compiler.starting import first_guess
@@ -21,6 +21,7 @@ from ..casadi.grid import Grid
 from ..casadi.outcome import Settings
 from ..casadi.runner import Solved, Work
 from .blackbox import Blackbox, Evaluation
+from .derived import read
 from .finish import Finisher
 from .first_path import first_path
 from .knots import Instant, Knots, knots_at, place_knots
@@ -104,6 +105,7 @@ class _Hybrid:
 
     def run(self) -> Candidate:
         try:
+            self._polish_guess()
             self._polish(2)
             self.converged = not len(self.knots.pins)
             while len(self.knots.pins) and not self._spent():
@@ -190,6 +192,16 @@ class _Hybrid:
         self.work.iterations += blackbox.work.iterations
         self.cache_hits += blackbox.cache_hits
         self.workers = max(self.workers, blackbox.workers.used)
+
+    def _polish_guess(self) -> None:
+        """The first path has left the guess's plateau, which the user may have had good reason to choose."""
+        problem, guess, p = self.problem, self.request.guess, self.request.p
+        if len(self.plateaus.jumps) and (guess.trajectory or guess.entries or problem.guesses):
+            start = first_guess(problem, guess, p)
+            plateau = self.plateaus.jumps.plateau(read(problem, start, p), p)
+            self.polished = [
+                self.blackbox.add(a.trajectory) for a in self.finisher.polish([(plateau, start)])
+            ]
 
     def _polish(self, count: int) -> None:
         """Finish the most promising points that have not been finished."""

@@ -54,7 +54,7 @@ class Jumps:
             replace(c, residual=symbolic.replace(c.residual, nodes, values)) for c in problem.constraints
         )
         self.unknowns = ca.vertcat(*problem.boundary_arguments[:-1])
-        """All that the cost reads: the states and controls at instants, q, s and w. Its value is a reading."""
+        """What the cost reads: the states and controls at instants, q, s and w. Its value is a reading."""
 
     def __len__(self) -> int:
         return len(self.each)
@@ -70,7 +70,7 @@ class Jumps:
     def _frozen(self) -> ca.Function:
         residual, equality, _ = stack(self.constraints)
         missed = ca.if_else(ca.DM(equality.astype(float)), ca.fabs(residual), ca.fmax(residual, 0))
-        outputs = [self.objective, missed, *map(self.column, ("argument", "lower", "upper"))]
+        outputs = [self.objective, missed, residual, *map(self.column, ("argument", "lower", "upper"))]
         inputs = [self.unknowns, self.pieces, self.problem.p]
         return ca.Function("frozen", inputs, [ca.densify(output) for output in outputs])
 
@@ -97,10 +97,11 @@ class Jumps:
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """The frozen cost, what each constraint is missed by, and each jump's argument and interval."""
+    """The frozen cost, each constraint's miss and residual, and each jump's argument and interval."""
 
     objective: float
     missed: Array
+    residuals: Array
     arguments: Array
     lower: Array
     upper: Array

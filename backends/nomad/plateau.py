@@ -214,14 +214,16 @@ class Plateaus:
         return lower, np.where(self._moves & np.isfinite(view.upper), view.upper - margins[1], _OPEN * sizes)
 
     def neighbours(self, inside: Inside) -> list[Plateau]:
-        """The plateaus that could be better: across an edge that binds, or cheaper at the same point.
+        """The plateaus that could be better: across an edge that binds, or cheaper or roomier at this point.
 
         Two or three jumps change together where no fewer gain, as at the corner of a rectangle.
         """
         here, binding = self._merit(inside, inside.plateau), inside.depths < 1e-3
         moves = [(j, step) for j in np.flatnonzero(self._moves).tolist() for step in (-1, 1)]
         moves = [(j, step) for j, first in moves if (step := self._stride(inside, j, first))]
-        found = [((j, step),) for j, step in moves if binding[int(step > 0), j]]
+        found = [
+            ((j, step),) for j, step in moves if binding[int(step > 0), j] or self._eases(inside, j, step)
+        ]
         gains: list[tuple[tuple[int, int], ...]] = []
         combinations = itertools.chain(*(itertools.combinations(moves, count) for count in (1, 2, 3)))
         for change in itertools.islice(combinations, _MOST_COMBINATIONS):
@@ -230,6 +232,12 @@ class Plateaus:
                 gains.append(change)
         plateaus = dict.fromkeys(_moved(inside.plateau, change) for change in (*gains, *found))
         return sorted(plateaus, key=lambda plateau: self._merit(inside, plateau))[:_MOST_NEIGHBOURS]
+
+    def _eases(self, inside: Inside, jump: int, step: int) -> bool:
+        """Whether a step moves a constraint that binds."""
+        here = inside.view.residuals
+        there = self.jumps.view(inside.reading, _moved(inside.plateau, ((jump, step),)), self.p).residuals
+        return bool((np.abs(here) < 0.01 * np.abs(there - here)).any())
 
     def _merit(self, inside: Inside, plateau: Plateau) -> tuple[float, float]:
         """Violation and cost at the same point. Only a start that is infeasible itself minds violations."""

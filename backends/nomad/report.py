@@ -27,8 +27,8 @@ def answer(
         notes.append("The referee's replay may land on another plateau; more steps would help")
     elif finisher.unconfirmed < best.cost:
         notes.append(
-            f"The discrete problem also has a path of cost {problem.sign * finisher.unconfirmed:.8g}, but its "
-            "replay does not stay on its plateau; more steps may reach it"
+            f"The discrete problem also has a path of cost {problem.sign * finisher.unconfirmed:.8g}, but "
+            "its replay does not stay on its plateau; more steps may reach it"
         )
     arcs = best.trajectory.arcs
     times = tuple(float(arcs[i].t[0] + at * (arcs[i].t[-1] - arcs[i].t[0])) for i, at in knots.instants)

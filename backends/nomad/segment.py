@@ -8,6 +8,7 @@ phases, and into the search for the reachable set.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -126,10 +127,10 @@ class Segment:
         objective += ca.dot(a["pull"], miss) + ca.dot(a["slack_weight"], slack**2)
         problem = replace(problem, objective=objective, constraints=tuple(constraints), sign=1.0)
         lower, upper = ca.vertcat(a["least"], -a["most_slack"]), ca.vertcat(a["most"], a["most_slack"])
-        parts = (
-            ca.vertsplit(part) if part.numel() else [] for part in (ca.vertcat(miss, slack), lower, upper)
-        )
-        problem = with_statics(problem, *parts)  # type: ignore[arg-type]
+        parts: Any = [
+            [part[i] for i in range(part.numel())] for part in (ca.vertcat(miss, slack), lower, upper)
+        ]
+        problem = with_statics(problem, *parts)
         self.grid, self.nodes = grid, slice(None)
         if (begin, end) != (0.0, 1.0):
             problem = _between(problem, begin, end, a["state"])
@@ -192,7 +193,7 @@ class Segment:
         box = {"least": -1.0, "most": 1.0, "miss_weight": 0.0}
         return self._solve(task, monitor, cost=1e-9 / task.units.cost, pull=pull, **box, **free)
 
-    def _solve(self, task: Task, monitor: Monitor, **values: Array | float) -> Leg:
+    def _solve(self, task: Task, monitor: Monitor, **values: Any) -> Leg:
         given = {"reading": task.reading, "plateau": task.plateau, "state": task.state}
         p = parameter_values(self.problem, task.p, ranges=task.units.ranges[self.mine], **given, **values)
         added, scales = self.problem.nw - self.nw, task.units.scales

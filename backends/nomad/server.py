@@ -1,7 +1,7 @@
 """The program in which NOMAD runs. `mads` starts it, and they exchange one line of JSON at a time.
 
 It reads the settings, then writes each block of trial points and reads their outputs. Its last line is
-NOMAD's result. It imports nothing of ocdsl, so that it starts in a few hundredths of a second.
+"done". It imports nothing of ocdsl, so that it starts in a few hundredths of a second.
 """
 
 from __future__ import annotations
@@ -9,12 +9,15 @@ from __future__ import annotations
 import json
 import os
 import sys
+import threading
 from typing import Any
 
 
 def serve() -> None:
     channel = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # whatever NOMAD prints stays out of the channel
+
+    served = threading.Event()
 
     def send(message: object) -> None:
         channel.write(json.dumps(message) + "\n")
@@ -29,14 +32,17 @@ def serve() -> None:
             os._exit(0)  # the parent has gone, and NOMAD would swallow an exception
         for point, (objective, violation) in zip(points, outputs, strict=True):
             point.setBBO(f"{objective!r} {violation!r}".encode())
+        served.set()
         return [1] * len(points)
 
     settings = json.loads(sys.stdin.readline())
     sys.path[:] = settings["path"]
     import PyNomad
 
-    result = PyNomad.optimize(blackbox, settings["start"], [], [], settings["parameters"])
-    send({"reason": result["stop_reason"]})
+    PyNomad.optimize(blackbox, settings["start"], [], [], settings["parameters"])
+    if not served.is_set():  # when NOMAD rejects its settings, it prints why and returns as usual
+        sys.exit(1)
+    send("done")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Solving the segments of a poll side by side. IPOPT's linear solver takes a lock, so this needs processes."""
+"""Solving a poll's segments side by side. IPOPT's linear solver takes a lock, so this needs processes."""
 
 from __future__ import annotations
 
