@@ -104,7 +104,8 @@ CLASSICS = {
         [4.5, 0, 2.09, 0, 0.79, 0], [(0, 0), (1, -1), (0, 0)], [4, 0.5, 2, 0.5, 1, 0.1, 1, 1, 1],
         free=True, terminal=lambda x, t: t),
     "shuttle reentry": Classic(
-        -0.59587608, 2000, [260000, 0, 0, 25600, radians(-1), pi / 2], [80000, None, None, 2500, radians(-5), None],
+        -0.59587608, 2000, [260000, 0, 0, 25600, radians(-1), pi / 2],
+        [80000, None, None, 2500, radians(-5), None],
         [(-90, 90), (radians(-89), radians(1))], _reentry,
         [80000, 1.3, 0.6, 2500, radians(-5), 0.13], [(17, 17), (-1.3, 0)], [2e5, 1, 1, 2e4, 0.1, 1, 20, 1],
         free=True, terminal=lambda x, t: -x[2]),

@@ -23,10 +23,17 @@ from casadi_classics import CLASSICS, Classic
 from common import best_time, table
 
 ACCURACY = 1e-6
-MESHES: dict[str, dict[str, tuple[int, int]]] = {"yapss": {}, "rockit": {}}
+MESHES: dict[str, dict[str, tuple[int, int]]] = {
+    "yapss": {
+        "brachistochrone": (2, 4), "double integrator": (32, 4), "Bryson-Denham": (8, 16),
+        "Jacobson-Lele": (8, 10), "hypersensitive": (8, 16), "orbit raising": (4, 6),
+        "robot arm": (50, 6), "shuttle reentry": (10, 6),
+    },
+    "rockit": {},
+}
 """(intervals, degree). For rockit, degree 0 is multiple shooting."""
 INTERVALS = (1, 2, 4, 5, 8, 10, 16, 20, 32, 50, 80, 128, 200, 320, 500, 800, 1280)
-DEGREES = {"yapss": (3, 4, 6, 10, 16), "rockit": (0, 2, 4)}
+DEGREES = {"yapss": (3, 4, 6, 10, 16), "rockit": (2, 4, 0)}
 
 
 def nodes(classic: Classic, intervals: int) -> np.ndarray:
@@ -121,6 +128,7 @@ def with_rockit(classic: Classic, intervals: int, degree: int) -> float:
     import rockit
     from rockit.sampling_method import FunctionGrid
 
+    rockit.direct_collocation.kron = ca.kron  # version 0.6.7 uses it without importing it
     nx = len(classic.initial)
     ocp = rockit.Ocp(T=rockit.FreeTime(classic.horizon) if classic.free else classic.horizon)
     x = [ocp.state(scale=size) for size in classic.sizes[:nx]]
@@ -210,7 +218,7 @@ def main() -> None:
 
 if __name__ == "__main__":
     if "--tune" in sys.argv:
-        for peer in PEERS:
+        for peer in sys.argv[2:] or PEERS:
             PEERS[peer](CLASSICS["brachistochrone"], 2, 4)  # the imports
             for name, classic in CLASSICS.items():
                 print(peer, name, tune(peer, classic, patience=3.0), flush=True)

@@ -34,10 +34,11 @@ def index_problems(problem: Problem) -> list[str]:
             continue
         idle = [c.label for i, c in enumerate(owners) if not depends(residual[i], z)]
         missing = [name for name, used in zip(names, symbols_used(residual, z), strict=True) if not used]
+        labels = ", ".join(map(repr, dict.fromkeys(idle or [c.label for c in owners])))
         reasons.append(
-            f"the DAE has an index above 1: {', '.join(map(repr, dict.fromkeys(idle or [c.label for c in owners])))} "
-            f"cannot be solved for {', '.join(missing or names)}. Differentiate the equation in time (with "
-            "expr.dot) until that appears, and keep the original as a condition on the start"
+            f"the DAE has an index above 1: {labels} cannot be solved for {', '.join(missing or names)}. "
+            "Differentiate the equation in time (with expr.dot) until that appears, and keep the original "
+            "as a condition on the start"
         )
     return list(dict.fromkeys(reasons))
 
@@ -203,4 +204,5 @@ def conflict(runner: Runner, grid: Grid, start: Trajectory, scales: Scales) -> s
     if not names:
         return "The dynamics cannot be met from the start"
     listed = "; ".join(names[:12]) + (f"; and {len(names) - 12} more" if len(names) > 12 else "")
-    return f"From this start and with these dynamics, {'these conflict' if len(names) > 1 else 'this cannot hold'}: {listed}"
+    verdict = "these conflict" if len(names) > 1 else "this cannot hold"
+    return f"From this start and with these dynamics, {verdict}: {listed}"

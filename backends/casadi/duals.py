@@ -123,7 +123,7 @@ def _control_forces(section: Section, on_bounds: Array) -> Array:
 
 
 def _averaged(section: Section, forces: Array, durations: Array, multipliers: Array) -> Array:
-    """Where a constraint also holds at an interval's start, only its total force on the interval is unique."""
+    """Where a constraint also holds at an interval's start, only its total force there is unique."""
     for rows in (rows for rows in section.paths if rows.at_starts):
         for k, force in zip(np.searchsorted(section.edges, rows.places), multipliers[rows.rows], strict=True):
             inside = slice(section.edges[k] + 1, section.edges[k + 1] + 1)

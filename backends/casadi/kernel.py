@@ -18,6 +18,7 @@ from ocdsl.compiler.problem import Array
 # interpreted rows that cost as much as compiling one row's instructions.
 _COMPILER_START = 8_000_000
 _COMPILER_ROWS = 8_000
+_SMALL = 50
 
 
 class Code:
@@ -65,7 +66,7 @@ class Kernel:
         self._weights = ca.SX.sym("weight", self.n_out)
         with compiling():
             self.value = Code(self.inputs, self.outputs)
-            jacobian = ca.jacobian(self.outputs, unknowns)
+            jacobian = _jacobian(self.outputs, unknowns)
             self.jacobian_entries, self.jacobian = _entries(jacobian), Code(self.inputs, _nonzeros(jacobian))
             hessian = ca.tril(ca.hessian(ca.dot(self._weights, self.outputs), unknowns)[0])
             self.hessian_entries = _entries(hessian)
@@ -76,6 +77,17 @@ class Kernel:
         """(inputs, weights) -> the gradient of the weighted outputs with respect to all inputs, data too."""
         weighted = ca.dot(self._weights, self.outputs)
         return Code(ca.vertcat(self.inputs, self._weights), ca.gradient(weighted, self.inputs))
+
+
+def _jacobian(outputs: ca.SX, unknowns: ca.SX) -> ca.SX:
+    """One dense row (a cost) beside one dense column (a control) would cost CasADi a sweep for every state."""
+    if outputs.numel() <= _SMALL:
+        return ca.jacobian(outputs, unknowns)
+    rows = np.array(ca.jacobian_sparsity(outputs, unknowns).row(), dtype=np.intp)
+    dense = np.bincount(rows, minlength=outputs.numel()) > _SMALL
+    parts = [np.flatnonzero(~dense), np.flatnonzero(dense)]
+    jacobian = ca.vertcat(*(ca.jacobian(outputs[part.tolist(), :], unknowns) for part in parts))
+    return jacobian[np.argsort(np.concatenate(parts)).tolist(), :]
 
 
 def _entries(matrix: ca.SX) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from .remeshing import next_grid
 from .runner import Runner, Solved
 
 DENSE = 4000
+_PATIENCE = 3
 MOST_ROUNDS = 25
 MOST_OBJECTIONS = 5
 MOST_UNKNOWNS = 60_000
@@ -34,6 +35,13 @@ class Refined:
     shortfall: str | None = None
     broke_down: bool = False
     """Whether a finer mesh could not be solved, so that the solution may be the coarse mesh's artefact."""
+    disputed: bool = False
+    """Whether the referee rejects it."""
+
+    @property
+    def sound(self) -> bool:
+        """Whether there is no call to start again elsewhere."""
+        return not (self.broke_down or self.disputed)
 
 
 def refine(
@@ -42,7 +50,8 @@ def refine(
     """Adapt the widths and the degrees of a Radau grid. If `thorough`, look closely before accepting it."""
     problem, monitor = runner.problem, runner.settings.monitor
     goal = Goal(solved.scales, runner.p, tol, runner.settings.feasibility_tol)
-    change, move, objections = math.inf, True, list[str]()
+    change, move, objections = math.inf, True, 0
+    rounds = list[tuple[float, Solved]]()
     for _ in range(MOST_ROUNDS):
         goal = replace(goal, scales=rescale(problem, solved.trajectory, solved.scales))
         # A control that the cost does not determine never settles, so the cost has the last word on it.
@@ -59,8 +68,8 @@ def refine(
             if check is None:
                 monitor.update(cost=solved.cost)
                 return Refined(solved)
-            objections.append(f". {check.message.split('. More steps')[0].rstrip('.')}" * (not check.ok))
-            if len(objections) > MOST_OBJECTIONS:
+            objections += 1
+            if objections > MOST_OBJECTIONS:
                 break
             largest = min(1.0, max(found.dynamics.max() for found in errors))
             goal = replace(goal, tol=max(1e-13, goal.tol * max(largest / 20, 1e-4)))
@@ -68,6 +77,11 @@ def refine(
             _mark(errors, solved, None if check.ok else check.time)
         if runner.stop:
             return Refined(solved, f"refinement was stopped by {monitor.why}")
+        rounds.append(
+            (max(max(e.dynamics.max() * goal.tol / tol, e.violation.max(), 1.0) for e in errors), solved)
+        )
+        if _stalled([worst for worst, _ in rounds]):
+            break
         grid = next_grid(solved, errors, goal.scales, controls, move)
         rows = sum(int(degrees.sum()) for degrees in grid.degrees or ())
         if rows > max(200, MOST_UNKNOWNS // (problem.nx + problem.nu)):
@@ -80,10 +94,25 @@ def refine(
         if not finer.converged:
             if runner.stop:
                 return Refined(solved, f"refinement was stopped by {monitor.why}")
-            return Refined(solved, f"on a finer mesh {finer.outcome.message}", broke_down=True)
+            result = _short(runner, rounds, f"on a finer mesh {finer.outcome.message}")
+            return replace(result, broke_down=result.disputed or len(rounds) == 1)
         move &= bool(finer.grid.moving) == bool(grid.moving)  # once they have failed, the nodes stay
         solved, change = finer, abs(finer.cost - solved.cost)
-    return Refined(solved, f"the mesh cannot be refined further{''.join(objections[-1:])}")
+    return _short(runner, rounds or [(0.0, solved)], "finer meshes no longer help")
+
+
+def _stalled(errors: list[float]) -> bool:
+    """Whether the last rounds have not halved the error, as at the corner of an obstacle."""
+    recent, before = errors[-_PATIENCE:], errors[:-_PATIENCE]
+    return len(before) > 1 and min(recent) > max(1.0, min(before) / 2) and min(before) > 1
+
+
+def _short(runner: Runner, rounds: list[tuple[float, Solved]], why: str) -> Refined:
+    """The most accurate of the solves, and what the referee says of it."""
+    solved = min(reversed(rounds), key=lambda found: found[0])[1]
+    check = referee(runner.problem, solved.trajectory, runner.p, runner.settings.feasibility_tol)
+    finding = "" if check.ok else f". {check.message.split('. More steps')[0].rstrip('.')}"
+    return Refined(solved, why + finding, disputed=not check.ok)
 
 
 def _met(errors: list[Errors], controls: bool) -> bool:

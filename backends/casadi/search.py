@@ -113,7 +113,7 @@ def _attempts(
         grid: Grid, guess: Trajectory, sizes: Scales, most: int, slow: bool = False, **changes: Any
     ) -> Solved:
         guess = defined(problem, guess, sizes, p)
-        most = min(most, _SECOND_OPINION_ITERATIONS) if any(not r.broke_down for r in found) else most
+        most = min(most, _SECOND_OPINION_ITERATIONS) if any(r.sound for r in found) else most
         limits = fence(problem, guess, sizes, p, slow)
         solved = runner.run(grid, guess, sizes, fence=limits, max_iterations=most, **changes)
         if limits and solved.success and limits.touches(solved.trajectory):
@@ -148,27 +148,16 @@ def _attempts(
 
 def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined:
     """The best solution that some starts lead to, or the most telling failure. `near` trusts the start."""
-    problem, p, free = runner.problem, runner.p, unwound(runner.problem)
-    if free is not problem:
-        # The bounds of an angle only name its values, but would stop it from turning through them.
-        found = search(replace(runner, problem=free), plan, start, near)
-        if found.solved.success:
-            grid, turned = wound(problem, settled(found.solved), found.solved.trajectory, p)
-            solved = runner.run(grid, turned, rescale(problem, turned, found.solved.scales), near=True)
-            if solved.converged:
-                return finish(runner, plan, solved)
+    problem, p = runner.problem, runner.p
+    if unwound(problem) is not problem:
+        return _search_unwound(runner, plan, start, near)
     scales = estimate_scales(problem, start, p)
     failures, results, seen, patience = list[Solved](), list[Refined](), list[float](), math.inf
     for count, solved in enumerate(_attempts(runner, plan, start, scales, near, results)):
         if solved.converged and not any(abs(solved.cost - cost) <= 1e-5 * solved.cost_size for cost in seen):
             seen.append(solved.cost)
             results.append(finish(runner, plan, solved))
-            if (
-                not results[-1].broke_down
-                and results[-1].shortfall is None
-                or plan.scheme != "radau"
-                and not results[-1].broke_down
-            ):
+            if results[-1].sound:
                 # A problem that resists the first start tends to have several optima, so look a bit further.
                 patience = min(patience, count + (_SECOND_OPINIONS if count > near else 0))
         elif not solved.converged:
@@ -179,9 +168,29 @@ def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined
     usable = [r for r in results if r.solved.success and plan.reached(r.solved)]
     usable += [Refined(s, broke_down=True) for s in failures if s.success and plan.steps and plan.reached(s)]
     if usable:
-        return min(usable, key=lambda r: (r.broke_down, r.shortfall is not None, r.solved.cost))
+        return min(usable, key=lambda r: (not r.sound, r.broke_down, r.solved.cost))
     failures += [result.solved for result in results]
     return Refined(_explained(runner, failures, defined(problem, start, scales, p), scales))
+
+
+def _search_unwound(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined:
+    """The bounds of an angle only name its values, but would stop it from turning through them."""
+    problem, p, settings = runner.problem, runner.p, runner.settings
+    early = replace(settings, monitor=settings.monitor.share(0.85))
+    found = search(replace(runner, problem=unwound(problem), settings=early), plan, start, near)
+    if not found.solved.success:
+        return found
+    grid, turned = wound(problem, settled(found.solved), found.solved.trajectory, p)
+    if grid.mesh.steps == found.solved.grid.mesh.steps:
+        return replace(found, solved=replace(found.solved, problem=problem, trajectory=turned))
+    solved = runner.run(
+        grid, turned, rescale(problem, turned, found.solved.scales), near=True, max_iterations=200
+    )
+    return (
+        finish(runner, plan, solved)
+        if solved.converged and not found.shortfall
+        else replace(found, solved=solved)
+    )
 
 
 def _explained(runner: Runner, failures: list[Solved], start: Trajectory, scales: Scales) -> Solved:

@@ -40,7 +40,7 @@ def test_windshear_on_the_papers_mesh():
 
 
 def two_phases():
-    """It has a free time, a jump, a carried integral, an inner point, and bounds and constraints that bind."""
+    """It has a free time, a jump, a carried integral, an inner point, and constraints that bind."""
     m = oc.Model("two phases")
     x, v = m.state("x", initial=0, final=1), m.state("v", initial=0, final=0, bounds=(None, 0.8))
     u = m.control("u", bounds=(-2, 2))
