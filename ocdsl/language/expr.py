@@ -17,7 +17,7 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from enum import IntFlag
-from typing import TYPE_CHECKING, Any, NoReturn, Protocol
+from typing import TYPE_CHECKING, Any, NoReturn, Protocol, Self
 
 import numpy as np
 
@@ -69,6 +69,11 @@ class Expr:
     # `model` comes first so that pickle reaches the model, which lists its nodes without recursion.
     __slots__ = ("model", "op", "args", "shape", "data", "flags", "depth")  # noqa: RUF023
     __array_priority__ = 1000
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        # Python lets a subclass on the right go first, which would turn `x.dot == v` into `v == x.dot`.
+        # As siblings, neither an operation nor a variable has that privilege.
+        return object.__new__(_Operation if cls is Expr else cls)  # type: ignore[return-value]
 
     def __init__(
         self,
@@ -256,6 +261,10 @@ class Expr:
         from .text import text
 
         return text(self)
+
+
+class _Operation(Expr):
+    __slots__ = ()
 
 
 class Variable(Expr):

@@ -11,7 +11,7 @@ from ..errors import ModelError, UnsupportedError
 from ..results.comparison import Comparison
 from . import registry
 from .monitor import Monitor
-from .requests import check_known, parameter_values, positive, share
+from .requests import check_known, parameter_values, positive, rejected_values, share
 from .solve import make_job, named
 from .workers import Task, collect, local_pool, pack, patience, work
 
@@ -62,8 +62,11 @@ def compare(
     limit = {"time_limit": positive("time_limit", time_limit)}
     p = parameter_values(problem, options.get("parameters"))
     refusals, chosen, taking = {}, {}, []
+    rejected = rejected_values(options, registry.loadable()) if backends is None else {}
     for spec in dict.fromkeys(specs):
         try:
+            if spec in rejected:
+                raise UnsupportedError(spec, [rejected[spec]])
             if spec in registry.PLANS:
                 taking += registry.loadable()
                 chosen[spec] = options

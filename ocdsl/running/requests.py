@@ -47,6 +47,25 @@ def share(options: Mapping[str, Any], backend: Backend[Any]) -> dict[str, Any]:
     return mine if mine.get("method") in backend.methods else mine | {"method": None}
 
 
+def rejected_values(options: Mapping[str, Any], backends: Iterable[Backend[Any]]) -> dict[str, str]:
+    """By backend, why it rejects the value of an option that another backend accepts.
+
+    Two backends may give one name, such as `solver`, different values. A value that none accepts raises.
+    """
+    errors, accepted = [], set()
+    for backend in backends:
+        mine = {name: options[name] for name in own_options(backend) if name in options}
+        try:
+            backend.options(**mine)
+            accepted |= mine.keys()
+        except ModelError as error:
+            errors.append((backend.name, mine, error))
+    for _, mine, rejection in errors:
+        if not mine.keys() <= accepted:
+            raise rejection
+    return {name: rejection.reason for name, _, rejection in errors}
+
+
 def positive(name: str, value: Any) -> float | None:
     if value is None:
         return None

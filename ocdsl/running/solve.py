@@ -19,7 +19,16 @@ from ..results.record import Names
 from ..results.solution import Solution
 from . import registry
 from .monitor import Monitor
-from .requests import COMMON, check_known, make_request, own_options, parameter_values, positive, share
+from .requests import (
+    COMMON,
+    check_known,
+    make_request,
+    own_options,
+    parameter_values,
+    positive,
+    rejected_values,
+    share,
+)
 
 if TYPE_CHECKING:
     from ..language.model import Model
@@ -69,7 +78,12 @@ def survey(
 ) -> tuple[list[Job], dict[str, list[str]]]:
     """The jobs of the backends that accept a problem, best fit first, and the reasons of the others."""
     jobs, refusals = [], {}
-    for backend in registry.loadable():
+    backends = registry.loadable()
+    rejected = rejected_values(options, backends)
+    for backend in backends:
+        if backend.name in rejected:
+            refusals[backend.name] = [rejected[backend.name]]
+            continue
         job = Job(backend, problem, make_request(problem, backend, share(options, backend), monitor))
         if reasons := job.refusals():
             refusals[backend.name] = reasons

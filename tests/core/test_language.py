@@ -112,6 +112,16 @@ def test_a_ball_is_recognised_however_it_is_spelt(ball):
     assert (found.indices, float(found.radius)) == ((0, 1), pytest.approx(2))
 
 
+def test_a_relation_keeps_its_sides():
+    m = oc.Model(horizon=1)
+    x, v = m.state("x"), m.state("v")
+    assert [repr(r) for r in (x.dot == v, v == x.dot, 2 * x <= v)] == [
+        "x.dot == v",
+        "v == x.dot",
+        "2 * x <= v",
+    ]
+
+
 def test_dot_follows_the_chain_rule_in_dynamics_and_in_results():
     m = oc.Model(horizon=1)
     x, y = m.state("x", initial=1), m.state("y", initial=0)

@@ -20,6 +20,7 @@ def test_auto_says_what_it_chose_and_heeds_a_backends_option():
     m = oc.models.load("steering")
     assert m.solve().message.startswith("auto chose splitting: ")
     assert m.solve(method="sop", budget=400, steps=10).backend == "planning"
+    assert m.solve(solver="fatrop", steps=10, scheme="rk4").backend == "casadi"
 
 
 def test_auto_turns_to_a_global_method_when_the_nlp_fails():
