@@ -76,7 +76,7 @@ class General:
             solver.rows.y[:] = iterate.y
             if not reuse and len(iterate.sizes) == len(solver.scales.sizes):
                 solver.scales.sizes[:] = iterate.sizes
-            limit, patience = (15, 3) if iterate.curved else (5, 2)
+            limit, patience = (15, 4) if iterate.curved else (5, 2)
             if solver.newton(limit, patience, curved=iterate.curved, rescale=not reuse) == SOLVED:
                 return self._solution(solver, curved=iterate.curved)
             if not (same_mesh and iterate.curved):

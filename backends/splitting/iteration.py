@@ -15,28 +15,24 @@ import numpy as np
 from ocdsl.compiler.problem import Array
 
 from . import barrier
-from .native import inner, kernel
-from .riccati import Work, factorise, factorise_start, sweep_back, sweep_forward
+from .native import for_small_stages, inlined, inner, kernel
+from .riccati import Work, columns, factorise, factorise_start, place, sweep_back, sweep_forward
 from .scaling import Scales, observe, set_weights, weigh
 from .sets import Rows, load, measure, project
-from .stages import FIRST_ROW, MATRIX, TEMPLATE, VECTOR, Stages
+from .stages import FIRST_ROW, Stages
 from .state import APART, CORRECT, DIVERGED, NEWTON, PREDICT, RUNNING, SOLVED, STALLED, SWEEP
 
 
-@inner
-def _quadratic_cost(stages: Stages, z: Array) -> tuple[float, float]:
+@for_small_stages
+def _quadratic_cost(n: int, width: int, _: Array, __: Array, stages: Stages, work: Work) -> tuple[float, float]:
     """The quadratic part of the cost, and the sum of the magnitudes of its terms."""
-    n, width, total, magnitude = stages.n, z.shape[1], 0.0, 0.0
+    z, total, magnitude = work.z, 0.0, 0.0
     for k in range(len(z)):
-        template, matrix, vector = (
-            stages.lookup[k, TEMPLATE],
-            stages.lookup[k, MATRIX],
-            stages.lookup[k, VECTOR],
-        )
+        template, matrix, vector, _first, _count = place(stages.lookup, k)
         total += stages.vectors[vector, n + width]
         for a in range(width):
-            product = 0.0
-            for b in range(stages.spans[template, n + a, 0], stages.spans[template, n + a, 1]):
+            product, (low, high) = 0.0, columns(stages.spans, template, n + a, width)
+            for b in range(low, high):
                 product += stages.matrices[matrix, n + a, b] * z[k, b]
             total += z[k, a] * (stages.vectors[vector, n + a] + product / 2)
             magnitude += abs(z[k, a]) * (abs(stages.vectors[vector, n + a]) + abs(product))
@@ -44,15 +40,18 @@ def _quadratic_cost(stages: Stages, z: Array) -> tuple[float, float]:
 
 
 @inner
-def _advance(work: Work, rows: Rows, length: float) -> None:
-    z, step = work.z.flat, work.step.flat
+def _advance(work: Work, rows: Rows, length: float) -> float:
+    """Move along the step. Returns the squared norm of z."""
+    z, step, squares = work.z.flat, work.step.flat, 0.0
     for i in range(work.z.size):
         z[i] += length * step[i]
+        squares += z[i] ** 2
     for i in range(len(rows.change)):
         rows.above[i] += length * rows.change[i]
         rows.below[i] -= length * rows.change[i]
     for i in range(len(rows.change) if len(rows.cones) else 0):
         rows.value[i] += length * rows.change[i]
+    return squares
 
 
 @inner
@@ -85,6 +84,36 @@ def _distance_squared(rows: Rows) -> float:
     return total
 
 
+@inlined
+def _judge(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> None:
+    """Measure the violation, the duality gap and, if those are small, the dual residual; set the outcome."""
+    y, objective = rows.trial if state.move == NEWTON else rows.y, 0.0 if state.distance else 1.0
+    paid, priced, state.gap, state.violation, state.excess = measure(rows, y, scales.allowed)
+    quadratic, magnitude = _quadratic_cost(stages, work)
+    state.cost, state.dual, state.dual_residual = quadratic + paid, quadratic + priced, np.inf
+    allowed = max(state.tol * abs(state.cost), 1e-13 * magnitude, 1e-3 * state.tol * state.cost_size)
+    state.allowed_gap = 0.0 if state.distance else allowed
+    close = state.excess <= 1 and state.gap <= allowed
+    if close or state.move == PREDICT:
+        observe(stages, work.z, scales, 1.0)
+    if close or state.distance:
+        state.dual_residual = sweep_back(stages, work, y, objective, state.off_dynamics, scales.sizes)
+    if state.distance:
+        if state.excess <= 1e-4:
+            state.outcome = SOLVED
+        elif priced > 0.999 * _distance_squared(rows) and state.dual_residual <= 1e-5 * priced:
+            state.outcome = APART
+    elif state.dual_residual <= max(allowed, 1e-2 * state.tol * state.cost_size):
+        state.outcome = SOLVED
+    elif state.move == PREDICT:
+        size = weigh(stages, scales, state.tol, state.feasibility)
+        if state.cost < -1e13 * state.first_size:
+            state.outcome = DIVERGED
+        elif size > 10 * state.cost_size:
+            state.cost_size = size
+            set_weights(stages, work, rows, scales, state)
+
+
 @kernel
 def iterate(
     stages: Stages,
@@ -100,6 +129,7 @@ def iterate(
     objective, count = 0.0 if state.distance else 1.0, len(work.z)
     if state.load:
         load(stages, rows, work.z)
+        state.peak = 0.0
     if state.rescale:
         observe(stages, work.z, scales, 1e-6)
         state.cost_size = state.first_size = weigh(stages, scales, state.tol, state.feasibility)
@@ -124,31 +154,8 @@ def iterate(
         elif move == SWEEP:
             judge, changed = state.age > 0 and state.age % 25 == 0, -1
 
-        if judge:
-            y = rows.trial if move == NEWTON else rows.y
-            paid, priced, state.gap, state.violation, state.excess = measure(rows, y, scales.allowed)
-            quadratic, magnitude = _quadratic_cost(stages, work.z)
-            state.cost, state.dual, state.dual_residual = quadratic + paid, quadratic + priced, np.inf
-            allowed = max(state.tol * abs(state.cost), 1e-13 * magnitude, 1e-6 * state.tol * state.cost_size)
-            state.allowed_gap = 0.0 if state.distance else allowed
-            if state.distance or (state.excess <= 1 and state.gap <= allowed):
-                state.dual_residual = sweep_back(stages, work, y, objective, state.off_dynamics, scales.sizes)
-            if state.distance:
-                state.cost = _distance_squared(rows)
-                if state.excess <= 1e-4:
-                    state.outcome = SOLVED
-                elif priced > 0.999 * state.cost and state.dual_residual <= 1e-5 * priced:
-                    state.outcome = APART
-            elif state.dual_residual <= max(allowed, 1e-2 * state.tol * state.cost_size):
-                state.outcome = SOLVED
-            elif move == PREDICT:
-                observe(stages, work.z, scales, 1.0)
-                size = weigh(stages, scales, state.tol, state.feasibility)
-                if not state.cost > -1e13 * state.first_size:
-                    state.outcome = DIVERGED
-                elif size > 10 * state.cost_size:
-                    state.cost_size = size
-                    set_weights(stages, work, rows, scales, state)
+        if judge and not state.off_dynamics:
+            _judge(stages, work, rows, scales, state)
         if move == NEWTON and state.age > 0 and state.outcome == RUNNING:
             state.setbacks += switched >= state.switched or switched == 0
             state.switched = switched if switched > 0 else 1 << 60
@@ -171,9 +178,13 @@ def iterate(
         while not state.stale and last >= 0 and stages.lookup[last, FIRST_ROW] > changed:
             last -= 1
         if last >= 0:
-            factorise(stages, work, rows, objective, last)
-            factorise_start(stages, work)
+            broken = factorise(stages, work, rows, objective, last) + factorise_start(stages, work)
             state.factorisations += 1
+            if broken > 0 and move == PREDICT and state.damping < 1e-7:
+                # The penalties and the damping span more digits than there are: bring them closer.
+                state.level, state.damping = state.level / 30, state.damping * 10
+                set_weights(stages, work, rows, scales, state)
+                continue
         if not sweep_back(stages, work, rows.trial, objective, state.off_dynamics, scales.sizes) < np.inf:
             state.outcome = STALLED
             break
@@ -195,8 +206,13 @@ def iterate(
             state.remaining *= 1 - length
             state.setbacks += length < 0.1 or state.age >= 60
             state.move, state.barrier_steps = PREDICT, state.barrier_steps + 1
-        _advance(work, rows, length)
+        squares = _advance(work, rows, length)
         state.stale = state.off_dynamics = state.keep_active = False
+        state.peak = max(state.peak, squares)
+        # After a wild step, z and the rows carry its rounding errors, which the next step takes out.
+        if move == NEWTON and state.peak > 1e6 * squares:
+            load(stages, rows, work.z)
+            state.peak, state.off_dynamics = 0.0, True
         if move == SWEEP:
             _relax(rows, state.relaxation)
             project(rows, state.keep_active)

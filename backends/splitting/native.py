@@ -18,7 +18,7 @@ inner = njit(**_FLAGS, no_cpython_wrapper=True, _nrt=False)
 """A function that only kernels call. It cannot allocate, and in return counts no references to arrays."""
 inlined = njit(**_FLAGS, no_cpython_wrapper=True, _nrt=False, forceinline=True)
 
-SMALL = 6
+SMALL = 4
 """The most variables of a stage for which the loops may be unrolled."""
 
 
@@ -48,14 +48,12 @@ def for_small_stages(function: Any) -> Any:
     @inner
     def dispatch(stages: Any, work: Any, *rest: Any) -> Any:
         n, width = stages.n, work.z.shape[1]
-        two, three, four, five = np.int64(2), np.int64(3), np.int64(4), np.int64(5)
+        two, three, four = np.int64(2), np.int64(3), np.int64(4)
         square, vectors = _on_stack(), _on_stack()
         if n == two and width == three:
             return body(two, three, square, vectors, stages, work, *rest)
         if n == three and width == four:
             return body(three, four, square, vectors, stages, work, *rest)
-        if n == four and width == five:
-            return body(four, five, square, vectors, stages, work, *rest)
         return body(n, width, work.square, work.vectors, stages, work, *rest)
 
     return dispatch

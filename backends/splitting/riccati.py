@@ -17,6 +17,7 @@ from .sets import Rows
 from .stages import FIRST_ROW, MATRIX, TEMPLATE, VECTOR, Stages
 from .templates import SIZE
 
+_BLAS_STATES = 6
 _PIVOT_FLOOR = 1e-14
 
 
@@ -41,7 +42,7 @@ class Work(NamedTuple):
 
 
 @inlined
-def _place(lookup: Array, k: int) -> tuple[int, int, int, int, int]:
+def place(lookup: Array, k: int) -> tuple[int, int, int, int, int]:
     """A stage's template, matrix, vector, first row and number of rows, known to be no negative indices."""
     known, first = 0x7FFFFFFF, lookup[k, FIRST_ROW]
     places = lookup[k, TEMPLATE] & known, lookup[k, MATRIX] & known, lookup[k, VECTOR] & known
@@ -49,7 +50,8 @@ def _place(lookup: Array, k: int) -> tuple[int, int, int, int, int]:
 
 
 @inlined
-def _columns(spans: Array, template: int, form: int, width: int) -> tuple[int, int]:
+def columns(spans: Array, template: int, form: int, width: int) -> tuple[int, int]:
+    """The columns in which a row of a matrix may be nonzero."""
     if width <= SMALL:
         return 0, width
     return spans[template, form, 0] & 0x7FFFFFFF, spans[template, form, 1] & 0x7FFFFFFF
@@ -62,23 +64,33 @@ def _congruence(to_go: Array, dynamics: Array, product: Array, out: Array) -> No
 
 
 @inlined
-def _eliminate(q: Array, size: int, keep: int, floors: Array, pivots: Array, k: int) -> None:
-    """Reduce the lower triangle of q to its Schur complement on the first `keep` variables."""
-    for back in range(size - keep):
-        j = size - 1 - back
-        inverse = 1 / max(q[j, j], floors[0, j])
-        pivots[k, j - keep, j] = inverse
-        for a in range(j):
-            factor = q[j, a] * inverse
-            pivots[k, j - keep, a] = factor
-            for b in range(a + 1):
-                q[a, b] -= factor * q[j, b]
+def _triangle(a: int, size: int) -> int:
+    """Where row a of a lower triangle ends. Small loops unroll only if they run over the whole square."""
+    return size if size <= SMALL else a + 1
+
+
+@inlined
+def _pivot(q: Array, j: int, damping: float, diagonal: float, pivots: Array, k: int, row: int) -> int:
+    """Eliminate variable j, the last that is left, from the lower triangle of q.
+
+    Returns 1 if rounding has made the pivot negative; the variable then stays where it is for this step.
+    """
+    floor = max(damping, _PIVOT_FLOOR * abs(diagonal))
+    broken = not q[j, j] > -floor
+    inverse = 0.0 if broken else 1 / max(q[j, j] + damping, floor)
+    pivots[k, row, j] = inverse
+    for a in range(j):
+        factor = q[j, a] * inverse
+        pivots[k, row, a] = factor
+        for b in range(_triangle(a, j)):
+            q[a, b] -= factor * q[j, b]
+    return 1 if broken else 0
 
 
 @inner
 def _along_normal(stages: Stages, rows: Rows, k: int, r: int, along: Array) -> None:
     """The gradient of the part along its normal of the cone that starts at row r of stage k."""
-    template, matrix, _, first, _ = _place(stages.lookup, k)
+    template, matrix, _, first, _ = place(stages.lookup, k)
     for a in range(len(along)):
         along[a] = 0.0
         for i in range(r, r + stages.rows[template, r, SIZE]):
@@ -87,65 +99,68 @@ def _along_normal(stages: Stages, rows: Rows, k: int, r: int, along: Array) -> N
 
 @for_small_stages
 def factorise(
-    n: int, width: int, q: Array, floors: Array, stages: Stages, work: Work, rows: Rows, objective: float, last: int
-) -> None:
-    """Factorise stages 0 to `last`; the later ones have not changed."""
-    matrices, spans, to_go, damping, along = stages.matrices, stages.spans, work.to_go, work.damping, work.vectors[1]
+    n: int, width: int, q: Array, v: Array, stages: Stages, work: Work, rows: Rows, objective: float, last: int
+) -> int:
+    """Factorise stages 0 to `last`; the later ones have not changed. Returns how many pivots broke down."""
+    matrices, spans, to_go, along, broken = stages.matrices, stages.spans, work.to_go, work.vectors[1], 0
     for back in range(last + 1):
         k = (last - back) & 0x7FFFFFFF
-        template, matrix, _, first, count = _place(stages.lookup, k)
-        if k + 1 < len(to_go) and n >= SMALL:
+        template, matrix, _, first, count = place(stages.lookup, k)
+        if n >= _BLAS_STATES and k + 1 < len(to_go):
             _congruence(to_go[k + 1], matrices[matrix, :n], work.product, work.square)
         else:
             for a in range(width):
-                for b in range(a + 1):
+                for b in range(_triangle(a, width)):
                     q[a, b] = 0.0
             if k + 1 < len(to_go):
-                for i in range(n):
-                    for a in range(width):
+                for a in range(width):
+                    for i in range(n):
                         total = 0.0
                         for j in range(n):
                             total += to_go[k + 1, i, j] * matrices[matrix, j, a]
-                        for b in range(width):
-                            q[a, b] += total * matrices[matrix, i, b] if b <= a else 0.0
+                        for b in range(_triangle(a, width)):
+                            q[a, b] += total * matrices[matrix, i, b]
         for a in range(width):
-            low, high = _columns(spans, template, n + a, width)
-            for b in range(low, high):
-                q[a, b] += objective * matrices[matrix, n + a, b] if b <= a else 0.0
+            low, high = columns(spans, template, n + a, width)
+            for b in range(low, min(high, _triangle(a, width))):
+                q[a, b] += objective * matrices[matrix, n + a, b]
         for r in range(count):
             curvature, form = rows.curvature[first + r], n + width + r
             if curvature != 0:
-                low, high = _columns(spans, template, form, width)
+                low, high = columns(spans, template, form, width)
                 for a in range(low, high):
                     scaled = curvature * matrices[matrix, form, a]
-                    for b in range(low, a + 1):
+                    for b in range(low, _triangle(a, width)):
                         q[a, b] += scaled * matrices[matrix, form, b]
             if len(rows.cones) > 0 and rows.edge[first + r] != 0:
                 _along_normal(stages, rows, k, r, along)
                 for a in range(width):
-                    bent, tilted = rows.bend[first + r] * along[a], along[a] - matrices[matrix, form, a]
-                    for b in range(a + 1):
-                        q[a, b] += bent * along[b] + rows.edge[first + r] * tilted * (along[b] - matrices[matrix, form, b])
+                    bent = rows.bend[first + r] * along[a]
+                    tilted = rows.edge[first + r] * (along[a] - matrices[matrix, form, a])
+                    for b in range(_triangle(a, width)):
+                        q[a, b] += bent * along[b] + tilted * (along[b] - matrices[matrix, form, b])
         for a in range(n, width):
-            floors[0, a] = max(damping[a], _PIVOT_FLOOR * abs(q[a, a]))
-            q[a, a] += damping[a]
-        _eliminate(q, width, n, floors, work.pivots, k)
+            v[0, a] = q[a, a]
+        for turn in range(width - n):
+            j = width - 1 - turn
+            broken += _pivot(q, j, work.damping[j], v[0, j], work.pivots, k, j - n)
         for a in range(n):
-            for b in range(a + 1):
-                to_go[k, a, b] = q[a, b]
-                to_go[k, b, a] = q[a, b]
+            for b in range(n):
+                to_go[k, a, b] = q[max(a, b), min(a, b)]
+    return broken
 
 
 @inner
-def factorise_start(stages: Stages, work: Work) -> None:
+def factorise_start(stages: Stages, work: Work) -> int:
     """Eliminate the free components of the first state."""
-    free, q, floors = stages.free, work.square, work.vectors
+    free, q, broken = stages.free, work.square, 0
     for a in range(len(free)):
-        for b in range(a + 1):
+        for b in range(len(free)):
             q[a, b] = work.to_go[0, free[a], free[b]]
-        floors[0, a] = max(work.damping[free[a]], _PIVOT_FLOOR * abs(q[a, a]))
-        q[a, a] += work.damping[free[a]]
-    _eliminate(q, len(free), np.int64(0), floors, work.start_pivots, np.int64(0))
+    for j in range(len(free) - 1, -1, -1):
+        diagonal = work.to_go[0, free[j], free[j]]
+        broken += _pivot(q, j, work.damping[free[j]], diagonal, work.start_pivots, np.int64(0), j)
+    return broken
 
 
 @for_small_stages
@@ -167,7 +182,7 @@ def _sweep_back(
         q[1, i] = 0.0  # the gradient of the cost to go; row 0 is that of this stage
     for back in range(len(z)):
         k = (len(z) - 1 - back) & 0x7FFFFFFF
-        template, matrix, vector, first, count = _place(stages.lookup, k)
+        template, matrix, vector, first, count = place(stages.lookup, k)
         if defects and back > 0:
             for i in range(n):
                 defect = vectors[vector, i] - z[k + 1, i]
@@ -177,14 +192,14 @@ def _sweep_back(
                 for a in range(n):
                     q[1, a] += work.to_go[k + 1, i, a] * defect
         for a in range(width):
-            total, (low, high) = vectors[vector, n + a], _columns(spans, template, n + a, width)
+            total, (low, high) = vectors[vector, n + a], columns(spans, template, n + a, width)
             for b in range(low, high):
                 total += matrices[matrix, n + a, b] * z[k, b]
             q[0, a] = objective * total
         for r in range(count):
             multiplier = y[first + r]
             if multiplier != 0:
-                low, high = _columns(spans, template, n + width + r, width)
+                low, high = columns(spans, template, n + width + r, width)
                 for a in range(low, high):
                     q[0, a] += multiplier * matrices[matrix, n + width + r, a]
         for i in range(n):
@@ -241,7 +256,7 @@ def sweep_forward(
     for i in range(n):
         d[1, i] = step[0, i]  # the step of the next state; row 0 is that of this stage
     for k in range(len(step)):
-        template, matrix, _vector, first, count = _place(stages.lookup, k)
+        template, matrix, _vector, first, count = place(stages.lookup, k)
         for i in range(n):
             d[0, i] = d[1, i] + step[k, i] if defects and k > 0 else d[1, i]
             step[k, i] = d[0, i]
@@ -252,12 +267,12 @@ def sweep_forward(
             d[0, j] = total
             step[k, j] = total
         for i in range(n):
-            total, (low, high) = 0.0, _columns(spans, template, i, width)
+            total, (low, high) = 0.0, columns(spans, template, i, width)
             for a in range(low, high):
                 total += matrices[matrix, i, a] * d[0, a]
             d[1, i] = total
         for r in range(count):
-            total, (low, high) = 0.0, _columns(spans, template, n + width + r, width)
+            total, (low, high) = 0.0, columns(spans, template, n + width + r, width)
             for a in range(low, high):
                 total += matrices[matrix, n + width + r, a] * d[0, a]
             change[first + r] = total

@@ -105,10 +105,9 @@ class Solver:
         return np.inf if self.state["off_dynamics"] else float(max(worst, self._cone_misses().max(initial=0)))
 
     def _cone_misses(self) -> Array:
-        rows, heads = self.rows, self.rows.cones[:, 0]
-        squares = rows.value**2
-        squares[heads] = 0
-        return np.sqrt(np.add.reduceat(squares, heads)) - rows.value[heads] if len(heads) else np.zeros(0)
+        value, cones = self.rows.value, self.rows.cones
+        squares = np.add.reduceat(np.append(value, 0) ** 2, (cones + [1, 0]).ravel())[::2]
+        return np.sqrt(squares) - value[cones[:, 0]]  # type: ignore[no-any-return]
 
     def forgive(self) -> None:
         """Move the hard constraints to the iterate, which misses them by less than the tolerance."""

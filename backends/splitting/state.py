@@ -28,6 +28,7 @@ STATE = np.dtype(
         ("relaxation", np.float64),
         ("level", np.float64),  # the penalty, in units of the cost's size over a row's size squared
         ("damping", np.float64),  # the proximal weight, in the same units, where the cost is flat
+        ("peak", np.float64),  # the largest squared norm of z since the rows were evaluated
         ("cost_size", np.float64),
         ("first_size", np.float64),
         ("cost", np.float64),
