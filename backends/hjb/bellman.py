@@ -19,7 +19,7 @@ from ocdsl.running.monitor import Monitor
 from .controls import ControlSet
 from .lowering import Program
 from .sweep import sweep
-from .workspace import COLD, WORKSPACE, move_size
+from .workspace import COLD, COMPARISON, WARM, WORKSPACE, move_size
 
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 256, 8192
 
@@ -122,6 +122,7 @@ class Bellman:
         count = self.grid.size if points is None else len(points)
         rows = np.empty((0, axes)) if points is None else np.ascontiguousarray(points, dtype=float)
         controls = np.zeros((count, size)) if controls is None else controls
+        seeds = self._rivals if start == WARM else self.controls.seeds
         marks = np.zeros(0, dtype=bool) if linear is None else linear
         choice = Choice(np.empty(count), controls, np.empty((count if moves else 0, move_size(axes))))
 
@@ -133,7 +134,7 @@ class Bellman:
             def task(first: int, last: int) -> None:
                 part = slice(first, last)
                 results = choice.controls[part], choice.values[part], choice.moves[part]
-                sweep(*shared, self.controls.seeds, start, first, rows[part], marks[part], *results)
+                sweep(*shared, seeds, start, first, rows[part], marks[part], *results)
 
             return task
 
@@ -149,6 +150,15 @@ class Bellman:
     def confine(self, points: Array) -> Array:
         """Points moved inside the grid."""
         return np.clip(points, *self._walls)
+
+    @cached_property
+    def _rivals(self) -> Array:
+        """The seeds to try against a warm start. With one on each face, the centre adds no basin."""
+        controls = self.controls
+        faces = controls.seeds.shape[:2] == (1, 2 * controls.size + 1) and not controls.finite.any()
+        return (
+            controls.seeds[:, 1:].copy() if faces and self.search.minimizer != COMPARISON else controls.seeds
+        )
 
     @cached_property
     def _walls(self) -> tuple[Array, Array]:

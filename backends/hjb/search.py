@@ -40,7 +40,7 @@ def descend(s: Any, stencil: Any, table: Array, inputs: Array) -> float:
     for iteration in range(30):
         value = evaluate_with_slope(s, stencil, table, inputs, s.v)
         if iteration == 0 or value < s.value:
-            secant, failed_length = 0.0, 0.0
+            secant, failed_length, cornered = 0.0, 0.0, True
             for j in range(s.controls):
                 moved = s.v[j] - s.u[j]
                 secant += (s.trial_slope[j] - s.slope[j] - s.curvature[j] * moved) * moved
@@ -48,7 +48,11 @@ def descend(s: Any, stencil: Any, table: Array, inputs: Array) -> float:
                 s.curvature[j], s.l1_weight[j] = derivative(s, CURVATURE, j), derivative(s, L1_WEIGHT, j)
                 if not abs(s.slope[j]) + s.curvature[j] < math.inf:
                     return _WIDEST_SIMPLEX
+                pressed = s.u[j] == (s.lower[j] if s.slope[j] > 0 else s.upper[j])
+                cornered = cornered and pressed and abs(s.slope[j]) > s.l1_weight[j]
             s.value, damping = value, max(0.0, secant / length**2) if iteration else 0.0
+            if cornered:  # the usual end for a bang-bang control, and much the cheapest
+                return 0.0
         else:
             failures, failed_length = failures + 1, length
             if failures > 2 or value == math.inf:

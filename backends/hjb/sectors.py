@@ -30,7 +30,7 @@ def lay_patch(s: Any, stencil: Any, table: Array, node: int) -> None:
         last = place > axis.count - 1 - 1e-6 and not axis.periodic
         for side in (-1, 1):
             if node >= 0:
-                index = int(place + 0.5)
+                index = s.index[i]
                 wrapped = (
                     0 if index + side == axis.count else axis.count - 1 if index < -side else index + side
                 )

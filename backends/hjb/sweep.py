@@ -82,15 +82,17 @@ def sweep(
 
 @inlined
 def _place(s: Any, stencil: Any, inputs: Array, node: int, points: Array, row: int) -> None:
-    rest = node
-    for i in range(s.states):
+    """Put a point, or a node, in s.x and the inputs. After the first, a node is the last one plus one."""
+    carry = 1
+    for i in range(s.states - 1, -1, -1):
         axis = stencil.axes[i]
         if node < 0:
             s.x[i] = points[row, i]
         else:
-            index = rest // axis.stride
-            rest -= index * axis.stride
-            s.x[i] = axis.lower + index * axis.spacing
+            s.index[i] = s.index[i] + carry if row else node // axis.stride % axis.count
+            carry = s.index[i] == axis.count
+            s.index[i] -= carry * axis.count
+            s.x[i] = axis.lower + s.index[i] * axis.spacing
         inputs[2 + i] = s.x[i]
 
 

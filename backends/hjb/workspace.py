@@ -47,6 +47,7 @@ WORKSPACE = np.dtype(
         *_fields("f8", (MAX_AXES,), "wall_lower wall_upper wall_slope wall_cap"),
         # The point in hand, the table's value there, and its slopes to the neighbours on either side.
         *_fields("f8", (MAX_AXES,), "x y beyond table_slope outer_slope ahead behind"),
+        *_fields("i8", (MAX_AXES,), "index"),
         *_fields("f8", (), "here value"),
         *_fields("f8", (move_size(MAX_AXES, _M),), "move"),
         # The separable subproblem: minimise sum(a v^2 / 2 + c v) over low <= v <= high and the ball.
