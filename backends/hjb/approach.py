@@ -25,7 +25,7 @@ def stopping_values(
 
     It is 1, which stands for infinity, where the target is out of reach.
     """
-    unread = np.empty(approach.grid.size)  # a stop has no future, so the kernel reads no table
+    unread = np.zeros(approach.grid.size)  # a stop has no future, so the kernel reads no table
     rough = replace(approach, search=replace(approach.search, minimizer=COMPARISON))
     choice = rough.minimise(unread, 0.0, h, points, crew=crew)
     near = np.flatnonzero(choice.moves[:, EXCESS] < _NEAR)

@@ -88,6 +88,7 @@ class GridFeedback(Feedback):
             values = -self.time_scale * np.log1p(-np.where(doomed, 0, transformed).clip(0)) + own[:, END_COST]
         else:
             values = np.maximum(read(tables.cost, self.bellman.search.order), own[:, NODE_PEAK])
+            values += own[:, END_COST] if self.kind == Kind.discounted else 0.0  # a constant in the cost
         if self.kind == Kind.finite and list(shares) == [len(tables.cost) - 1]:
             values, doomed = own[:, END_COST], own[:, END_EXCESS] > 0
         return np.where(doomed | (own[:, NODE_EXCESS] > 0) | np.isnan(values), np.inf, values)

@@ -61,9 +61,7 @@ def solve_stationary(
             break
         iteration.crew = crew
         iteration.run(by_policy, max(tol, 1e-2) if level else tol, monitor)
-        result = FixedPoint(
-            plan, iteration.tables(not level or monitor.stop), iteration.count, iteration.distance
-        )
+        result = FixedPoint(plan, iteration.tables(), iteration.count, iteration.distance)
     assert result is not None
     return result
 
@@ -152,10 +150,10 @@ class _Iteration:
             table, after = after, np.where(self.moving, self._sweep(after, FROZEN).values, self.improved)
         return table, after - table
 
-    def tables(self, with_doom: bool) -> Tables:
+    def tables(self) -> Tables:
         table = self.improved[None]
         trouble = self.timed or self.plan.form.constrained or not self.moving.all()
-        return Tables(table, table, self._doomed()[None] if trouble and with_doom else np.zeros((1, 0)))
+        return Tables(table, table, self._doomed()[None] if trouble else np.zeros((1, 0)))
 
     def _doomed(self) -> Array:
         """The share of each node's interpolated paths that break a constraint, or never arrive."""
