@@ -1,8 +1,9 @@
 """The casadi backend against yapss and rockit: from building the model to a cost within 1e-6, relative.
 
 ocdsl gets no guess (but the final time's), no scaling and no mesh, and its time includes its own error
-control and the referee's replay. Each peer gets guesses, sizes, and the quickest mesh of a ladder that
-reaches the accuracy; the search for that mesh is not timed, and ``--tune`` repeats it.
+control. Each peer gets guesses, sizes, and the quickest mesh of a ladder that
+reaches the accuracy; the search for that mesh is not timed, and ``--tune`` repeats it. It gives up on
+meshes that take seconds.
 
 The peers need ``pip install yapss rockit-meco``. If they are in another environment, name its Python in
 the variable OCDSL_PEERS_PYTHON.
@@ -25,11 +26,16 @@ from common import best_time, table
 ACCURACY = 1e-6
 MESHES: dict[str, dict[str, tuple[int, int]]] = {
     "yapss": {
-        "brachistochrone": (2, 4), "double integrator": (32, 4), "Bryson-Denham": (8, 16),
-        "Jacobson-Lele": (8, 10), "hypersensitive": (8, 16), "orbit raising": (4, 6),
-        "robot arm": (50, 6), "shuttle reentry": (10, 6),
+        "brachistochrone": (2, 4),
+        "double integrator": (32, 4),
+        "Bryson-Denham": (8, 16),
+        "Jacobson-Lele": (8, 10),
+        "hypersensitive": (8, 16),
+        "orbit raising": (4, 6),
+        "robot arm": (50, 6),
+        "shuttle reentry": (10, 6),
     },
-    "rockit": {},
+    "rockit": {"Goddard": (50, 2)},
 }
 """(intervals, degree). For rockit, degree 0 is multiple shooting."""
 INTERVALS = (1, 2, 4, 5, 8, 10, 16, 20, 32, 50, 80, 128, 200, 320, 500, 800, 1280)
@@ -208,7 +214,7 @@ def main() -> None:
         theirs = [peers[peer].get(name, math.inf) for peer in PEERS]
         if missed <= ACCURACY and math.isfinite(min(theirs)):
             ratios.append(min(theirs) / ours)
-        cells = [1e3 * seconds if math.isfinite(seconds) else "not reached" for seconds in theirs]
+        cells = [1e3 * seconds if math.isfinite(seconds) else "no mesh found" for seconds in theirs]
         rows.append([name, f"{missed:.0e}", 1e3 * ours, *cells, min(theirs) / ours])
     table(["Problem", "Our error", "ocdsl, ms", "yapss, ms", "rockit, ms", "Faster peer / ocdsl"], rows)
     print(

@@ -28,12 +28,14 @@ _INSIDE = 30.0
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """One row for each interval of a phase. The first three are ratios to what is allowed."""
+    """One row for each interval of a phase. The first four are ratios to what is allowed."""
 
     dynamics: Array
     """The error of the states and the integrals."""
     violation: Array
     """How far the constraints are broken between the collocation points."""
+    overshoot: Array
+    """The same for the constraints that involve a control."""
     control: Array
     """The cost that a control with more freedom could still save."""
     rough: Array
@@ -77,7 +79,7 @@ def _samples(degree: int, panels: int) -> _Samples:
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """What the errors are measured against: a relative tolerance on states and cost, and one on constraints."""
+    """What the errors are measured against. `tol` is relative, for the states and the cost."""
 
     scales: Scales
     p: Array
@@ -127,7 +129,7 @@ def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -
     limits = _Limits(solved, phase, scales, p, residuals(at_rows, arc.x, arc.u), goal.feasibility_tol)
     peaks, heights = at_rows[1:, first_peak:].max(axis=0), np.abs(at_rows[1:, first_peak:]).max(axis=0)
     count = len(degrees)
-    dynamics, violation, drifts = np.zeros((3, count))
+    dynamics, violation, overshoot, drifts = np.zeros((4, count))
     rough = facts.straddles[:, solved.rewrite.kept].any(axis=1)
     left, right, mean, tail, variation = np.zeros((5, count, problem.nu))
     sums, slips = np.zeros((2, count, nq))
@@ -143,9 +145,11 @@ def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -
         dynamics[k] = np.maximum(drift.max(axis=(1, 2), initial=0) / _INSIDE, drifts[k])
         quadrature = tableau("radau", degree).matrix[-1, 1:] @ at_rows[rows[:, 1:], nx : nx + nq]
         sums[k], slips[k] = np.abs(h * quadrature), np.abs(gained[:, -1, nx:] - h * quadrature)
-        overshoot = np.fmax.reduce((values[..., first_peak:] - peaks) / heights, axis=(1, 2), initial=0.0)
-        violation[k] = np.maximum(limits.violation(residuals(values, x, u)), overshoot / goal.tol)
-        rough[k] |= limits.changes(rows) | (overshoot > goal.tol)
+        higher = np.fmax.reduce((values[..., first_peak:] - peaks) / heights, axis=(1, 2), initial=0.0)
+        missed = limits.violation(residuals(values, x, u))
+        violation[k] = np.maximum(missed.max(axis=1, initial=0.0), higher / goal.tol)
+        overshoot[k] = missed[:, limits.controlled & ~limits.equality].max(axis=1, initial=0.0)
+        rough[k] |= limits.changes(rows) | (higher > goal.tol)
         left[k], right[k], mean[k] = u[:, -2], u[:, -1], samples.integral[-1] @ u[:, :-2]
         before, last = np.abs(samples.tail @ arc.u[rows[:, 1:]]).transpose(1, 0, 2)
         tail[k], variation[k] = last * np.fmin(1.0, last / before) / 2, np.ptp(u, axis=1)
@@ -158,7 +162,9 @@ def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -
     rough |= (error > 0.1 * scales.u)[:, control_kinds(problem, phase).linear].any(axis=1)
     control = _savings(solved, phase, facts, scales, lengths / lengths.sum(), error)
     share = goal.tol / np.sqrt(count)  # a few intervals hold most of the error
-    return Errors(dynamics / share, violation, control / share, rough, left, right, mean, float(drifts.sum()))
+    return Errors(
+        dynamics / share, violation, overshoot, control / share, rough, left, right, mean, float(drifts.sum())
+    )
 
 
 class _Limits:
@@ -188,7 +194,7 @@ class _Limits:
 
     def violation(self, residuals: Array) -> Array:
         missed = np.where(self.equality, np.abs(residuals), residuals) / self.allowed
-        return np.fmax.reduce(missed, axis=(1, 2), initial=0.0)
+        return np.fmax.reduce(missed, axis=1, initial=0.0)
 
     def changes(self, rows: Array) -> Array:
         """Whether some limit is active at some of an interval's rows and not at others."""

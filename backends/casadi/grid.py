@@ -76,6 +76,8 @@ class ControlKinds:
     """Tied by an equality, like an algebraic variable, so it must be free at every collocation point."""
     linear: Array
     """The Hamiltonian has no curvature in it, so it may switch or follow a singular arc."""
+    limited: Array
+    """It enters an inequality, from one side of which it may switch to another."""
     bounded: Array
     finite: Array
 
@@ -101,7 +103,13 @@ def _control_kinds(problem: Problem, phase: int) -> ControlKinds:
         curved |= symbols_used(residual[np.flatnonzero(shared).tolist(), :], u)
     lower, upper = this.control_box.at(problem.defaults)
     finite = np.array([values is not None for values in problem.control_values], dtype=bool)
-    return ControlKinds(pointwise, ~curved, np.isfinite(lower) | np.isfinite(upper), finite)
+    return ControlKinds(
+        pointwise,
+        ~curved,
+        symbols_used(residual, u) & ~pointwise,
+        np.isfinite(lower) | np.isfinite(upper),
+        finite,
+    )
 
 
 def control_shapes(problem: Problem, phase: int, degree: int, order: int | None) -> Array:

@@ -40,7 +40,7 @@ _ENDINGS = {
 }
 _STOPPED, _BAD_OPTION = 5, -12
 _FEASIBLE = 1e-8
-_FADING = 0.6
+_FADING, _LEAST_DAMPING, _LARGE = 0.6, 1e-3, 2000
 _VALUES = ctypes.CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_void_p, c_void_p)
 _ROWS = ctypes.CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_int, c_void_p, c_void_p)
 _JACOBIAN = ctypes.CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_int, c_int, *[c_void_p] * 4)
@@ -74,6 +74,7 @@ def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
         "slack_bound_push": push,
         "slack_bound_frac": push,
         "mu_oracle": "probing" if near else "quality-function",
+        "constr_mult_init_max": 1e9 if near else 1e3,
         "bound_mult_init_method": "mu-based" if near else "constant",
         "warm_start_init_point": "yes" if warm else "no",
         # QAMD copes with the dense column of a free final time. Near a solution our own scaling holds, but
@@ -102,7 +103,10 @@ class _Run:
         self.nlp, self.monitor, self.y = nlp, settings.monitor, start.copy()
         self.iterations, self.best, self.lowest = 0, start, np.inf
         self.error: BaseException | None = None
-        self._damping = settings.damping
+        # With no multipliers yet the Hessian may be zero, and MUMPS fills a large singular matrix completely.
+        self._damping = max(
+            settings.damping, _LEAST_DAMPING * (len(start) > _LARGE and not settings.warm_start)
+        )
         self.moved()
 
     def hessian(self, multipliers: Array) -> Array:

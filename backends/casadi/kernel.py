@@ -80,7 +80,7 @@ class Kernel:
 
 
 def _jacobian(outputs: ca.SX, unknowns: ca.SX) -> ca.SX:
-    """One dense row (a cost) beside one dense column (a control) would cost CasADi a sweep for every state."""
+    """One dense row (a cost) beside one dense column (a control) would cost CasADi a sweep a state."""
     if outputs.numel() <= _SMALL:
         return ca.jacobian(outputs, unknowns)
     rows = np.array(ca.jacobian_sparsity(outputs, unknowns).row(), dtype=np.intp)

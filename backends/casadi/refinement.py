@@ -19,7 +19,7 @@ from .remeshing import next_grid
 from .runner import Runner, Solved
 
 DENSE = 4000
-_PATIENCE = 3
+_PATIENCE = 4
 MOST_ROUNDS = 25
 MOST_OBJECTIONS = 5
 MOST_UNKNOWNS = 60_000

@@ -21,7 +21,8 @@ from .runner import Solved
 
 LOWEST, HIGHEST = 3, 8
 """The degrees of an interval."""
-_NARROWEST = 1e-9
+_NARROW, _NARROWEST = 2e-3, 1e-9
+_OVERSHOOT = 100
 _MOST_BREAKS = 400
 
 
@@ -108,10 +109,10 @@ def settled(solved: Solved) -> Grid:
     return replace(solved.grid, mesh=Mesh(fractions))
 
 
-def _switches(errors: Errors, nodes: Array, linear: Array, scales: Scales) -> list[tuple[float, int, int]]:
-    """Where a linear control seems to jump: the fraction, and the nodes between which it is smeared."""
+def _switches(errors: Errors, nodes: Array, switching: Array, scales: Scales) -> list[tuple[float, int, int]]:
+    """Where some controls seem to jump: the fraction, and the nodes between which it is smeared."""
     found, widths = [], np.diff(nodes)
-    for j in np.flatnonzero(linear):
+    for j in np.flatnonzero(switching):
         left, right, mean = errors.left[:, j], errors.right[:, j], errors.mean[:, j]
         span = max(np.ptp([left, right]), 1e-3 * scales.u[j])
         # Changes at nodes and across intervals, in turn. A switch is a short run of steep ones.
@@ -160,7 +161,7 @@ def _next_phase(
     moving = set(nodes[was_moving].tolist()) if kinds.finite.any() else set()
     control = errors.control.copy() if controls else np.zeros(len(errors.control))
     rough, violation, cuts = errors.rough.copy(), errors.violation.copy(), []
-    for at, a, b in _switches(errors, nodes, kinds.linear & ~kinds.finite, scales):
+    for at, a, b in _switches(errors, nodes, (kinds.linear | kinds.limited) & ~kinds.finite, scales):
         close = nearest(nodes, at)
         if was_moving[close] and a == b:
             moving.add(float(nodes[close]))
@@ -172,6 +173,9 @@ def _next_phase(
     for k, (degree, order) in enumerate(zip(grid.degrees_of(phase), grid.orders[phase], strict=True)):
         ratios = errors.dynamics[k], violation[k], control[k]
         pieces, *shape = _improve(int(degree), int(order), *ratios, bool(rough[k]))
+        # A polynomial overshoots at a jump, however narrow its interval; a constant cannot.
+        if nodes[k + 1] - nodes[k] < _NARROW * pieces and (order == 0 or errors.overshoot[k] > _OVERSHOOT):
+            shape[1] = 0
         pieces = pieces if nodes[k + 1] - nodes[k] > pieces * _NARROWEST else 1
         for start in np.linspace(nodes[k], nodes[k + 1], pieces + 1)[:-1].tolist():
             intervals[start] = shape[0], shape[1]
