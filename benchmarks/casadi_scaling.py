@@ -1,4 +1,4 @@
-"""Set-up time, solve time and memory of the casadi backend as the steps grow, and the cost of a warm solve."""
+"""Time and memory of the casadi backend as the steps grow, and the cost of a warm solve."""
 
 from __future__ import annotations
 
@@ -36,9 +36,8 @@ def main() -> None:
     model, options = oc.models.load("double_integrator"), {"steps": 50, "scheme": "rk4"}
     first = model.solve("casadi", **options)
     options["parameters"] = {"a": 2.502}
-    cold, warm = (
-        best_time(lambda: model.solve("casadi", guess=guess, **options), 20) for guess in (None, first)
-    )  # noqa: B023
+    cold = best_time(lambda: model.solve("casadi", **options), 20)
+    warm = best_time(lambda: model.solve("casadi", guess=first, **options), 20)
     table(
         ["New parameter, 50 steps", "From nothing, ms", "Warm, ms", "Ratio"],
         [["double_integrator", 1e3 * cold, 1e3 * warm, cold / warm]],

@@ -130,7 +130,7 @@ def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -
     peaks, heights = at_rows[1:, first_peak:].max(axis=0), np.abs(at_rows[1:, first_peak:]).max(axis=0)
     count = len(degrees)
     dynamics, violation, overshoot, drifts = np.zeros((4, count))
-    rough = facts.straddles[:, solved.rewrite.kept].any(axis=1)
+    rough = np.asarray(facts.straddles[:, solved.rewrite.kept].any(axis=1))
     left, right, mean, tail, variation = np.zeros((5, count, problem.nu))
     sums, slips = np.zeros((2, count, nq))
     for degree in set(degrees.tolist()):

@@ -122,7 +122,7 @@ def _conditions(problem: Problem, p: Array) -> list[_Condition]:
         for pair in ((problem.states, a.state_box), (problem.controls, a.control_box))
     ]
     for layout, box in boxes:
-        bounded = np.isfinite(box.at(p)).any(axis=0)
+        bounded = np.logical_or(*np.isfinite(box.at(p)))
         found += [_Condition("bounds", block.name) for block in layout if bounded[block.slice].any()]
     labelled = [c for phase in problem.phases for c in phase.path if not c.algebraic] + list(
         problem.constraints
@@ -134,7 +134,7 @@ def _conditions(problem: Problem, p: Array) -> list[_Condition]:
 
 
 def _narrower_end(problem: Problem, p: Array) -> Array:
-    return np.not_equal(problem.final.at(p), problem.phases[-1].state_box.at(p)).any(axis=0)
+    return np.logical_or(*np.not_equal(problem.final.at(p), problem.phases[-1].state_box.at(p)))
 
 
 def _without(problem: Problem, dropped: set[_Condition], p: Array) -> Problem:

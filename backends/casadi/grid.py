@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from math import comb
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -64,7 +65,7 @@ class Grid:
 
     @cached_property
     def key(self) -> Hashable:
-        fields = self.mesh.fractions, self.degrees, self.orders, self.moving
+        fields: tuple[Any, ...] = self.mesh.fractions, self.degrees, self.orders, self.moving
         return self.scheme, self.quadrature, *(f and tuple(a.tobytes() for a in f) for f in fields)
 
 

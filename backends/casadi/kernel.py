@@ -43,8 +43,8 @@ class Batch:
         self._addresses = inputs.ctypes.data, outputs.ctypes.data
         if outputs.size:
             self._buffer, self._interpret = code.function.map(self.count).buffer()
-            self._buffer.set_arg(0, memoryview(inputs.reshape(-1)))
-            self._buffer.set_res(0, memoryview(outputs.reshape(-1)))
+            self._buffer.set_arg(0, inputs.reshape(-1).data)
+            self._buffer.set_res(0, outputs.reshape(-1).data)
 
     def __call__(self) -> None:
         if not self.outputs.size:

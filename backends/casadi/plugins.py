@@ -148,7 +148,7 @@ class _Staged:
         np.maximum.at(last, unknown, stage[atom])
         variables, constraints, cost = list[ca.SX](), list[ca.SX](), ca.SX(0)
         sizes: dict[str, list[int]] = {"nx": [], "nu": [], "ng": []}
-        origins, owners, self.home = [], [], np.zeros(len(born), dtype=int)
+        origins, owners, self.home = list[int](), list[int](), np.zeros(len(born), dtype=int)
         held, state = np.zeros(0, dtype=int), ca.SX.sym("state", len(totals))  # entry 0 is idle: nx >= 1
         for k in range(count):
             new, here = np.flatnonzero(born == k), np.flatnonzero(stage == k)

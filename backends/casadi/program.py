@@ -145,7 +145,7 @@ class Program:
         self.equality = Terms.of(builder.equalities).apply(np.ones(1), self.n_rows) > 0
         self.slots = np.zeros(self.n_slots)
         self._adjoint = self.terms.transposed()
-        self._inputs = [np.empty(group.inputs.shape) for group in self.groups]
+        self._inputs: list[Array] = [np.empty(group.inputs.shape) for group in self.groups]
         self._weighted = [np.empty((len(g.inputs), g.kernel.hessian.n_in)) for g in self.groups]
         self._values = [
             Batch(g.kernel.value, inputs, self.slots[g.outputs[0, 0] : g.outputs[-1, -1] + 1])

@@ -162,9 +162,8 @@ def _next_phase(
     control = errors.control.copy() if controls else np.zeros(len(errors.control))
     rough, violation, cuts = errors.rough.copy(), errors.violation.copy(), []
     for at, a, b in _switches(errors, nodes, (kinds.linear | kinds.limited) & ~kinds.finite, scales):
-        close = nearest(nodes, at)
-        if was_moving[close] and a == b:
-            moving.add(float(nodes[close]))
+        if a == b and was_moving[a]:
+            moving.add(float(nodes[a]))
         elif min(abs(at - node) for node in pinned) > 1e-6:
             if move and not was_moving[a : b + 1].any():  # the moving node alone may settle it
                 control[max(a - 1, 0) : b + 1], rough[a:b] = 0.0, False
@@ -172,13 +171,13 @@ def _next_phase(
     intervals: dict[float, tuple[int, int]] = {}
     for k, (degree, order) in enumerate(zip(grid.degrees_of(phase), grid.orders[phase], strict=True)):
         ratios = errors.dynamics[k], violation[k], control[k]
-        pieces, *shape = _improve(int(degree), int(order), *ratios, bool(rough[k]))
+        pieces, new_degree, new_order = _improve(int(degree), int(order), *ratios, bool(rough[k]))
         # A polynomial overshoots at a jump, however narrow its interval; a constant cannot.
         if nodes[k + 1] - nodes[k] < _NARROW * pieces and (order == 0 or errors.overshoot[k] > _OVERSHOOT):
-            shape[1] = 0
+            new_order = 0
         pieces = pieces if nodes[k + 1] - nodes[k] > pieces * _NARROWEST else 1
         for start in np.linspace(nodes[k], nodes[k + 1], pieces + 1)[:-1].tolist():
-            intervals[start] = shape[0], shape[1]
+            intervals[start] = new_degree, new_order
     for at in cuts:
         starts = np.array([*sorted(intervals), 1.0])
         k = int(np.clip(np.searchsorted(starts, at, "right") - 1, 0, len(starts) - 2))

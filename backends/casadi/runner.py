@@ -101,7 +101,7 @@ class Runner:
             **changes,
         )
         nlp = transcribe(rewrite.problem, grid)
-        outcome = nlp.solve(p, start, settings, fence and fence.bounds(nlp, p))
+        outcome = nlp.solve(p, start, settings, fence.bounds(nlp, p) if fence else None)
         self.work.solves += 1
         self.work.iterations += outcome.iterations
         trajectory, cost = rewrite.restore(outcome.trajectory), outcome.objective

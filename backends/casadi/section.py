@@ -124,13 +124,13 @@ class Section:
         anchors = np.unique([0, len(nodes) - 1, *pinned, *moving])
         for unknown, at in zip(self.shifts, np.searchsorted(anchors, moving), strict=True):
             before, node, after = anchors[at - 1 : at + 2]
-            corners, rows = nodes[[before, node, after]], slice(self.edges[before], self.edges[after])
+            corners, dragged = nodes[[before, node, after]], slice(self.edges[before], self.edges[after])
             # Far from the switch that it was put on, a node would seek out the scheme's error instead.
             room, beside = np.diff(corners).min(), np.diff(nodes[node - 1 : node + 2]).max()
             reach = 3 * room if finite else min(0.49 * room, 1.5 * beside)
-            drag = np.interp(self.fractions[rows], corners, [0, reach, 0])
+            drag = np.interp(self.fractions[dragged], corners, [0, reach, 0])
             stretch = np.diff(np.interp(nodes[before : after + 1], corners, [0, reach, 0]))
-            builder.definitions.append((self.fraction[rows], unknown, drag))
+            builder.definitions.append((self.fraction[dragged], unknown, drag))
             builder.definitions.append((self.width[before:after], unknown, stretch))
         if not finite:
             return

@@ -13,14 +13,18 @@ from ocdsl.compiler.problem import Array
 from ocdsl.compiler.scaling import Scales
 
 from .duals import duals
-from .ipopt import Ipopt, solve_with_cyipopt
+from .ipopt import Ipopt
 from .nlp import Iterate, Nlp, Result, Scaled
 from .outcome import ControlFacts, Outcome, Settings
+from .own_ipopt import solve_with_cyipopt
 from .plugins import solve_with_bonmin, solve_with_fatrop
 from .shooting import SingleShooting, dependent_states
 
 if TYPE_CHECKING:
     from .transcription import Transcription
+
+
+_STIFF = 300.0
 
 
 @dataclass(eq=False)
@@ -67,7 +71,7 @@ def solve(nlp: Transcription, p: Array, z: Array, lower: Array, upper: Array, se
         nlp.unpack(z, p),
         float(values[0]),
         result.iterations,
-        cache(lambda: duals(nlp, z, p, weights)) if solved else None,
+        cache(lambda: duals(nlp, z, p, weights)) if solved and weights is not None else None,
         multipliers if solved else None,
         _objective_weight(nlp) / scaled.factor[0],
         cache(
@@ -149,7 +153,9 @@ def _row_factors(
     spread[nlp.sums], spread[nlp.links] = size[nlp.integrals], settings.scales.x
     for section in nlp.sections:
         for defects in section.defects:
-            spread[defects.rows] = settings.scales.x
+            # Against its state's size, unless it is so stiff that its entries would swamp the pivots.
+            stiff = np.minimum(spread[defects.rows] / _STIFF, _STIFF * settings.scales.x)
+            spread[defects.rows] = np.maximum(settings.scales.x, stiff)
         for path in section.paths:
             typical = np.maximum(spread[path.rows], np.nan_to_num(np.abs(values[path.rows]), posinf=0.0))
             spread[path.rows] = np.median(typical, axis=0)
@@ -160,7 +166,7 @@ def _row_factors(
 
 def _objective_weight(nlp: Transcription) -> float:
     """The barrier adds a term for every bound, so the objective must grow with the mesh to keep up."""
-    return max(1.0, sum(len(states) for states in nlp.states) / 10)
+    return max(1.0, sum(len(states) for states in nlp.states) / 10) * max(1.0, nlp.problem.nx / 10)
 
 
 def _or_one(sizes: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -63,7 +64,7 @@ def undefined_rows(problem: Problem, trajectory: Trajectory, p: Array) -> list[A
         slopes = ca.gradient(ca.sum1(values), ca.vertcat(problem.x, problem.u, problem.w))
         return RowFunction(problem.stage_function(ca.vertcat(values, slopes)))
 
-    masks = []
+    masks: list[Any] = []
     for phase, arc in enumerate(trajectory.arcs):
         function = problem.cached(("defined", phase), lambda phase=phase: build(phase))  # type: ignore[misc]
         masks.append(~np.isfinite(function(arc.t[:, None], arc.x, arc.u, trajectory.w, p)[0]).all(axis=1))
