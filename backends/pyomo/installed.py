@@ -19,7 +19,7 @@ from pyomo.common.tee import capture_output
 from ocdsl.backend import Status
 from ocdsl.errors import ModelError
 
-from ..casadi.ipopt import ipopt_options
+from ..casadi.interior import ipopt_options
 from ..casadi.nlp import Iterate, Result, Scaled
 from ..casadi.outcome import Settings
 from ..casadi.transcription import Transcription
