@@ -3,7 +3,8 @@
 ocdsl gets no guess (but the final time's), no scaling and no mesh, and its time includes its own error
 control. Each peer gets guesses, sizes, and the quickest mesh of a ladder that
 reaches the accuracy; the search for that mesh is not timed, and ``--tune`` repeats it. It gives up on
-meshes that take seconds.
+meshes that take seconds. "yapss doubling" is for a user who does not know that mesh: it starts from yapss's
+default and doubles the intervals, stopping as soon as the known optimum is met.
 
 The peers need ``pip install yapss rockit-meco``. If they are in another environment, name its Python in
 the variable OCDSL_PEERS_PYTHON.
@@ -17,6 +18,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -193,12 +195,21 @@ def tune(peer: str, classic: Classic, patience: float) -> tuple[tuple[int, int],
     return best
 
 
+def doubling(classic: Classic) -> None:
+    """yapss as a user would run it: from its default mesh, doubled until the accuracy is reached."""
+    for intervals in (10, 20, 40, 80, 160):
+        if error(classic, with_yapss(classic, intervals, 10)) <= ACCURACY:
+            return
+    raise RuntimeError("the accuracy was not reached")
+
+
 def time_peers() -> dict[str, dict[str, float]]:
     times: dict[str, dict[str, float]] = {peer: {} for peer in PEERS}
     for peer, solve in PEERS.items():
         for name, mesh in MESHES[peer].items():
             if error(CLASSICS[name], solve(CLASSICS[name], *mesh)) <= ACCURACY:
-                times[peer][name] = best_time(lambda: solve(CLASSICS[name], *mesh), 3)  # noqa: B023
+                times[peer][name] = best_time(partial(solve, CLASSICS[name], *mesh), 3)
+    times["doubling"] = {name: best_time(partial(doubling, CLASSICS[name]), 1) for name in MESHES["yapss"]}
     return times
 
 
@@ -210,16 +221,15 @@ def main() -> None:
     peers, rows, ratios = json.loads(run.stdout.splitlines()[-1]), [], []
     for name, classic in CLASSICS.items():
         missed = error(classic, with_ocdsl(classic))
-        ours = best_time(lambda: with_ocdsl(classic), 3)  # noqa: B023
-        theirs = [peers[peer].get(name, math.inf) for peer in PEERS]
-        if missed <= ACCURACY and math.isfinite(min(theirs)):
-            ratios.append(min(theirs) / ours)
+        assert missed <= ACCURACY, f"{name} is off by {missed:.1e}"
+        ours = best_time(partial(with_ocdsl, classic), 3)
+        theirs = [peers[peer].get(name, math.inf) for peer in (*PEERS, "doubling")]
+        ratios.append([min(theirs[:2]) / ours, min(theirs[1:]) / ours])
         cells = [1e3 * seconds if math.isfinite(seconds) else "no mesh found" for seconds in theirs]
-        rows.append([name, f"{missed:.0e}", 1e3 * ours, *cells, min(theirs) / ours])
-    table(["Problem", "Our error", "ocdsl, ms", "yapss, ms", "rockit, ms", "Faster peer / ocdsl"], rows)
-    print(
-        f"Geometric mean over the {len(ratios)} that both sides solve: {np.exp(np.mean(np.log(ratios))):.2f}"
-    )
+        rows.append([name, f"{missed:.0e}", 1e3 * ours, *cells, *ratios[-1]])
+    headers = ["Problem", "Our error", "ocdsl, ms", "yapss, ms", "rockit, ms", "yapss doubling, ms"]
+    rows.append(["geometric mean", *[""] * 5, *np.exp(np.log(ratios).mean(axis=0)).tolist()])
+    table([*headers, "Faster peer / ocdsl", "The same, with yapss doubling"], rows)
 
 
 if __name__ == "__main__":

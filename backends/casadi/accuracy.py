@@ -20,7 +20,7 @@ from .angles import angles
 from .grid import control_kinds
 from .outcome import ControlFacts
 from .runner import Solved
-from .sampling import evaluate
+from .sampling import evaluate, switches_pieces
 
 _INSIDE = 30.0
 """The error inside an interval does not add up along the horizon, so it may be this much larger."""
@@ -157,9 +157,10 @@ def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -
     dynamics = np.maximum(dynamics, np.fmax.reduce(slips / totals, axis=1, initial=0.0))
     dynamics = np.nan_to_num(dynamics, nan=1.0, posinf=1.0)
     # A corner or a switch inside an interval leaves a part of the control's variation unresolved.
-    inside = np.where(rough[:, None], np.maximum(tail, 0.25 * variation), tail)
+    inside = np.where(rough[:, None], np.maximum(tail, 0.5 * variation), tail)
     error = np.maximum(inside, _jumps(solved, phase, left, right))
     rough |= (error > 0.1 * scales.u)[:, control_kinds(problem, phase).linear].any(axis=1)
+    rough |= switches_pieces(problem, phase, arc, solved.trajectory.w, p)
     control = _savings(solved, phase, facts, scales, lengths / lengths.sum(), error)
     share = goal.tol / np.sqrt(count)  # a few intervals hold most of the error
     return Errors(

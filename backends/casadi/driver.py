@@ -159,6 +159,9 @@ def _candidate(
         notes.append(f"The tolerance was not reached: {refined.shortfall}")
         if plan.scheme == "radau" or plan.tol is not None or runner.stop:
             status = Status.feasible
+    if solved.fenced:
+        status = Status.feasible
+        notes.append("It rests on a limit that the solver added to stay where the model is defined")
     if runner.problem is not problem and outcome.success:
         stats["smoothed_cost"] = problem.sign * cost
         cost = audit(problem, solved.trajectory, runner.p, runner.settings.feasibility_tol).cost

@@ -27,7 +27,7 @@ _ENDINGS = {
     -13: (Status.failed, "the model or one of its derivatives is not a number"),
 }
 _STOPPED, _BAD_OPTION = 5, -12
-_FEASIBLE = 1e-8
+_FEASIBLE, _SADDLE = 1e-8, 1e-6
 _FADING, _LEAST_DAMPING, _LARGE = 0.6, 1e-3, 2000
 
 
@@ -83,6 +83,7 @@ class Run:
     def __init__(self, nlp: Nlp, settings: Settings, start: Array) -> None:
         self.nlp, self.monitor, self.y = nlp, settings.monitor, start.copy()
         self.iterations, self.best, self.lowest = 0, start, np.inf
+        self._saddle = False
         self.error: BaseException | None = None
         # With no multipliers yet the Hessian may be zero, and MUMPS fills a large singular matrix completely.
         self._damping = max(
@@ -104,8 +105,8 @@ class Run:
             self._derivatives = self.nlp.derivatives()
         return self._derivatives
 
-    def progress(self, mode: int, iteration: int, objective: float, violation: float, *_: Any) -> bool:
-        self.iterations = iteration
+    def progress(self, mode: int, iteration: int, objective: float, violation: float, *more: Any) -> bool:
+        self.iterations, self._saddle = iteration, more[3] > _SADDLE
         if mode == 0 and violation < _FEASIBLE and self.values[0] == objective < self.lowest:
             self.best, self.lowest = self.y.copy(), objective
         self.monitor.update()
@@ -121,4 +122,4 @@ class Run:
             message = f"stopped by {self.monitor.why}"
         if status in (Status.failed, Status.infeasible) and self.lowest < np.inf:
             return Result(Status.feasible, message, Iterate(self.best), self.iterations)
-        return Result(status, message, point, self.iterations)
+        return Result(status, message, point, self.iterations, self._saddle)

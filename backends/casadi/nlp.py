@@ -51,6 +51,8 @@ class Result:
     message: str
     point: Iterate
     iterations: int
+    saddle: bool = False
+    """Whether the last step had to add curvature, so that the point may be no minimum."""
 
 
 class Scaled:

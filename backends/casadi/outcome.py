@@ -76,6 +76,7 @@ class Outcome:
     """How much the objective changes when the unknowns change by their sizes."""
     controls: Callable[[], list[ControlFacts]] | None = None
     """For each phase of a Radau solution."""
+    saddle: bool = False
 
     @property
     def success(self) -> bool:

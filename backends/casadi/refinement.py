@@ -53,7 +53,8 @@ def refine(
     change, move, objections = math.inf, True, 0
     rounds = list[tuple[float, Solved]]()
     for _ in range(MOST_ROUNDS):
-        goal = replace(goal, scales=rescale(problem, solved.trajectory, solved.scales))
+        scales = rescale(problem, solved.trajectory, solved.scales)
+        goal = replace(goal, scales=_ranges(solved, scales))
         # A control that the cost does not determine never settles, so the cost has the last word on it.
         controls = change > 0.2 * tol * solved.cost_size
         errors = estimate_errors(solved, goal)
@@ -90,7 +91,7 @@ def refine(
             if not objections:
                 break
             continue
-        finer = _solve_finer(runner, solved, grid, goal.scales, pinned)
+        finer = _solve_finer(runner, solved, grid, scales, pinned)
         if not finer.converged:
             if runner.stop:
                 return Refined(solved, f"refinement was stopped by {monitor.why}")
@@ -113,6 +114,14 @@ def _short(runner: Runner, rounds: list[tuple[float, Solved]], why: str) -> Refi
     check = referee(runner.problem, solved.trajectory, runner.p, runner.settings.feasibility_tol)
     finding = "" if check.ok else f". {check.message.split('. More steps')[0].rstrip('.')}"
     return Refined(solved, why + finding, disputed=not check.ok)
+
+
+def _ranges(solved: Solved, scales: Scales) -> Scales:
+    """Errors count against how far a state moves, such as an altitude that is stated as a radius."""
+    moves = np.ptp(np.concatenate([arc.x for arc in solved.trajectory.arcs]), axis=0)
+    return replace(
+        scales, x=np.where(moves > 1e-10 * scales.x, np.clip(5 * moves, 1e-5 * scales.x, scales.x), scales.x)
+    )
 
 
 def _met(errors: list[Errors], controls: bool) -> bool:
@@ -152,8 +161,9 @@ def _solve_finer(runner: Runner, coarse: Solved, grid: Grid, scales: Scales, pin
         (still, {"near": True, "max_iterations": 150}),
         (still, {"adaptive": True, "damping": 1.0, "max_iterations": 300}),
     ]
-    for grid, changes in tries:
-        finer = runner.run(grid, coarse.trajectory, scales, pinned=pinned, **changes)
+    for count, (grid, changes) in enumerate(tries):
+        run = runner.run_fenced if count or coarse.fenced else runner.run
+        finer = run(grid, coarse.trajectory, scales, pinned=pinned, **changes)
         if finer.converged or runner.stop:
             break
     return finer

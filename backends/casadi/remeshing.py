@@ -9,15 +9,15 @@ import casadi as ca
 import numpy as np
 
 from ocdsl.compiler.mesh import Mesh, nearest, uniform_mesh
-from ocdsl.compiler.problem import Array, Problem, stack
+from ocdsl.compiler.problem import Array, Problem
 from ocdsl.compiler.rows import RowFunction
 from ocdsl.compiler.scaling import Scales
-from ocdsl.compiler.structure import JUMPS, KINKS, SEAMS, find
 from ocdsl.compiler.symbolic import depends
 
 from .accuracy import Errors
-from .grid import Grid, control_kinds
+from .grid import ControlKinds, Grid, control_kinds
 from .runner import Solved
+from .sampling import branches
 
 LOWEST, HIGHEST = 3, 8
 """The degrees of an interval."""
@@ -54,42 +54,33 @@ def pinned_nodes(problem: Problem, phase: int, nodes: Array) -> Array:
 
 def known_breaks(problem: Problem, phase: int, p: Array) -> Array:
     """The fractions of a phase just before a switch that depends on nothing but the time."""
-    branches = problem.cached(("branches", phase), lambda: _branches(problem, phase))
-    if branches is None:
+    timed = problem.cached(("timed branches", phase), lambda: _timed_branches(problem, phase))
+    if timed is None:
         return np.zeros(0)
     fractions = np.linspace(1e-7, 1 - 1e-7, 4001)
-    taken = branches(fractions[:, None], p)[0]
+    taken = timed(fractions[:, None], p)[0]
     k = np.flatnonzero((taken[1:] != taken[:-1]).any(axis=1))
     if not 0 < len(k) <= _MOST_BREAKS:
         return np.zeros(0)
     before, after = fractions[k], fractions[k + 1]
     for _ in range(26):
         middle = (before + after) / 2
-        same = (branches(middle[:, None], p)[0] == taken[k]).all(axis=1)
+        same = (timed(middle[:, None], p)[0] == taken[k]).all(axis=1)
         before, after = np.where(same, middle, before), np.where(same, after, middle)
     # An interval's last collocation point is its end, which must still be on the interval's own side.
     return (before - 1e-12)[np.diff(before, prepend=-1.0) > 1e-7]
 
 
-def _branches(problem: Problem, phase: int) -> RowFunction | None:
+def _timed_branches(problem: Problem, phase: int) -> RowFunction | None:
     this = problem.phases[phase]
     if depends(ca.vertcat(this.start, this.duration), problem.w):
         return None
-    everything = ca.vertcat(this.dynamics, this.integrands, stack(this.path)[0])
-    taken = []
-    for node in find(everything, JUMPS | KINKS | SEAMS, problem.t):
-        if depends(node, problem.x, problem.u, problem.w):
-            continue
-        if node.op() in KINKS:
-            node = node.dep(0) < (node.dep(1) if node.n_dep() > 1 else 0)
-        elif node.op() in (ca.OP_FMOD, ca.OP_REMAINDER):
-            node = ca.floor((node.dep(0) - node) / node.dep(1) + 0.5)
-        taken.append(ca.sign(node) if node.op() in SEAMS else node)
+    taken = [a for a in branches(problem, phase) if not depends(a, problem.x, problem.u, problem.w)]
     if not taken:
         return None
     fraction = ca.SX.sym("fraction")
-    branches = ca.substitute(ca.vertcat(*taken), problem.t, this.start + this.duration * fraction)
-    return RowFunction(ca.Function("branches", [fraction, problem.p], [ca.densify(branches)]))
+    in_time = ca.substitute(ca.vertcat(*taken), problem.t, this.start + this.duration * fraction)
+    return RowFunction(ca.Function("branches", [fraction, problem.p], [ca.densify(in_time)]))
 
 
 def solved_nodes(solved: Solved, phase: int) -> Array:
@@ -109,10 +100,14 @@ def settled(solved: Solved) -> Grid:
     return replace(solved.grid, mesh=Mesh(fractions))
 
 
-def _switches(errors: Errors, nodes: Array, switching: Array, scales: Scales) -> list[tuple[float, int, int]]:
+def _switches(
+    errors: Errors, nodes: Array, kinds: ControlKinds, scales: Scales
+) -> list[tuple[float, int, int]]:
     """Where some controls seem to jump: the fraction, and the nodes between which it is smeared."""
     found, widths = [], np.diff(nodes)
-    for j in np.flatnonzero(switching):
+    for j in np.flatnonzero(
+        ~kinds.finite & ~kinds.pointwise & (kinds.linear | kinds.limited | kinds.bounded)
+    ):
         left, right, mean = errors.left[:, j], errors.right[:, j], errors.mean[:, j]
         span = max(np.ptp([left, right]), 1e-3 * scales.u[j])
         # Changes at nodes and across intervals, in turn. A switch is a short run of steep ones.
@@ -128,7 +123,8 @@ def _switches(errors: Errors, nodes: Array, switching: Array, scales: Scales) ->
                 (right[a - 1] if run[0] % 2 else left[a]),
                 (left[b] if run[-1] % 2 else right[b - 1]),
             )
-            if b - a > 3 or abs(after - before) < max(0.15 * span, 0.5 * np.abs(changes[run]).sum()):
+            widest = 3 if kinds.linear[j] or kinds.limited[j] else 0  # the others are seldom in a hurry
+            if b - a > widest or abs(after - before) < max(0.15 * span, 0.5 * np.abs(changes[run]).sum()):
                 continue
             if a > 0 and b < len(widths) or a == b:
                 before, after = (right[a - 1], left[b])
@@ -161,7 +157,7 @@ def _next_phase(
     moving = set(nodes[was_moving].tolist()) if kinds.finite.any() else set()
     control = errors.control.copy() if controls else np.zeros(len(errors.control))
     rough, violation, cuts = errors.rough.copy(), errors.violation.copy(), []
-    for at, a, b in _switches(errors, nodes, (kinds.linear | kinds.limited) & ~kinds.finite, scales):
+    for at, a, b in _switches(errors, nodes, kinds, scales):
         if a == b and was_moving[a]:
             moving.add(float(nodes[a]))
         elif min(abs(at - node) for node in pinned) > 1e-6:
@@ -202,7 +198,11 @@ def _improve(
         return 1, degree, order
     if rough:
         needed = max(dynamics ** (1 / 3), violation ** (1 / 2.5), control ** (1 / 3))
-        return int(np.clip(math.ceil(1.2 * needed), 2, 5)), min(degree, 4), min(degree, 4) - 1
+        return (
+            int(np.clip(math.ceil(1.2 * needed), 2, 8 if control > max(dynamics, violation) else 5)),
+            min(degree, 4),
+            min(degree, 4) - 1,
+        )
     # A further degree gains about a digit in the states, and so two in what the control costs.
     digits = max(math.log10(max(dynamics, violation, 1.0)), math.log10(max(control, 1.0)) / 2)
     wanted = degree + math.ceil(digits + 0.2)

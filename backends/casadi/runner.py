@@ -15,7 +15,7 @@ from ocdsl.compiler.trajectory import Trajectory
 from ocdsl.results.audit import audit
 
 from .angles import angles, unwrapped
-from .fences import Fence
+from .fences import Fence, fence
 from .grid import Grid
 from .outcome import Outcome, Settings
 from .transcription import transcribe
@@ -34,6 +34,8 @@ class Solved:
     rewrite: Rewrite
     wide_scales: Scales
     """The scales of the rewritten problem. Passing the same object again saves scaling the NLP."""
+    fenced: bool = False
+    """Whether it leans on a bound that is not the model's, so that it is feasible but no optimum."""
 
     @property
     def success(self) -> bool:
@@ -81,7 +83,7 @@ class Runner:
         *,
         earlier: Solved | None = None,
         pinned: bool = False,
-        fence: Fence | None = None,
+        within: Fence | None = None,
         **changes: Any,
     ) -> Solved:
         """One solve, with some `changes` to the settings.
@@ -101,7 +103,7 @@ class Runner:
             **changes,
         )
         nlp = transcribe(rewrite.problem, grid)
-        outcome = nlp.solve(p, start, settings, fence.bounds(nlp, p) if fence else None)
+        outcome = nlp.solve(p, start, settings, within.bounds(nlp, p) if within else None)
         self.work.solves += 1
         self.work.iterations += outcome.iterations
         trajectory, cost = rewrite.restore(outcome.trajectory), outcome.objective
@@ -112,6 +114,19 @@ class Runner:
         ):  # the barrier leaves an epigraph a little slack
             cost = audit(problem, trajectory, p, settings.feasibility_tol).cost
         return Solved(problem, grid, trajectory, cost, outcome, scales, rewrite, wide_scales)
+
+    def run_fenced(
+        self, grid: Grid, start: Trajectory, scales: Scales, slow: bool = False, **changes: Any
+    ) -> Solved:
+        """A solve within a `fence`, and one more without it if it was in the way."""
+        limits = fence(self.problem, start, scales, self.p, slow)
+        solved = self.run(grid, start, scales, within=limits, **changes)
+        if limits and solved.success and limits.touches(solved.trajectory):
+            free = changes | {"near": True, "adaptive": False, "damping": 0.0, "max_iterations": 200}
+            released = self.run(grid, solved.trajectory, scales, **free)
+            # If only the fence holds a coarse mesh together, a finer one may do without it.
+            return released if released.success else replace(solved, fenced=True)
+        return solved
 
 
 def _finite_values(problem: Problem, grid: Grid, start: Trajectory) -> tuple[Array, ...]:

@@ -22,7 +22,6 @@ from ocdsl.results.audit import audit
 
 from .angles import unwound, wound
 from .diagnosis import conflict, feasible_point, undefined
-from .fences import fence
 from .grid import Grid
 from .refinement import Refined, refine, subdivide
 from .remeshing import first_mesh, radau_grid, settled
@@ -114,11 +113,7 @@ def _attempts(
     ) -> Solved:
         guess = defined(problem, guess, sizes, p)
         most = min(most, _SECOND_OPINION_ITERATIONS) if any(r.sound for r in found) else most
-        limits = fence(problem, guess, sizes, p, slow)
-        solved = runner.run(grid, guess, sizes, fence=limits, max_iterations=most, **changes)
-        if limits and solved.success and limits.touches(solved.trajectory):
-            return runner.run(grid, solved.trajectory, sizes, near=True, max_iterations=200)
-        return solved
+        return runner.run_fenced(grid, guess, sizes, slow=slow, max_iterations=most, **changes)
 
     yield (first := attempt(coarse, start, scales, _QUICK, adaptive=True))
     middle, fine = plan.first_grid(problem, 1, p), plan.first_grid(problem, 2, p)
@@ -126,7 +121,8 @@ def _attempts(
         yield runner.run(fine, start, scales)
         return
     # Off the guess's symmetries, at which the linearised dynamics may not steer at all.
-    uneven = [0.02 * size * np.cos(1 + 2 * np.arange(len(size))) for size in (scales.x, scales.u)]
+    tilt = 0.3 if first.converged else 0.02
+    uneven = [tilt * size * np.cos(1 + 2 * np.arange(len(size))) for size in (scales.x, scales.u)]
     tilted = shaken(problem, start, p, Scales(uneven[0], uneven[1], 0 * scales.w), bend=True)
     careful: dict[str, Any] = {"adaptive": True, "damping": 1.0}
     yield attempt(coarse, tilted, scales, 200, **careful)
@@ -158,8 +154,10 @@ def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined
             seen.append(solved.cost)
             results.append(finish(runner, plan, solved))
             if results[-1].sound:
-                # A problem that resists the first start tends to have several optima, so look a bit further.
-                patience = min(patience, count + (_SECOND_OPINIONS if count > near else 0))
+                # A problem that resists the first start tends to have several optima, and a symmetric
+                # start may end on a saddle, so look a bit further.
+                further = _SECOND_OPINIONS if count > near else int(solved.outcome.saddle and not near)
+                patience = min(patience, count + further)
         elif not solved.converged:
             failures.append(solved)
         unbounded = sum(failure.outcome.status is Status.unbounded for failure in failures)
