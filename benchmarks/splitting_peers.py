@@ -104,7 +104,10 @@ def condensed_form(s: Statement, steps: int) -> Program | None:
 
     a = sparse.hstack([a, -sparse.eye(extra)]).tocsc() if extra else a
     right = (0 if s.end is None else s.end) - flow @ s.start
-    hessian, sides = sparse.diags(column(2 * h * s.r, 2)).tocsc(), (column(least, -np.inf), column(s.force, np.inf))
+    hessian, sides = (
+        sparse.diags(column(2 * h * s.r, 2)).tocsc(),
+        (column(least, -np.inf), column(s.force, np.inf)),
+    )
     return Program(hessian, column(h * s.fuel, 0), 0.0, a, right, *sides, s.final_norm)
 
 
@@ -115,7 +118,9 @@ def with_piqp(qp: Program, tol: float, kkt: str = "sparse_ldlt") -> Run:
     def run() -> np.ndarray:
         solver = piqp.SparseSolver()
         settings = solver.settings
-        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = tol
+        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = (
+            tol
+        )
         settings.kkt_solver, settings.max_iter = getattr(piqp.KKTSolver, kkt), 60
         solver.setup(qp.hessian, qp.c, qp.a, qp.b, None, None, None, qp.lower, qp.upper)
         solver.solve()
@@ -141,7 +146,10 @@ def with_osqp(qp: Program, tol: float, seconds: float) -> Run:
     lower, upper = np.append(qp.b, qp.lower[bounded]), np.append(qp.b, qp.upper[bounded])
 
     def run() -> np.ndarray:
-        solver, limits = osqp.OSQP(), {"max_iter": 10**6, "time_limit": seconds, "eps_abs": tol, "eps_rel": tol}
+        solver, limits = (
+            osqp.OSQP(),
+            {"max_iter": 10**6, "time_limit": seconds, "eps_abs": tol, "eps_rel": tol},
+        )
         solver.setup(qp.hessian, qp.c, a, lower, upper, verbose=False, polishing=True, **limits)
         return np.asarray(solver.solve(raise_error=False).x, dtype=float)
 

@@ -31,7 +31,9 @@ def against_peers() -> None:
         "plain Dykstra": {"method": "dykstra"},
     }.items():
         assert abs(model.solve("splitting", steps=STEPS, scheme="euler", **options).cost - cost) <= 1e-6
-        ours[name] = best_time(lambda o=options: model.solve("splitting", steps=STEPS, scheme="euler", **o), 5)
+        ours[name] = best_time(
+            lambda o=options: model.solve("splitting", steps=STEPS, scheme="euler", **o), 5
+        )
     condensed, staged = peers.condensed_form(statement, STEPS), peers.sparse_form(statement, STEPS)
     theirs = {
         "PIQP, condensed": peers.timed(peers.with_piqp, condensed, cost, 60),
@@ -58,11 +60,23 @@ def growth() -> None:
     rows = []
     for name in ("double_integrator", "bryson_denham"):
         for steps in (10**4, 10**5, 10**6):
-            child = subprocess.run([sys.executable, __file__, name, str(steps)], capture_output=True, check=True)
+            child = subprocess.run(
+                [sys.executable, __file__, name, str(steps)], capture_output=True, check=True
+            )
             iterations, solve, replay, megabytes = json.loads(child.stdout)
             each = 1e9 / steps
-            rows.append([name, steps, iterations, solve, each * solve / iterations, each * replay, round(megabytes)])
-    headers = ["Model", "Steps", "Iterations", "Solve, s", "ns a step and iteration", "Referee, ns a step", "Peak MB"]
+            rows.append(
+                [name, steps, iterations, solve, each * solve / iterations, each * replay, round(megabytes)]
+            )
+    headers = [
+        "Model",
+        "Steps",
+        "Iterations",
+        "Solve, s",
+        "ns a step and iteration",
+        "Referee, ns a step",
+        "Peak MB",
+    ]
     table(headers, rows)
 
 

@@ -1,10 +1,10 @@
 """The splitting backend against PIQP, Clarabel, OSQP and IPOPT, on seven models at three sizes.
 
-Every solve starts cold. The backend's time has its scaling, factorisations and iterations, as a peer's has its
-set-up and solve; neither has the assembly of the matrices. The whole of ``m.solve`` adds the core's checks of
-the request and its audit of the answer. A peer gets its better form, its better linear solver, and the loosest
-tolerance that brings cost and feasibility within 1e-6. A dash means that it had not reached that accuracy
-when one run took ten times as long as the fastest peer. Needs piqp, clarabel and osqp.
+Every solve starts cold. The backend's time has its scaling, factorisations and iterations, as a peer's has
+its set-up and solve; neither has the assembly of the matrices. The whole of ``m.solve`` adds the core's
+checks of the request and its audit of the answer. A peer gets its better form, its better linear solver,
+and the loosest tolerance that brings cost and feasibility within 1e-6. A dash means that it had not reached
+that accuracy when one run took ten times as long as the fastest peer. Needs piqp, clarabel and osqp.
 """
 
 from __future__ import annotations
@@ -18,8 +18,6 @@ from splitting_peers import Statement, timed
 
 import ocdsl as oc
 from ocdsl.running.solve import prepare
-
-CART = {"a": np.array([[0.0, 1], [0, 0]]), "b": np.array([[0.0], [1]])}
 
 
 def fuel() -> oc.Model:
@@ -57,17 +55,20 @@ def cases() -> dict[str, tuple[oc.Model, Statement]]:
     def wave(t: np.ndarray) -> np.ndarray:
         return np.column_stack([0.2 * np.sin(t), 0 * t])
 
-    moving, b, wall = np.array([0.0, 1]), CART["b"], np.array([1 / 9, np.inf])
-    falling, weights = np.array([[0.0, 1], [9, 0]]), np.array([1.0, 0])
-    return {
-        "double_integrator": (load("double_integrator"), Statement(CART["a"], b, 1, moving, rest, r=0.5, force=2.5)),
-        "steering": (load("steering"), Statement(-CART["a"], b, 1, np.array([1.0, 0]), force=1, final_norm=True)),
-        "bryson_denham": (load("bryson_denham"), Statement(CART["a"], b, 1, moving, -moving, r=0.5, ceiling=lambda t: wall)),
-        "jacobson_lele": (load("jacobson_lele"), Statement(damped, b, 1, -moving, q=1, r=0.005, ceiling=parabola)),
+    a, b, wall = np.array([[0.0, 1], [0, 0]]), np.array([[0.0], [1]]), np.array([1 / 9, np.inf])
+    moving, away, falling = np.array([0.0, 1]), np.array([1.0, 0]), np.array([[0.0, 1], [9, 0]])
+    statements = {
+        "double_integrator": Statement(a, b, 1, moving, rest, r=0.5, force=2.5),
+        "steering": Statement(-a, b, 1, away, force=1, final_norm=True),
+        "bryson_denham": Statement(a, b, 1, moving, -moving, r=0.5, ceiling=lambda t: wall),
+        "jacobson_lele": Statement(damped, b, 1, -moving, q=1, r=0.005, ceiling=parabola),
+    }
+    tracking = Statement(falling, b, 10, 0.1 * away, q=away, r=0.01, force=1.3, reference=wave)
+    return {name: (load(name), statement) for name, statement in statements.items()} | {
         "mass_chain": (load("mass_chain", horizon=5.0), chain()),
-        "minimum fuel": (fuel(), Statement(np.array([[0, 1], [0, -0.1]]), b, 5, np.array([3.0, 0]), rest, fuel=1, force=1)),
-        "inverted pendulum": (pendulum(), Statement(falling, b, 10, 0.1 * weights, q=weights, r=0.01, force=1.3, reference=wave)),
-    }  # fmt: skip
+        "minimum fuel": (fuel(), Statement(damped * [[1], [0.1]], b, 5, 3 * away, rest, fuel=1, force=1)),
+        "inverted pendulum": (pendulum(), tracking),
+    }
 
 
 def race(statement: Statement, steps: int, cost: float) -> dict[str, float]:
@@ -77,7 +78,9 @@ def race(statement: Statement, steps: int, cost: float) -> dict[str, float]:
     for name in ("PIQP", "Clarabel", "OSQP", "IPOPT"):
         for qp in forms:
             patience = min(10 * min(times.values()), 2.0)
-            make = {"PIQP": peers.with_piqp, "Clarabel": peers.with_clarabel, "IPOPT": peers.with_ipopt}.get(name)
+            make = {"PIQP": peers.with_piqp, "Clarabel": peers.with_clarabel, "IPOPT": peers.with_ipopt}.get(
+                name
+            )
             seconds = timed(make or partial(peers.with_osqp, seconds=1.1 * patience), qp, cost, patience)
             times[name] = min(times.get(name, np.inf), seconds)
     return times
@@ -91,7 +94,10 @@ def main() -> None:
             solution, repeats = solve(), 150 if steps == 100 else 7
             assert solution.status == "optimal", solution.message
             job = prepare(model, "splitting", steps=steps, scheme="euler")
-            whole, ours = best_time(solve, repeats), best_time(partial(job.backend.solve, job.problem, job.request), repeats)
+            whole, ours = (
+                best_time(solve, repeats),
+                best_time(partial(job.backend.solve, job.problem, job.request), repeats),
+            )
             times = race(statement, steps, solution.cost)
             found.append(min(times.values()) / np.array([ours, whole]))
             cells = [1e3 * seconds if np.isfinite(seconds) else "-" for seconds in times.values()]
@@ -99,7 +105,10 @@ def main() -> None:
     ratio = ["Fastest peer / backend", "Fastest peer / m.solve"]
     table(["Model", "Steps", "Backend, ms", "m.solve", "PIQP", "Clarabel", "OSQP", "IPOPT", *ratio], rows)
     groups = {**ratios, "all": np.concatenate(list(ratios.values()))}
-    table(["Geometric mean, at steps", *ratio], [[k, *np.exp(np.log(r).mean(axis=0))] for k, r in groups.items()])
+    table(
+        ["Geometric mean, at steps", *ratio],
+        [[k, *np.exp(np.log(r).mean(axis=0))] for k, r in groups.items()],
+    )
 
 
 if __name__ == "__main__":

@@ -20,23 +20,23 @@ _FEWEST_STATES = 20
 
 def riccati_cost(layout: Layout, steps: int) -> tuple[float, float]:
     """Rough seconds and bytes, if the layout had this many steps."""
-    count, width, rows = (
-        steps * len(layout.mesh.fractions),
-        layout.source.width,
-        len(layout.templates[0].rows),
-    )
-    matrix = layout.forms * width * layout.templates[0].linear_varies
-    seconds = 1e-8 * count * (0.1 * width**3 + 8 * width**2 + 100 + 50 * rows)
-    return seconds, 8.0 * count * (width**2 + 4 * width + matrix + 40 * rows)
+    count, width, first = steps * len(layout.mesh.fractions), layout.source.width, layout.templates[0]
+    matrix = layout.forms * width * first.linear_varies
+    seconds = count * (riccati_seconds(width) + 5e-7 * len(first.rows))
+    return seconds, 8.0 * count * (width**2 + 4 * width + matrix + 40 * len(first.rows))
+
+
+def riccati_seconds(width: int) -> float:
+    """Roughly what a whole solve spends on one stage."""
+    return 1e-9 * (width**3 + 80 * width**2 + 1000)
 
 
 def condensed_cost(layout: Layout, steps: int) -> tuple[float, float]:
     count, width, first = steps * len(layout.mesh.fractions), layout.source.width, layout.templates[0]
     size, rows = count * (width - layout.source.n), count * len(first.rows)
-    products = count * first.linear.function.n_instructions() + size * (
-        0.05 * count * width + 0.3 * rows + size
-    )
-    return 1e-9 * size * products, 8.0 * (size * (count * width + rows + 4 * size) + 40 * rows)
+    responses = count * size * (first.linear.function.n_instructions() + 0.05 * size * width)
+    iterations = size**2 * (6 * rows + 2 * size)
+    return 1e-9 * (responses + iterations), 8.0 * (size * (count * width + rows + 4 * size) + 40 * rows)
 
 
 def condenses(layout: Layout, steps: int) -> bool:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from .stages import Layout, layout
 from .transfer import carry
 
 DEFAULT_TOL = 1e-8
+ACCELERATED = iteration(None, SplittingOptions())
 _MOST_KEPT_BYTES = 2**28
 
 
@@ -60,11 +62,12 @@ def solve(problem: Problem, request: Request[SplittingOptions]) -> Candidate:
         scheme, steps = warm.layout.source.scheme, warm.layout.steps
     scheme = scheme or choose_scheme(problem, p, steps)
     if steps is None:
-        quick = replace(settings, iteration=iteration(None, SplittingOptions()), counts=dict(settings.counts))
+        quick = replace(settings, iteration=ACCELERATED, counts=dict(settings.counts))
         chosen = quick if rule.plain else settings
 
         def on_mesh(mesh: Layout, before: Result | None) -> Result:
-            return _solve(mesh, p, chosen, before and WarmStart(before.discrete.layout, before.iterate))
+            start = WarmStart(before.discrete.layout, before.iterate) if before else None
+            return _solve(mesh, p, chosen, start)
 
         result = refine(problem, scheme, quadrature, p, chosen, on_mesh)
         if rule.plain and result.status == Status.optimal:
@@ -86,9 +89,9 @@ def _solve(
             discrete, Status.failed, f"{mesh.steps} steps need about {size / 2**30:.0f} GB. Give fewer."
         )
     if settings.iteration.method == "dykstra":  # its projector is not accurate here, or the sets do not meet
-        settings = replace(settings, iteration=iteration(None, SplittingOptions()))
+        settings = replace(settings, iteration=ACCELERATED)
     shelf: list[_Last] = problem.cached("splitting last solve", list)
-    last = next(iter(_take(shelf)), None) if remember else None
+    last = _take(shelf) if remember else None
     start = (
         (warm.layout, warm.iterate) if warm and warm.iterate and warm.layout.source is mesh.source else None
     )
@@ -106,42 +109,60 @@ def _solve(
     return result
 
 
-def _take(shelf: list[_Last]) -> list[_Last]:
+def _take(shelf: list[_Last]) -> _Last | None:
     """Empty the shelf in one step, so that two threads never share a workspace."""
     try:
-        return [shelf.pop()]
+        return shelf.pop()
     except IndexError:
-        return []
+        return None
 
 
 def _candidate(result: Result, settings: Settings) -> Candidate:
-    discrete, counts, path = result.discrete, settings.counts, result.trajectory
+    counts, lazy = settings.counts, dict[str, Any]()
     stats = {**counts, **result.stats}
     stats["iterations"] = counts["sweeps"] + counts["newton_steps"] + counts["barrier_steps"]
     method = stats.pop("method", settings.iteration.method)
-    candidate = Candidate(result.status, result.message, path, result.cost, method, result.bound, stats=stats)
-    if result.costate is None or path is None:
-        return candidate
-    costate = cache(result.costate)
+    if result.costate is not None:
+        found = _Duals(result, settings.feasibility)
+        lazy = {
+            name: getattr(found, name) for name in ("costate", "hamiltonian", "sensitivity", "multipliers")
+        }
+        lazy["warm_start"] = WarmStart(result.discrete.layout, result.iterate)
+    path, cost = result.trajectory, result.cost
+    return Candidate(result.status, result.message, path, cost, method, result.bound, stats=stats, **lazy)
 
-    @cache
-    def with_rows() -> tuple[Iterate, Array]:
-        """The energy form has no multiplier for each row, so the general one is asked for them."""
-        found = result
+
+class _Duals:
+    """What a solution computes from its multipliers, if it is asked to."""
+
+    def __init__(self, result: Result, feasibility: float) -> None:
+        self._result, self._discrete, self._feasibility = result, result.discrete, feasibility
+
+    @cached_property
+    def _lifted_costate(self) -> Array:
+        assert self._result.costate is not None
+        return self._result.costate()
+
+    @cached_property
+    def _point(self) -> tuple[Array, Array, Array]:
+        """z, y and the costates. The energy form has no y, so for it the general one is solved."""
+        found = self._result
         if found.iterate is None:
-            fresh = Settings(
-                iteration(None, SplittingOptions()), DEFAULT_TOL, settings.feasibility, Monitor()
-            )
-            found = General(discrete, fresh).solve()
+            settings = Settings(ACCELERATED, DEFAULT_TOL, self._feasibility, Monitor())
+            found = General(self._discrete, settings).solve()
         if found.iterate is None or found.costate is None:
             raise Error(f"The multipliers could not be found. {found.message}")
-        return found.iterate, found.costate()
+        return found.iterate.z, found.iterate.y, found.costate()
 
-    return replace(
-        candidate,
-        costate=lambda: costate()[:, : discrete.layout.source.problem.nx],
-        hamiltonian=lambda: duals.hamiltonian(discrete, path, costate()),
-        sensitivity=lambda: duals.sensitivity(discrete, with_rows()[0].z, with_rows()[0].y, with_rows()[1]),
-        multipliers=lambda: duals.multipliers(discrete, with_rows()[0].y),
-        warm_start=WarmStart(discrete.layout, result.iterate),
-    )
+    def costate(self) -> Array:
+        return self._lifted_costate[:, : self._discrete.layout.source.problem.nx]
+
+    def hamiltonian(self) -> Array:
+        assert self._result.trajectory is not None
+        return duals.hamiltonian(self._discrete, self._result.trajectory, self._lifted_costate)
+
+    def sensitivity(self) -> Array:
+        return duals.sensitivity(self._discrete, *self._point)
+
+    def multipliers(self) -> dict[str, Array]:
+        return duals.multipliers(self._discrete, self._point[1])

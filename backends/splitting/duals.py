@@ -89,7 +89,7 @@ def hamiltonian(discrete: Discrete, trajectory: Trajectory, costate: Array) -> A
 
 
 def multipliers(discrete: Discrete, y: Array) -> dict[str, Array]:
-    """By a variable's name for its bounds, and by the label of a constraint. Along the path, per unit of time.
+    """By a bounded variable's name or a constraint's label. Along the path, per unit of time.
 
     A constraint that is not affine is listed if it is one absolute value or one norm.
     """

@@ -82,7 +82,9 @@ class Energy:
         while True:
             settled = self._sweep(max(1, min(64, 20_000_000 // len(scratch))), tol)
             done, multipliers = settings.counts["sweeps"] - before, self._multipliers()
-            value, apart = kernels.dual(self.sets, multipliers, scratch, np.empty((len(multipliers) + 1, len(multipliers))))
+            value, apart = kernels.dual(
+                self.sets, multipliers, scratch, np.empty((len(multipliers) + 1, len(multipliers)))
+            )
             stopped = settings.monitor.stop or done >= _MOST_SWEEPS
             if (settled or done >= _CHECK_AFTER) and not (checked or stopped):
                 apart, checked = apart or self._newton(multipliers, scratch) is None, True

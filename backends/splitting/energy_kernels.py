@@ -104,7 +104,7 @@ def _add(factor: float, source: Array, target: Array) -> None:
 
 @kernel
 def orthonormalise(basis: Array, target: Array, mixing: Array) -> None:
-    """Gram-Schmidt, applied twice. A row that depends on earlier ones becomes zero; `mixing` follows along."""
+    """Gram-Schmidt, twice over. A row that depends on earlier ones becomes zero; `mixing` follows."""
     for i in range(len(basis)):
         before = _dot(basis[i], basis[i])
         for turn in range(2 * i):

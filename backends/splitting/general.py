@@ -22,7 +22,7 @@ from .conflicts import describe
 from .results import Iterate, Result, Settings, trajectory
 from .solver import Solver
 from .stages import Discrete, Layout, Stages, layout
-from .state import APART, DIVERGED, SOLVED
+from .state import APART, DIVERGED, SOLVED, STALLED
 from .transfer import carry
 
 _COARSEST, _COARSENING = 50, 10
@@ -39,21 +39,14 @@ class General:
         self.discrete, self.settings = discrete, settings
         self.condensed: Condensed | None = None
         self.kept: Solver | None = None
-        self.stages: Stages
+        matrices, mesh = None, discrete.layout
         if previous is not None and discrete.shares_matrices(previous.discrete):
-            self.condensed, self.kept = previous.condensed, previous.kept
-            self.stages = discrete.stages(previous.stages.matrices)
-        else:
-            if condenses(discrete.layout, discrete.layout.steps):
-                self.condensed = Condensed(discrete)
-                if not self.condensed.growth <= _MOST_GROWTH and fits(
-                    riccati_cost(discrete.layout, discrete.layout.steps)[1]
-                ):
-                    self.condensed = None
-            if self.condensed is None:
-                self.stages = discrete.stages()
-        if self.condensed is not None:
-            self.stages = self.condensed.stages(discrete)
+            self.condensed, self.kept, matrices = previous.condensed, previous.kept, previous.stages.matrices
+        elif condenses(mesh, mesh.steps):
+            condensed = Condensed(discrete)
+            if condensed.growth <= _MOST_GROWTH or not fits(riccati_cost(mesh, mesh.steps)[1]):
+                self.condensed = condensed
+        self.stages: Stages = self.condensed.stages(discrete) if self.condensed else discrete.stages(matrices)
 
     def solve(self, start: tuple[Layout, Iterate] | None = None) -> Result:
         stages = self.stages
@@ -66,37 +59,36 @@ class General:
     def newton(self, start: tuple[Layout, Iterate] | None) -> Result | None:
         """The result, if Newton's method settles."""
         here = self.discrete.layout
-        same_mesh = start is not None and start[0] is here
-        if start is not None and (same_mesh or start[1].curved):
-            iterate = start[1] if same_mesh else carry(*start, here)
-            reuse = same_mesh and self.kept is not None
-            solver, self.kept = self.kept if reuse and self.kept else Solver(self.stages, self.settings), None
-            solver.restart(self.stages, self.settings)
-            solver.work.z[:] = self.condensed.contract(iterate.z) if self.condensed else iterate.z
-            solver.rows.y[:] = iterate.y
-            if not reuse and len(iterate.sizes) == len(solver.scales.sizes):
-                solver.scales.sizes[:] = iterate.sizes
-            limit, patience = (15, 4) if iterate.curved else (5, 2)
-            if solver.newton(limit, patience, curved=iterate.curved, rescale=not reuse) == SOLVED:
-                return self._solution(solver, curved=iterate.curved)
-            if not (same_mesh and iterate.curved):
-                return None
-        elif start is not None:
-            return None
+        if start is not None and start[0] is not here:
+            return self._from_iterate(carry(*start, here), None) if start[1].curved else None
+        if start is not None:
+            kept, self.kept = self.kept, None
+            result = self._from_iterate(start[1], kept)
+            if result is not None or not start[1].curved:
+                return result
         if not here.curved:
             return None
-        if here.steps >= 4 * _COARSEST and here.source.scheme != "discrete" and not self.condensed:
-            source, steps = here.source, max(_COARSEST, here.steps // _COARSENING)
-            coarse = layout(source.problem, source.scheme, source.quadrature, steps).at(self.discrete.p)
-            if condenses(coarse.layout, steps):
-                return self._from_sweeps()
-            found = General(coarse, self.settings).newton(None)
-            return found and found.iterate and self.newton((coarse.layout, found.iterate))
-        return self._from_sweeps()
+        source, steps = here.source, max(_COARSEST, here.steps // _COARSENING)
+        if here.steps < 4 * _COARSEST or source.problem.discrete or condenses(here, steps):
+            return self._from_sweeps()
+        coarse = layout(source.problem, source.scheme, source.quadrature, steps)
+        found = General(coarse.at(self.discrete.p), self.settings).newton(None)
+        return self.newton((coarse, found.iterate)) if found and found.iterate else None
+
+    def _from_iterate(self, iterate: Iterate, kept: Solver | None) -> Result | None:
+        solver = kept or Solver(self.stages, self.settings)
+        solver.restart(self.stages, self.settings)
+        solver.work.z[:] = self.condensed.contract(iterate.z) if self.condensed else iterate.z
+        solver.rows.y[:] = iterate.y
+        if kept is None and len(iterate.sizes) == len(solver.scales.sizes):
+            solver.scales.sizes[:] = iterate.sizes
+        limit, patience = (15, 4) if iterate.curved else (5, 2)
+        outcome = solver.newton(limit, patience, curved=iterate.curved, rescale=kept is None)
+        return self._solution(solver, curved=iterate.curved) if outcome == SOLVED else None
 
     def _from_sweeps(self) -> Result | None:
         solver = self._pilot()
-        if solver.curved and (solver.sweep(6) == SOLVED or solver.newton(15, 2) == SOLVED):
+        if solver.curved and solver.sweep(6) != STALLED and solver.newton(15, 2) == SOLVED:
             return self._solution(solver, curved=True)
         return None
 

@@ -15,7 +15,7 @@ import numpy as np
 from ocdsl.compiler.problem import Array
 
 from . import barrier
-from .native import for_small_stages, inlined, inner, kernel
+from .native import for_small_stages, inner, kernel, pasted
 from .riccati import Work, columns, factorise, factorise_start, place, sweep_back, sweep_forward
 from .scaling import Scales, observe, set_weights, weigh
 from .sets import Rows, load, measure, project
@@ -24,9 +24,8 @@ from .state import APART, CORRECT, DIVERGED, NEWTON, PREDICT, RUNNING, SOLVED, S
 
 
 @for_small_stages
-def _quadratic_cost(n: int, width: int, _: Array, __: Array, stages: Stages, work: Work) -> tuple[float, float]:
-    """The quadratic part of the cost, and the sum of the magnitudes of its terms."""
-    z, total, magnitude = work.z, 0.0, 0.0
+def _quadratic_cost(n: int, width: int, stages: Stages, work: Work) -> float:
+    z, total = work.z, 0.0
     for k in range(len(z)):
         template, matrix, vector, _first, _count = place(stages.lookup, k)
         total += stages.vectors[vector, n + width]
@@ -35,8 +34,7 @@ def _quadratic_cost(n: int, width: int, _: Array, __: Array, stages: Stages, wor
             for b in range(low, high):
                 product += stages.matrices[matrix, n + a, b] * z[k, b]
             total += z[k, a] * (stages.vectors[vector, n + a] + product / 2)
-            magnitude += abs(z[k, a]) * (abs(stages.vectors[vector, n + a]) + abs(product))
-    return total, magnitude
+    return total
 
 
 @inner
@@ -84,14 +82,16 @@ def _distance_squared(rows: Rows) -> float:
     return total
 
 
-@inlined
+@pasted
 def _judge(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> None:
     """Measure the violation, the duality gap and, if those are small, the dual residual; set the outcome."""
     y, objective = rows.trial if state.move == NEWTON else rows.y, 0.0 if state.distance else 1.0
     paid, priced, state.gap, state.violation, state.excess = measure(rows, y, scales.allowed)
-    quadratic, magnitude = _quadratic_cost(stages, work)
+    quadratic = _quadratic_cost(stages, work)
     state.cost, state.dual, state.dual_residual = quadratic + paid, quadratic + priced, np.inf
-    allowed = max(state.tol * abs(state.cost), 1e-13 * magnitude, 1e-3 * state.tol * state.cost_size)
+    # A gap is relative to the cost; a cost that vanishes is measured against the size of its terms.
+    vanishes = abs(state.cost) < 1e-9 * state.cost_size
+    allowed = state.tol * max(abs(state.cost), (1e-3 if vanishes else 1e-5) * state.cost_size)
     state.allowed_gap = 0.0 if state.distance else allowed
     close = state.excess <= 1 and state.gap <= allowed
     if close or state.move == PREDICT:

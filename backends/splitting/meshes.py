@@ -14,6 +14,7 @@ from ocdsl.compiler.problem import Array, Problem
 from ocdsl.compiler.rows import RowFunction
 from ocdsl.results.referee import referee
 
+from .condensing import riccati_seconds
 from .general import cost_of
 from .lifting import Bound
 from .results import Result, Settings
@@ -53,10 +54,7 @@ def choose_scheme(problem: Problem, p: Array, steps: int | None) -> str:
     """RK4, unless it would be unstable on these steps, or on any that can be afforded."""
     needed = stable_steps(problem, p)
     if steps is None:
-        width = problem.nx + problem.nu
-        steps = min(
-            _MOST_STEPS // _FACTOR, int(_SECONDS / (1e-8 * (0.1 * width**3 + 8 * width**2))) // _FACTOR
-        )
+        steps = min(_MOST_STEPS, int(_SECONDS / riccati_seconds(problem.nx + problem.nu))) // _FACTOR
     return "rk4" if needed <= max(steps, 1) else "implicit_euler"
 
 

@@ -15,8 +15,7 @@ from ocdsl.running.monitor import Monitor
 
 from .options import Iteration
 from .stages import Discrete
-
-COUNTED = ("sweeps", "newton_steps", "barrier_steps", "factorisations")
+from .state import COUNTED
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ocdsl.compiler.problem import Array
 
-from .native import SMALL, for_small_stages, inlined, inner, kernel
+from .native import SMALL, for_small_stages, inlined, inner, kernel, pasted, scratch
 from .sets import Rows
 from .stages import FIRST_ROW, MATRIX, TEMPLATE, VECTOR, Stages
 from .templates import SIZE
@@ -69,7 +69,7 @@ def _triangle(a: int, size: int) -> int:
     return size if size <= SMALL else a + 1
 
 
-@inlined
+@pasted
 def _pivot(q: Array, j: int, damping: float, diagonal: float, pivots: Array, k: int, row: int) -> int:
     """Eliminate variable j, the last that is left, from the lower triangle of q.
 
@@ -98,10 +98,9 @@ def _along_normal(stages: Stages, rows: Rows, k: int, r: int, along: Array) -> N
 
 
 @for_small_stages
-def factorise(
-    n: int, width: int, q: Array, v: Array, stages: Stages, work: Work, rows: Rows, objective: float, last: int
-) -> int:
+def factorise(n: int, width: int, stages: Stages, work: Work, rows: Rows, objective: float, last: int) -> int:
     """Factorise stages 0 to `last`; the later ones have not changed. Returns how many pivots broke down."""
+    q, v = scratch(width, work.square), scratch(width, work.vectors)
     matrices, spans, to_go, along, broken = stages.matrices, stages.spans, work.to_go, work.vectors[1], 0
     for back in range(last + 1):
         k = (last - back) & 0x7FFFFFFF
@@ -167,8 +166,6 @@ def factorise_start(stages: Stages, work: Work) -> int:
 def _sweep_back(
     n: int,
     width: int,
-    _: Array,
-    q: Array,
     stages: Stages,
     work: Work,
     y: Array,
@@ -176,8 +173,15 @@ def _sweep_back(
     defects: bool,
     sizes: Array,
 ) -> float:
-    matrices, vectors, spans, z, step, pivots = stages.matrices, stages.vectors, stages.spans, work.z, work.step, work.pivots
-    residual = 0.0
+    matrices, vectors, spans, z, step, pivots = (
+        stages.matrices,
+        stages.vectors,
+        stages.spans,
+        work.z,
+        work.step,
+        work.pivots,
+    )
+    q, residual = scratch(width, work.vectors), 0.0
     for i in range(n):
         q[1, i] = 0.0  # the gradient of the cost to go; row 0 is that of this stage
     for back in range(len(z)):
@@ -219,7 +223,7 @@ def _sweep_back(
     return residual
 
 
-@inlined
+@pasted
 def sweep_back(stages: Stages, work: Work, y: Array, objective: float, defects: bool, sizes: Array) -> float:
     """The costates and the open-loop part of the step, for the Lagrangian with the multipliers y.
 
@@ -248,10 +252,9 @@ def sweep_back(stages: Stages, work: Work, y: Array, objective: float, defects: 
 
 
 @for_small_stages
-def sweep_forward(
-    n: int, width: int, _: Array, d: Array, stages: Stages, work: Work, change: Array, defects: bool
-) -> None:
+def sweep_forward(n: int, width: int, stages: Stages, work: Work, change: Array, defects: bool) -> None:
     """Complete the step, and its `change` of the rows."""
+    d = scratch(width, work.vectors)
     matrices, spans, step, pivots = stages.matrices, stages.spans, work.step, work.pivots
     for i in range(n):
         d[1, i] = step[0, i]  # the step of the next state; row 0 is that of this stage

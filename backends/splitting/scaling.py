@@ -36,7 +36,7 @@ class Scales(NamedTuple):
 
 @inner
 def observe(stages: Stages, z: Array, scales: Scales, shrink: float) -> None:
-    """Let the sizes follow z. One falls at most to `shrink` times what it was, and not at all if z is zero."""
+    """Let the sizes follow z. One falls at most by the factor `shrink`, and not at all if z is zero."""
     sizes, seen = scales.sizes, scales.seen
     for j in range(len(seen)):
         seen[j] = 0.0

@@ -8,12 +8,12 @@ from ocdsl.compiler.problem import Array
 
 from . import barrier
 from .iteration import iterate
-from .results import COUNTED, Settings
+from .results import Settings
 from .riccati import Work
 from .scaling import Scales
 from .sets import Rows
 from .stages import FIRST_ROW, TEMPLATE, Stages
-from .state import NEWTON, PREDICT, RUNNING, STATE, SWEEP
+from .state import COUNTED, NEWTON, PREDICT, RUNNING, STATE, SWEEP
 from .templates import SIZE
 
 _WORK_BETWEEN_POLLS = 100_000_000
@@ -34,9 +34,10 @@ class Solver:
             product=np.empty((n, width)),
             vectors=np.empty((2, width)),
         )
-        total, heads = int(stages.lookup[-1, FIRST_ROW]), (stages.rows[:, :, SIZE] > 0).sum(axis=1)
-        cones = int(heads[stages.lookup[:-1, TEMPLATE]].sum()) if heads.any() else 0
-        self.rows = Rows(*np.zeros((13, total)), np.empty(total, np.int32), np.empty((cones, 2), np.int64))
+        total, is_head = int(stages.lookup[-1, FIRST_ROW]), stages.rows[:, :, SIZE] > 0
+        cones = int(is_head.sum(axis=1)[stages.lookup[:-1, TEMPLATE]].sum()) if is_head.any() else 0
+        slots, heads = np.empty(total, np.int32), np.empty((cones, 2), np.int64)
+        self.rows = Rows._make([*np.zeros((len(Rows._fields) - 2, total)), slots, heads])
         self.scales = Scales(*np.ones((3, width)), *np.empty((4, len(stages.family))))
         self.inside = barrier.Interior(
             np.empty((2 * total, barrier.SIDE_COLUMNS)),
@@ -45,7 +46,7 @@ class Solver:
             np.empty((cones, 3)),
         )
         self._states = np.zeros(1, dtype=STATE)
-        self.state = self._states[0]
+        self.state, self._counters = self._states[0], self._states.view(np.int64)[: len(COUNTED)]
         self.restart(stages, settings)
         self.state["relaxation"] = 1.6
         self._batch = max(1, _WORK_BETWEEN_POLLS // (count * (width**3 + 400) + total * (width**2 + 100)))
@@ -72,9 +73,9 @@ class Solver:
         while True:
             batch = min(self._batch, limit - int(self.state["age"]))
             iterate(self.stages, self.work, self.rows, self.scales, self.inside, self._states, batch)
-            for name in COUNTED:
-                self.settings.counts[name] += int(self.state[name])
-                self.state[name] = 0
+            for name, done in zip(COUNTED, self._counters.tolist(), strict=True):
+                self.settings.counts[name] += done
+            self._counters[:] = 0
             if self.state["outcome"] != RUNNING or self.state["age"] >= limit or self.settings.monitor.stop:
                 return int(self.state["outcome"])
             self.settings.monitor.update()

@@ -94,7 +94,7 @@ class Layout:
         self.column_share = np.where(self.column_group < source.n, 1.0, 1 / self.mesh.steps)
 
     def at(self, p: Array) -> Discrete:
-        """The model's numbers on this mesh. They are kept until the parameters change, unless they are many."""
+        """The model's numbers on this mesh, kept until the parameters change unless they are many."""
         recent = self._recent
         if recent is None or recent.p.tobytes() != p.tobytes():
             recent = Discrete(self, p.copy())
@@ -139,7 +139,7 @@ class Layout:
 
     @cached_property
     def curved(self) -> bool:
-        """Whether the sets are polyhedra and no epigraph, in which the cost is flat, is among the controls."""
+        """Whether the sets are polyhedra and no control is an epigraph, in which the cost is flat."""
         return self.source.width == self.source.n + self.source.problem.nu and not self.rows[..., KIND].any()
 
     @cached_property

@@ -10,14 +10,13 @@ SWEEP, NEWTON, PREDICT, CORRECT = range(4)
 RUNNING, SOLVED, STALLED, APART, DIVERGED = range(5)
 """The values of `outcome`."""
 
+COUNTED = ("sweeps", "newton_steps", "barrier_steps", "factorisations")
+
 STATE = np.dtype(
     [
+        *((name, np.int64) for name in COUNTED),
         ("move", np.int64),
         ("outcome", np.int64),
-        ("sweeps", np.int64),
-        ("newton_steps", np.int64),
-        ("barrier_steps", np.int64),
-        ("factorisations", np.int64),
         ("age", np.int64),  # steps since the method changed
         ("setbacks", np.int64),  # steps that made little progress; past `patience` the method has stalled
         ("patience", np.int64),

@@ -111,7 +111,9 @@ class Templates:
         step = schemes.step(problem, self.scheme, self.quadrature, index)
         after, gains = step.call([problem.t, self._h, problem.x, problem.u, problem.w, problem.p])
         states = bounds(phase.state_box, problem.states, problem.x)
-        inner = Lowered([*bounds(phase.control_box, problem.controls, problem.u).values(), *states.values()], checked=True)
+        inner = Lowered(
+            [*bounds(phase.control_box, problem.controls, problem.u).values(), *states.values()], checked=True
+        )
         quadratic, increments = lower_stage(problem, lifted.form, gains, self._h, inner)
         lower_path(problem, lifted.form, index, inner, end=False)
         after = ca.vertcat(after, lifted.totals + increments, lifted.constants)

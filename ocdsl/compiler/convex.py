@@ -6,7 +6,7 @@ maxima; affine equalities. `nonconvexities` is the entry point, and it is cached
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -67,7 +67,7 @@ def convex_form(problem: Problem) -> ConvexForm:
 def lower_stage(
     problem: Problem, form: ConvexForm, gains: ca.SX, h: ca.SX, lowered: Lowered
 ) -> tuple[ca.SX, ca.SX]:
-    """The quadratic cost of an interval of length h and what it adds to each total, from what it adds to q."""
+    """An interval's quadratic cost and what it adds to each total, from its length and its gain in q."""
     unknowns = ca.vertcat(problem.x, problem.u, problem.w)
     rules = Lowering(_weighted(form.running_weights, gains), unknowns, lowered, "the cost")
     cost, increments = rules.cost(rules.rows[0]), [ca.SX(0, 1)]
@@ -155,7 +155,7 @@ def _lower_constraint(
     residual: ca.SX,
     unknowns: ca.SX,
     lowered: Lowered,
-    opaque: dict[int, Callable[[ca.SX, Lowering], ca.SX]],
+    opaque: Mapping[int, Callable[[ca.SX, Lowering], ca.SX]],
 ) -> None:
     kind = "equality" if constraint.equality else "constraint"
     rules = Lowering(residual, unknowns, lowered, f"the {kind} {constraint.label}", constraint.label, opaque)

@@ -46,10 +46,14 @@ def test_spellings_of_a_speed_limit(spelling):
     [
         (lambda x: abs(x[0]), lambda x: oc.maximum(x[0], -x[0]), lambda x: x[0] - 2 * oc.minimum(x[0], 0)),
         (lambda x: oc.sqrt(x @ Q @ x), lambda x: oc.norm(oc.vector(x[0], x[0] + x[1]))),
-        (lambda x: oc.norm(x) ** 2, lambda x: x @ x, lambda x: oc.sum(oc.maximum(x, 0) ** 2 + oc.minimum(x, 0) ** 2)),
+        (
+            lambda x: oc.norm(x) ** 2,
+            lambda x: x @ x,
+            lambda x: oc.sum(oc.maximum(x, 0) ** 2 + oc.minimum(x, 0) ** 2),
+        ),
         (lambda x: oc.norm(x, 1), lambda x: oc.norm(oc.vector(x[0] + x[1], x[0] - x[1]), np.inf)),
     ],
-)  # fmt: skip
+)
 def test_spellings_of_a_cost(spellings):
     costs = [solved(plant(lambda x, u, f=f: oc.integral(4 * f(x) + u @ u) / 2)) for f in spellings]
     assert costs == pytest.approx([costs[0]] * len(costs), rel=1e-7)

@@ -17,11 +17,18 @@ def cart(horizon=1.0, bound=None, **ends):
 
 @pytest.mark.parametrize(
     ("name", "scheme"),
-    [("steering", "heun"), ("bryson_denham", "rk4"), ("jacobson_lele", "implicit_euler"), ("mass_chain", "rk4")],
-)  # fmt: skip
+    [
+        ("steering", "heun"),
+        ("bryson_denham", "rk4"),
+        ("jacobson_lele", "implicit_euler"),
+        ("mass_chain", "rk4"),
+    ],
+)
 def test_agrees_with_casadi(name, scheme):
     m = oc.models.load(name)
-    ours, theirs = (m.solve(backend, steps=40, scheme=scheme, tol=1e-9) for backend in ("splitting", "casadi"))
+    ours, theirs = (
+        m.solve(backend, steps=40, scheme=scheme, tol=1e-9) for backend in ("splitting", "casadi")
+    )
     assert ours.status == "optimal"
     assert ours.cost == pytest.approx(theirs.cost, rel=1e-6)
 
@@ -38,11 +45,25 @@ def test_defaults_reach_the_continuous_optimum(name, cost):
 @pytest.mark.parametrize(("floor", "cost"), [(False, 0.01142446), (True, 0.01781435)])
 def test_heat_is_condensed(floor, cost):
     m = oc.models.load("heat", points=50, floor=floor)
-    ours, theirs = (m.solve(name, steps=20, scheme="implicit_euler", tol=1e-10) for name in ("splitting", "casadi"))
+    ours, theirs = (
+        m.solve(name, steps=20, scheme="implicit_euler", tol=1e-10) for name in ("splitting", "casadi")
+    )
     assert ours.stats["form"] == "condensed"
     assert ours.cost == pytest.approx(cost, abs=1e-8)
     assert ours.cost == pytest.approx(theirs.cost, rel=1e-6)
-    assert ours.costate("y")[0] == pytest.approx(theirs.costate("y")[0], abs=1e-5)
+
+
+def test_the_condensed_costate_is_the_gradient_of_the_cost():
+    m, profile = oc.Model("rod", horizon=1.0), np.sin(np.linspace(0.1, 3, 40))
+    y, u = m.state("y", initial=m.parameter("start", profile)), m.control("u", bounds=(-1, 1))
+    m.dynamics(y.dot == 100 * (np.eye(40, k=1) + np.eye(40, k=-1) - 2 * np.eye(40)) @ y + profile * u)
+    m.subject_to(y >= profile / 3)
+    m.minimize(oc.integral(y @ y + u**2))
+    mesh, move = {"steps": 10, "scheme": "implicit_euler"}, 1e-5 * np.cos(np.arange(40))
+    up, down = (m.solve("splitting", **mesh, parameters={"start": profile + d}) for d in (move, -move))
+    solution = m.solve("splitting", **mesh)
+    assert solution.stats["form"] == "condensed"
+    assert solution.costate("y")[0] @ move == pytest.approx((up.cost - down.cost) / 2, rel=1e-4)
 
 
 def test_an_unstable_system_over_a_long_horizon():

@@ -41,7 +41,10 @@ class ConeProgram:
         gram, settings = squares.T @ squares, clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-9
-        hessian, slope = sparse.triu(2 * gram[1:, 1:], format="csc"), self.linear[1 : self.used] + 2 * gram[0, 1:]
+        hessian, slope = (
+            sparse.triu(2 * gram[1:, 1:], format="csc"),
+            self.linear[1 : self.used] + 2 * gram[0, 1:],
+        )
         a = sparse.csc_matrix(-rows[:, 1:])
         found = clarabel.DefaultSolver(hessian, slope, a, rows[:, 0].copy(), self.cones, settings).solve()
         return str(found.status).removeprefix("Almost"), found.obj_val + gram[0, 0] + self.linear[0]
@@ -73,7 +76,11 @@ def random_problem(seed, spread=0):
 
     def mix(rows):
         """Some affine rows: in the model, and at each interval of the program."""
-        c, d, r = rng.normal(size=(rows, n)), rng.normal(size=(rows, nu)) * rng.integers(2), rng.normal(size=rows)
+        c, d, r = (
+            rng.normal(size=(rows, n)),
+            rng.normal(size=(rows, nu)) * rng.integers(2),
+            rng.normal(size=rows),
+        )
         stages = [c @ xs[k] + d @ us[k] - program.constant(r * np.cos(k * h)) for k in range(steps)]
         return c @ x + d @ u - r * oc.cos(m.t), stages
 
@@ -122,10 +129,16 @@ def random_problem(seed, spread=0):
 def agree(seed, spread=0):
     m, options, program, unit = random_problem(seed, spread)
     (status, cost), solution = program.solve(), m.solve("splitting", **options)
-    assert solution.status == {"Solved": "optimal", "PrimalInfeasible": "infeasible"}[status], solution.message
+    assert solution.status == {"Solved": "optimal", "PrimalInfeasible": "infeasible"}[status], (
+        solution.message
+    )
     if solution.success:
         assert solution.cost / unit == pytest.approx(cost, rel=1e-6, abs=1e-6)
-        assert solution.cost / unit - 1e-6 * max(1, cost) <= solution.lower_bound / unit <= cost + 1e-8 * max(1, cost)
+        assert (
+            solution.cost / unit - 1e-6 * max(1, cost)
+            <= solution.lower_bound / unit
+            <= cost + 1e-8 * max(1, cost)
+        )
     return status
 
 
