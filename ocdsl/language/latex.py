@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .declarations import Declaration, Statement
-from .expr import Expr, Has, Variable
+from .expr import Expr, Variable
 from .latex_names import array, listed, number, sized, subscripted, symbol, words
 from .model import SHORTEST_DURATION, Model
 
@@ -231,8 +231,6 @@ class _Printer:
         def operand(index: int, binding: int = _LOGIC) -> str:
             return self._operand(args[index], depth, binding)
 
-        if op == "eq" and isinstance(args[0], Variable) and args[1].flags & (Has.DOT | Has.NEXT):
-            args = args[::-1]  # Python hands x.dot == v to v first, since its class is the more derived
         if op in _INFIX:
             binding = _LOGIC if op in ("and", "or") else _RELATION
             return f"{operand(0, binding + 1)} {_INFIX[op]} {operand(1, binding + 1)}", binding
