@@ -27,7 +27,7 @@ _ENDINGS = {
     -13: (Status.failed, "the model or one of its derivatives is not a number"),
 }
 _STOPPED, _BAD_OPTION = 5, -12
-_FEASIBLE, _SADDLE = 1e-8, 1e-6
+_FEASIBLE, _FAR, _SADDLE = 1e-8, 1e-2, 1e-6
 _FADING, _LEAST_DAMPING, _LARGE = 0.6, 1e-3, 2000
 
 
@@ -83,7 +83,7 @@ class Run:
     def __init__(self, nlp: Nlp, settings: Settings, start: Array) -> None:
         self.nlp, self.monitor, self.y = nlp, settings.monitor, start.copy()
         self.iterations, self.best, self.lowest = 0, start, np.inf
-        self._saddle = False
+        self._saddle, self._patience = False, settings.patience
         self.error: BaseException | None = None
         # With no multipliers yet the Hessian may be zero, and MUMPS fills a large singular matrix completely.
         self._damping = max(
@@ -110,7 +110,8 @@ class Run:
         if mode == 0 and violation < _FEASIBLE and self.values[0] == objective < self.lowest:
             self.best, self.lowest = self.y.copy(), objective
         self.monitor.update()
-        return self.error is None and not self.monitor.stop
+        lost = iteration >= self._patience and (mode != 0 or violation > _FAR)
+        return self.error is None and not lost and not self.monitor.stop
 
     def result(self, code: int, point: Iterate) -> Result:
         if self.error is not None:
@@ -119,7 +120,7 @@ class Run:
             raise ModelError("IPOPT cannot use these solver_options; a linear solver may not be installed.")
         status, message = _ENDINGS.get(code, (Status.failed, f"IPOPT stopped with code {code}"))
         if code == _STOPPED:
-            message = f"stopped by {self.monitor.why}"
+            message = f"stopped by {self.monitor.why}" if self.monitor.stop else "IPOPT made no headway"
         if status in (Status.failed, Status.infeasible) and self.lowest < np.inf:
             return Result(Status.feasible, message, Iterate(self.best), self.iterations)
         return Result(status, message, point, self.iterations, self._saddle)

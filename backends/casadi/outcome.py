@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,6 +23,8 @@ class Settings:
     tol: float = 1e-9
     feasibility_tol: float = DEFAULT_FEASIBILITY_TOL
     max_iterations: int = 1000
+    patience: float = math.inf
+    """The iterations after which IPOPT gives up if it is still far from meeting the constraints."""
     near: bool = False
     """Whether the start is close to the solution, so that the barrier can start small."""
     adaptive: bool = False

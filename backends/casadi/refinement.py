@@ -125,9 +125,9 @@ def _ranges(solved: Solved, scales: Scales) -> Scales:
 
 
 def _met(errors: list[Errors], controls: bool) -> bool:
-    """Without `controls`, the cost has settled, and the states may be somewhat less accurate than it."""
+    """The states' errors are cautious estimates. Without `controls`, the cost has settled already."""
     worst = np.max([[e.dynamics.max(), e.violation.max(), e.control.max()] for e in errors], axis=0)
-    return bool((worst <= ((1, 1, 1) if controls else (30, 1, math.inf))).all())
+    return bool((worst <= ((5, 1, 1) if controls else (30, 1, math.inf))).all())
 
 
 def _objection(runner: Runner, solved: Solved, errors: list[Errors], cost_tol: float) -> Check | None:

@@ -22,7 +22,9 @@ from .sampling import branches
 LOWEST, HIGHEST = 3, 8
 """The degrees of an interval."""
 _NARROW, _NARROWEST = 2e-3, 1e-9
-_OVERSHOOT = 100
+_OVERSHOOT, _LAYER = 100, 1e6
+_MARGIN = 2.5
+"""Violations that are nearly too large are mended along with the others, to save a round."""
 _MOST_BREAKS = 400
 
 
@@ -123,7 +125,8 @@ def _switches(
                 (right[a - 1] if run[0] % 2 else left[a]),
                 (left[b] if run[-1] % 2 else right[b - 1]),
             )
-            widest = 3 if kinds.linear[j] or kinds.limited[j] else 0  # the others are seldom in a hurry
+            # A curved control that turns quickly looks the same, until the mesh is fine.
+            widest = 3 if kinds.linear[j] or (kinds.limited[j] and nodes[b] - nodes[a] < 0.02) else 0
             if b - a > widest or abs(after - before) < max(0.15 * span, 0.5 * np.abs(changes[run]).sum()):
                 continue
             if a > 0 and b < len(widths) or a == b:
@@ -166,13 +169,17 @@ def _next_phase(
             cuts.append(at)
     intervals: dict[float, tuple[int, int]] = {}
     for k, (degree, order) in enumerate(zip(grid.degrees_of(phase), grid.orders[phase], strict=True)):
-        ratios = errors.dynamics[k], violation[k], control[k]
+        ratios = errors.dynamics[k], _MARGIN * violation[k], control[k]
         pieces, new_degree, new_order = _improve(int(degree), int(order), *ratios, bool(rough[k]))
         # A polynomial overshoots at a jump, however narrow its interval; a constant cannot.
         if nodes[k + 1] - nodes[k] < _NARROW * pieces and (order == 0 or errors.overshoot[k] > _OVERSHOOT):
             new_order = 0
         pieces = pieces if nodes[k + 1] - nodes[k] > pieces * _NARROWEST else 1
-        for start in np.linspace(nodes[k], nodes[k + 1], pieces + 1)[:-1].tolist():
+        starts = np.arange(pieces) / pieces
+        if pieces > 1 and errors.dynamics[k] > _LAYER and k in (0, len(nodes) - 2):  # a boundary layer
+            layer = 0.2 ** np.arange(1, 5)
+            starts = np.append(0.0, layer if k == 0 else 1 - layer)
+        for start in (nodes[k] + (nodes[k + 1] - nodes[k]) * starts).tolist():
             intervals[start] = new_degree, new_order
     for at in cuts:
         starts = np.array([*sorted(intervals), 1.0])

@@ -115,7 +115,7 @@ def _attempts(
         most = min(most, _SECOND_OPINION_ITERATIONS) if any(r.sound for r in found) else most
         return runner.run_fenced(grid, guess, sizes, slow=slow, max_iterations=most, **changes)
 
-    yield (first := attempt(coarse, start, scales, _QUICK, adaptive=True))
+    yield (first := attempt(coarse, start, scales, _QUICK, adaptive=True, patience=_QUICK // 2))
     middle, fine = plan.first_grid(problem, 1, p), plan.first_grid(problem, 2, p)
     if _polyhedral(problem) and first.outcome.status is Status.infeasible:
         yield runner.run(fine, start, scales)
@@ -154,9 +154,9 @@ def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined
             seen.append(solved.cost)
             results.append(finish(runner, plan, solved))
             if results[-1].sound:
-                # A problem that resists the first start tends to have several optima, and a symmetric
-                # start may end on a saddle, so look a bit further.
-                further = _SECOND_OPINIONS if count > near else int(solved.outcome.saddle and not near)
+                # A problem that resists two starts tends to have several optima, and a symmetric start
+                # may end on a saddle, so look a bit further.
+                further = _SECOND_OPINIONS if count > near + 1 else int(solved.outcome.saddle and count == 0)
                 patience = min(patience, count + further)
         elif not solved.converged:
             failures.append(solved)
@@ -168,6 +168,10 @@ def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined
     if usable:
         return min(usable, key=lambda r: (not r.sound, r.broke_down, r.solved.cost))
     failures += [result.solved for result in results]
+    # What is feasible only on a coarser mesh than the user's is no answer.
+    failures = [
+        s if plan.reached(s) or not s.success else s.ended(Status.failed, s.outcome.message) for s in failures
+    ]
     return Refined(_explained(runner, failures, defined(problem, start, scales, p), scales))
 
 
