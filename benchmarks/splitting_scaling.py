@@ -84,5 +84,5 @@ if __name__ == "__main__":
     if len(sys.argv) == 3:
         one_size(sys.argv[1], int(sys.argv[2]))
     else:
+        growth()  # first: a child starts with its parent's peak of memory
         against_peers()
-        growth()

@@ -4,7 +4,8 @@ Every solve starts cold. The backend's time has its scaling, factorisations and 
 its set-up and solve; neither has the assembly of the matrices. The whole of ``m.solve`` adds the core's
 checks of the request and its audit of the answer. A peer gets its better form, its better linear solver,
 and the loosest tolerance that brings cost and feasibility within 1e-6. A dash means that it had not reached
-that accuracy when one run took ten times as long as the fastest peer. Needs piqp, clarabel and osqp.
+that accuracy when one run took ten times as long as the fastest peer, or a second. Ours has tol=1e-6.
+Needs piqp, clarabel and osqp.
 """
 
 from __future__ import annotations
@@ -77,7 +78,7 @@ def race(statement: Statement, steps: int, cost: float) -> dict[str, float]:
     times = {"PIQP": timed(partial(peers.with_piqp, kkt="sparse_multistage"), staged, cost, 5.0)}
     for name in ("PIQP", "Clarabel", "OSQP", "IPOPT"):
         for qp in forms:
-            patience = min(10 * min(times.values()), 2.0)
+            patience = min(10 * min(times.values()), 1.0)
             make = {"PIQP": peers.with_piqp, "Clarabel": peers.with_clarabel, "IPOPT": peers.with_ipopt}.get(
                 name
             )
@@ -90,14 +91,13 @@ def main() -> None:
     rows, ratios = [], {100: [], 1000: [], 10_000: []}
     for name, (model, statement) in cases().items():
         for steps, found in ratios.items():
-            solve = partial(model.solve, "splitting", steps=steps, scheme="euler")
-            solution, repeats = solve(), 150 if steps == 100 else 7
-            assert solution.status == "optimal", solution.message
-            job = prepare(model, "splitting", steps=steps, scheme="euler")
-            whole, ours = (
-                best_time(solve, repeats),
-                best_time(partial(job.backend.solve, job.problem, job.request), repeats),
-            )
+            mesh, repeats = {"steps": steps, "scheme": "euler"}, 150 if steps == 100 else 7
+            solution = model.solve("splitting", **mesh)
+            solve = partial(model.solve, "splitting", **mesh, tol=1e-6)
+            assert solve().status == "optimal" and abs(solve().cost - solution.cost) <= 1e-6 * solution.cost
+            job = prepare(model, "splitting", **mesh, tol=1e-6)
+            ours = best_time(partial(job.backend.solve, job.problem, job.request), repeats)
+            whole = best_time(solve, repeats)
             times = race(statement, steps, solution.cost)
             found.append(min(times.values()) / np.array([ours, whole]))
             cells = [1e3 * seconds if np.isfinite(seconds) else "-" for seconds in times.values()]

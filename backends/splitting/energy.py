@@ -12,6 +12,7 @@ from ocdsl.compiler.problem import Array
 from ocdsl.compiler.trajectory import Arc, Trajectory
 
 from . import energy_kernels as kernels
+from .energy_states import eliminate_states, roll_back, roll_out
 from .results import Result, Settings
 from .stages import LOWER, MATRIX, OFFSET, UPPER, VECTOR, WEIGHT, Discrete
 
@@ -32,7 +33,7 @@ class Energy:
         unbounded = (rows[:, LOWER] == -np.inf) & (rows[:, UPPER] == np.inf)
         size, rank = (len(stages.lookup) - 2) * (width - n), len(self.wanted)
         self.sets = kernels.Sets(np.empty((rank, size)), self.wanted.copy(), *np.empty((4, size)))
-        self.constant, growth = kernels.eliminate_states(stages, self.ends.copy(), self.sets)
+        self.constant, growth = eliminate_states(stages, self.ends.copy(), self.sets)
         self.suitable = bool((fixed | unbounded).all() and (rows[:, WEIGHT] == np.inf).all())
         self.suitable &= bool(np.isfinite(self.constant)) and not len(stages.free)
         self.suitable &= growth <= _MOST_GROWTH * np.abs(self.ends).max(initial=0)
@@ -112,7 +113,7 @@ class Energy:
     def _roll_out(self, v: Array) -> tuple[Trajectory, float]:
         source, t = self.discrete.layout.source, self.discrete.t
         x, u = np.empty((len(t), source.n)), np.empty((len(t), source.problem.nu))
-        kernels.roll_out(self.stages, self.sets, v, x, u)
+        roll_out(self.stages, self.sets, v, x, u)
         miss = np.abs(self.ends @ x[-1] - self.wanted).max(initial=0)
         return Trajectory((Arc(t.copy(), x, u),), np.zeros(0), source.scheme, source.quadrature), float(miss)
 
@@ -124,7 +125,7 @@ class Energy:
         def costate() -> Array:
             rows = np.zeros((len(stages.lookup) - 1, stages.n))
             rows[-1] = last
-            kernels.roll_back(stages, rows)
+            roll_back(stages, rows)
             return rows
 
         cost = self.constant + float(np.einsum("i,i", v, v)) / 2

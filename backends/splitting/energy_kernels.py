@@ -13,7 +13,6 @@ import numpy as np
 from ocdsl.compiler.problem import Array
 
 from .native import inner, kernel
-from .stages import FIRST_ROW, LOWER, MATRIX, OFFSET, TEMPLATE, UPPER, VECTOR, Stages
 
 _CHUNK = 512  # controls; a chunk of every array fits in the fastest cache
 
@@ -27,65 +26,6 @@ class Sets(NamedTuple):
     upper: Array
     centre: Array
     unit: Array
-
-
-@kernel
-def eliminate_states(stages: Stages, adjoint: Array, sets: Sets) -> tuple[float, float]:
-    """Fill the sets, given the end conditions ``adjoint @ x = sets.target``. The basis is still raw.
-
-    Returns the cost at v = 0, which is NaN if a control has no weight, and how far the adjoint grew.
-    """
-    lookup, matrices, vectors, n = stages.lookup, stages.matrices, stages.vectors, stages.n
-    basis, target, lower, upper, centres, units = sets
-    width, last = matrices.shape[2], len(lookup) - 2
-    cost, growth, row = vectors[lookup[last, VECTOR], n + width], 0.0, np.empty(n)
-    for k in range(last - 1, -1, -1):
-        template, matrix, vector = lookup[k, TEMPLATE], lookup[k, MATRIX], lookup[k, VECTOR]
-        first = k * (width - n) - n
-        cost += vectors[vector, n + width]
-        for j in range(n, width):
-            weight, slope = matrices[matrix, n + j, j], vectors[vector, n + j]
-            if not weight > 0:
-                return np.nan, 0.0
-            centres[first + j], units[first + j] = -slope / weight, 1 / np.sqrt(weight)
-            lower[first + j], upper[first + j] = -np.inf, np.inf
-            cost += slope * centres[first + j] / 2
-        for r in range(lookup[k + 1, FIRST_ROW] - lookup[k, FIRST_ROW]):
-            j, at = stages.spans[template, n + width + r, 0], n + width + 1 + 4 * r
-            factor = matrices[matrix, n + width + r, j]
-            if factor == 0:
-                return np.nan, 0.0
-            offset, inverse = (
-                vectors[vector, at + OFFSET] + factor * centres[first + j],
-                1 / (factor * units[first + j]),
-            )
-            a, b = (
-                (vectors[vector, at + LOWER] - offset) * inverse,
-                (vectors[vector, at + UPPER] - offset) * inverse,
-            )
-            lower[first + j] = max(lower[first + j], a if factor > 0 else b)
-            upper[first + j] = min(upper[first + j], b if factor > 0 else a)
-            if not lower[first + j] <= upper[first + j]:
-                return np.nan, 0.0
-        for i in range(len(target)):
-            drift = 0.0
-            for a in range(n):
-                row[a] = adjoint[i, a]
-                drift += row[a] * vectors[vector, a]
-            for j in range(width):
-                total = 0.0
-                for a in range(n):
-                    total += row[a] * matrices[matrix, a, j]
-                if j < n:
-                    adjoint[i, j], growth = total, max(growth, abs(total))
-                else:
-                    basis[i, first + j] = total * units[first + j]
-                    drift += total * centres[first + j]
-            target[i] -= drift
-    for i in range(len(target)):
-        for a in range(n):
-            target[i] -= adjoint[i, a] * stages.start[a]
-    return cost, growth
 
 
 @inner
@@ -266,30 +206,3 @@ def ascend(sets: Sets, multipliers: Array, v: Array) -> tuple[float, int]:
         else:
             damping *= 30
     return np.nan, steps
-
-
-@kernel
-def roll_out(stages: Stages, sets: Sets, v: Array, x: Array, u: Array) -> None:
-    lookup, matrices, vectors, n, m = stages.lookup, stages.matrices, stages.vectors, stages.n, u.shape[1]
-    for i in range(n):
-        x[0, i] = stages.start[i]
-    for k in range(len(x) - 1):
-        matrix, vector = lookup[k, MATRIX], lookup[k, VECTOR]
-        for j in range(m):
-            u[k, j] = u[k + 1, j] = sets.centre[k * m + j] + sets.unit[k * m + j] * v[k * m + j]
-        for i in range(n):
-            total = vectors[vector, i]
-            for j in range(m):
-                total += matrices[matrix, i, n + j] * u[k, j]
-            for j in range(n):
-                total += matrices[matrix, i, j] * x[k, j]
-            x[k + 1, i] = total
-
-
-@kernel
-def roll_back(stages: Stages, costate: Array) -> None:
-    """Fill the costates from the last one."""
-    for k in range(len(costate) - 2, -1, -1):
-        for j in range(stages.n):
-            for i in range(stages.n):
-                costate[k, j] += costate[k + 1, i] * stages.matrices[stages.lookup[k, MATRIX], i, j]
