@@ -1,4 +1,4 @@
-"""What the planning backend reaches on the reference problems, by each method. It takes about a minute."""
+"""What the planning backend reaches on the reference problems, by each method. It takes minutes."""
 
 from __future__ import annotations
 
@@ -31,6 +31,8 @@ BACKENDS = ("planning:sop", "planning:sopms", "planning", "planning+casadi")
 
 
 def cost(model: oc.Model, backend: str, options: dict[str, object]) -> str:
+    if backend.endswith("casadi") and model.compile().nx > 100:
+        return "not run"  # the table would wait on IPOPT, and the plan is already at the optimum
     solution = model.solve(backend, **options)
     return f"{solution.cost:.7g}" if solution.success else str(solution.status)
 

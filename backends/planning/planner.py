@@ -10,6 +10,7 @@ from ocdsl.backend import Candidate, Request, Status
 from ocdsl.compiler.clock import compiling
 from ocdsl.compiler.mesh import uniform_mesh
 from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.structure import structure
 
 from .calibration import EQUALITY_TOL, REFINED_EQUALITY_TOL, Limits, calibrate
 from .defaults import default_budget, default_discretisation, too_coarse
@@ -87,7 +88,8 @@ def _plan_on(problem: Problem, request: Request[PlanningOptions], steps: int, sc
     search.run()
     if refining and not search.whole.enumerated:
         starts = np.array([found.point for found in (search.best, *search.found)])
-        refine(progress, starts, calibration.cost_scale, allowance, search.tol, request.seed)
+        smooth = structure(problem).smooth and not program.constrained
+        refine(progress, starts, calibration.cost_scale, allowance, search.tol, request.seed, smooth)
         if not (nearest := rollouts.best).feasible and not constants.bounds_violation:
             tolerance = limits.impose(rollouts, request.feasibility_tol, EQUALITY_TOL)
             rollouts(nearest.point)

@@ -18,7 +18,8 @@ from .progress import Progress
 
 MAX_AXES = 1000
 """A run keeps a square matrix; past this size it could neither learn it nor afford it."""
-MAX_RUNS = 32
+FEW_RUNS, MANY_RUNS = 8, 32
+"""Constraints, kinks and jumps hide basins from the tree, so a problem that has them gets many runs."""
 NEAR, FAR = 0.1, 0.8
 """The first spread of the run from the best plan, and of the others, which may leave their basins."""
 FEASIBLE_SHARE = 0.2
@@ -81,7 +82,7 @@ def _smooth_shape(time: Array, column: Array) -> Array:
 
 
 def refine(
-    progress: Progress, starts: Array, cost_scale: float, allowance: int, tol: float, seed: int
+    progress: Progress, starts: Array, cost_scale: float, allowance: int, tol: float, seed: int, smooth: bool
 ) -> None:
     """Spend at most `allowance` rollouts around some points, the best first. Finite sets stay fixed."""
     rollouts, table = progress.rollouts, progress.rollouts.table
@@ -89,7 +90,7 @@ def refine(
     if not 0 < (n := len(free)) <= MAX_AXES:
         return
     strategy, random = _Strategy(n), np.random.default_rng(seed)
-    count = int(np.clip(allowance // (20 * n * n), 1, MAX_RUNS))
+    count = int(np.clip(allowance // (20 * n * n), 1, FEW_RUNS if smooth else MANY_RUNS))
     shape = _smooth_shape(table.row[free] / len(table.addresses), table.column[free])
     runs = _Runs(starts[np.arange(count) % len(starts)], free, shape)
     runs.mean[2::2] = math.pi * random.random(runs.mean[2::2].shape)  # these owe nothing to the tree
