@@ -49,11 +49,13 @@ def refusals(problem: Problem, request: Request[Any], smoothing: float | None) -
         reasons.append("the horizon is infinite; give a finite one, or use the hjb backend")
     found = structure(problem)
     if smoothing is None and (jumps := found.boundary_jumps + found.running_jumps):
-        other = "planning" if found.running_jumps else "nomad"
+        other = (
+            "'planning' or 'hjb' (nomad takes jumps at instants only)" if found.running_jumps else "'nomad'"
+        )
         reasons.append(
-            f"the cost or a constraint jumps at {quote(jumps[0])}, where derivatives say nothing; use "
-            f"backend={other!r}, or smoothing=75 (larger is sharper) to solve a smoothed model"
-            + (" (nomad takes jumps at instants only)" if found.running_jumps else "")
+            f"the cost or a constraint jumps at {quote(jumps[0])}, where derivatives say nothing; use the "
+            f"backend {other}, or smoothing=75 (larger is sharper) to solve a smoothed model. If the pieces "
+            "join up, write them with abs, maximum or minimum"
         )
     elif problem.ns:
         stated = problem if smoothing is None else smoothed(problem, smoothing)

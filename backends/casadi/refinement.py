@@ -92,7 +92,11 @@ def refine(
                 break
             continue
         finer = _solve_finer(runner, solved, grid, scales, pinned)
-        if not finer.converged:
+        # An unfinished solve will do in the early rounds, or after a finished one.
+        if not (
+            finer.converged
+            or (finer.success and (solved.converged or len(rounds) < _PATIENCE) and not runner.stop)
+        ):
             if runner.stop:
                 return Refined(solved, f"refinement was stopped by {monitor.why}")
             result = _short(runner, rounds, f"on a finer mesh {finer.outcome.message}")
@@ -161,12 +165,14 @@ def _solve_finer(runner: Runner, coarse: Solved, grid: Grid, scales: Scales, pin
         (still, {"near": True, "max_iterations": 150}),
         (still, {"adaptive": True, "damping": 1.0, "max_iterations": 300}),
     ]
+    attempts = []
     for count, (grid, changes) in enumerate(tries):
         run = runner.run_fenced if count or coarse.fenced else runner.run
-        finer = run(grid, coarse.trajectory, scales, pinned=pinned, **changes)
-        if finer.converged or runner.stop:
-            break
-    return finer
+        attempts.append(run(grid, coarse.trajectory, scales, pinned=pinned, **changes))
+        if attempts[-1].converged or runner.stop:
+            return attempts[-1]
+    # In a flat valley the solver may run out of iterations at a point that is good enough to go on from.
+    return min(attempts[1:], key=lambda solved: (not solved.success, solved.cost))
 
 
 def subdivide(runner: Runner, solved: Solved, tol: float, most_steps: int) -> Refined:

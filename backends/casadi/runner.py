@@ -122,7 +122,12 @@ class Runner:
         limits = fence(self.problem, start, scales, self.p, slow)
         solved = self.run(grid, start, scales, within=limits, **changes)
         if limits and solved.success and limits.touches(solved.trajectory):
-            free = changes | {"near": True, "adaptive": False, "damping": 0.0, "max_iterations": 200}
+            free: dict[str, Any] = changes | {
+                "near": True,
+                "adaptive": False,
+                "damping": 0.0,
+                "max_iterations": 200,
+            }
             released = self.run(grid, solved.trajectory, scales, **free)
             # If only the fence holds a coarse mesh together, a finer one may do without it.
             return released if released.success else replace(solved, fenced=True)

@@ -109,7 +109,7 @@ def test_rayleigh_with_a_mixed_constraint():
     m.subject_to(u + y / 6 <= 0)
     m.minimize(oc.integral(y**2 + u**2))
     sol = m.solve("casadi")
-    assert sol.check.ok and sol.cost == pytest.approx(44.80444, rel=2e-6)  # Betts
+    assert sol.check.ok and sol.cost == pytest.approx(44.80444, rel=2e-6)
 
 
 def test_the_shortest_way_around_a_disc():
@@ -175,3 +175,27 @@ def test_a_tighter_tolerance_is_met():
     sol = oc.models.load("hypersensitive", horizon=50.0).solve("casadi", tol=1e-9)
     exact = oc.models.load("hypersensitive", horizon=50.0).solve("casadi", steps=3000, scheme="radau")
     assert sol.status == "optimal" and sol.cost == pytest.approx(exact.cost, rel=1e-8)
+
+
+def test_the_free_flying_robot_switches_off_between_its_burns():
+    m = oc.Model("free-flying robot", horizon=12.0)
+    x = m.state("x", initial=[-10, -10, math.pi / 2], final=0)
+    v, thrust = m.state("v", initial=[0, 0, 0], final=0), m.control("thrust", size=2, bounds=(-1, 1))
+    push, turn = thrust[0] + thrust[1], 0.2 * (thrust[0] - thrust[1])
+    m.dynamics(x.dot == v, v.dot == oc.vector(push * oc.cos(x[2]), push * oc.sin(x[2]), turn))
+    m.minimize(oc.integral(oc.norm(thrust, 1)))
+    sol = m.solve("casadi")
+    assert sol.check.ok and sol.cost == pytest.approx(7.9101471, rel=1e-6)
+
+
+def test_a_treatment_whose_virus_count_must_not_go_negative():
+    m = oc.Model("immunology", horizon=50.0)
+    cells, virus = m.state("T", initial=400), m.state("V", initial=3)
+    boost, block = m.control("boost", bounds=(0, 0.02)), m.control("block", bounds=(0, 0.9))
+    m.dynamics(
+        cells.dot == 2 - 1.5 * virus / (14 + virus) + (boost - 0.002 - 2.5e-4 * virus) * cells,
+        virus.dot == 30 * (1 - block) * virus / (1 + virus) - 0.007 * virus * cells,
+    )
+    m.maximize(oc.integral(cells - 2.5e5 * boost**2 - 75 * block**2))
+    sol = m.solve("casadi")
+    assert sol.check.ok and sol.cost == pytest.approx(29514.4477, rel=1e-6)

@@ -104,6 +104,13 @@ def test_native_code_gives_the_interpreters_answer(monkeypatch):
     )
 
 
+def test_a_long_mesh_and_a_wide_model():
+    long = oc.models.load("orbit_raising").solve("casadi", steps=2500, scheme="radau")
+    assert long.status == "optimal" and long.cost == pytest.approx(1.5252777, abs=1e-6)
+    wide = oc.models.load("heat", points=50, floor=True).solve("casadi", steps=20, scheme="implicit_euler")
+    assert wide.status == "optimal" and wide.cost == pytest.approx(0.01781435, abs=1e-8)
+
+
 def test_steps_alone_keeps_the_mesh():
     sol = oc.models.load("goddard").solve("casadi", steps=50)
     arc = sol.trajectory.arcs[0]

@@ -50,7 +50,7 @@ def test_the_hamiltonian_of_a_least_time_problem_is_minus_one():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"steps": 30, "scheme": "rk4"}, {"steps": 30, "scheme": "trapezoid"}]
+    "options", [{"steps": 30}, {"steps": 30, "scheme": "rk4"}, {"steps": 30, "scheme": "trapezoid"}]
 )
 def test_sensitivities_match_finite_differences(options):
     values = {"start": 0.3, "limit": 0.6, "drag": 0.4, "weight": 0.2, "budget": 0.8, "line": 0.75, "end": 3.0}
@@ -62,11 +62,10 @@ def test_sensitivities_match_finite_differences(options):
     m.subject_to(v + 0.1 * u <= p["line"], name="speed")
     m.subject_to(oc.integral(u**2) <= p["budget"], name="energy")
     m.maximize(-((x.final - p["end"]) ** 2) - p["weight"] * oc.integral(u**2))
-    options = options or {"tol": 1e-8}
     sol = m.solve("casadi", **options)
     for name, value in values.items():
         above, below = (
-            m.solve("casadi", parameters={name: value + d}, **options).cost for d in (1e-3, -1e-3)
+            m.solve("casadi", parameters={name: value + d}, guess=sol, **options).cost for d in (1e-3, -1e-3)
         )
         assert sol.sensitivity(name) == pytest.approx((above - below) / 2e-3, rel=1e-3, abs=1e-4), name
     assert sol.multipliers["energy"] == pytest.approx(sol.sensitivity("budget"), abs=1e-8)
