@@ -8,7 +8,7 @@ from ocdsl.backend import Backend, Candidate, Feedback, Fit, Request
 from ocdsl.compiler.problem import Array, Problem
 
 from .options import HjbOptions
-from .scope import has_start, refusals
+from .scope import refusals
 
 
 class HjbBackend(Backend[HjbOptions]):
@@ -30,10 +30,8 @@ class HjbBackend(Backend[HjbOptions]):
     def fit(self, problem: Problem) -> Fit:
         if problem.infinite:
             return Fit(90, "the horizon is infinite")
-        if not has_start(problem, problem.defaults):
-            lower, upper = problem.initial.at(problem.defaults)
-            if (lower == upper).any() or problem.constraints:
-                return Fit(10, "it gives a feedback law, but does not choose the free part of the start")
+        first, last = problem.initial.at(problem.defaults)
+        if not (first == last).any():
             return Fit(90, "the model has no start, so its answer is a feedback law")
         return Fit(30 if problem.nx <= 3 else 10, "a grid finds the global optimum in few states")
 

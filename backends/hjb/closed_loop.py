@@ -36,7 +36,9 @@ class Path:
         self.soonest = math.inf
         """When it could have been at its target, if it was made to take longer."""
         self.escape: str | None = None
-        """Where it left the domain, or found no move."""
+        """Where it left the domain."""
+        self.lost = False
+        """Whether it came to a state from which no move is a number."""
         grid, count = feedback.bellman.grid, len(start)
         room = np.where(bounded, _OVERSHOOT, 1e-6) * grid.spacing[:count]
         room[:, grid.periodic[:count]] = np.inf
@@ -50,7 +52,7 @@ class Path:
         """Take a step. False if the path cannot go on."""
         move, feedback = choice.moves[0], self.feedback
         if not math.isfinite(choice.values[0]):
-            self.escape = "a state where the model is not a number under any control"
+            self.lost = True
             return False
         self.points.append(move[None, ARRIVAL:])
         self.times.append(self.times[-1] + h)
@@ -73,6 +75,20 @@ class Path:
         return self.extend(
             bellman.minimise(table, 0.0, h, self.points[-1], start=FROZEN, controls=controls), h
         )
+
+
+def best_start(feedback: GridFeedback, first: Array, last: Array) -> tuple[Array, float]:
+    """The state of least value between two corners, and that value. A rate limit leaves a start half free."""
+    lower, upper = np.clip(first, *feedback.domain), np.clip(last, *feedback.domain)
+    free = lower < upper
+    count = max(5, int(1000 ** (1 / max(free.sum(), 2))))
+    for _ in range(4 if free.any() else 1):
+        lines = [np.linspace(a, b, count if a < b else 1) for a, b in zip(lower, upper, strict=True)]
+        points = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(lines))
+        values = feedback.value(points, 0.0)
+        start, step = points[values.argmin()], (upper - lower) / (count - 1)
+        lower, upper = np.maximum(lower, start - step), np.minimum(upper, start + step)
+    return start, float(values.min())
 
 
 def follow_finite(path: Path) -> Path:
@@ -124,7 +140,11 @@ def _closest(path: Path, plan: Plan, control: Array, fraction: float) -> float:
     assert approach is not None
     held = replace(approach.controls, finite=np.append(np.ones(len(control), dtype=bool), False))
     held = replace(held, seeds=np.append(control, fraction)[None, None])
-    insistent = replace(approach, controls=held, constants=plan.constants(arrival_price=plan.knobs.price))
+    insistent = replace(
+        approach,
+        controls=held,
+        constants=plan.constants(arrival_price=3 * plan.knobs.arrival_price),
+    )
     return float(
         insistent.minimise(path.feedback.tables.planned[0], 0.0, plan.h, path.points[-1]).controls[0, -1]
     )

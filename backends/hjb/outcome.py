@@ -14,7 +14,14 @@ from ocdsl.compiler.rows import RowFunction
 from ocdsl.compiler.trajectory import Trajectory
 from ocdsl.results.audit import audit
 
-from .closed_loop import Path, follow_discounted, follow_finite, follow_in_equal_steps, follow_to_target
+from .closed_loop import (
+    Path,
+    best_start,
+    follow_discounted,
+    follow_finite,
+    follow_in_equal_steps,
+    follow_to_target,
+)
 from .feedback import GridFeedback
 from .form import Kind
 from .options import HjbOptions
@@ -61,74 +68,82 @@ class Verdict:
         return {Status.optimal: 0, Status.feasible: 1}.get(self.candidate.status, 2), self.offset_cells
 
 
-def judge(problem: Problem, request: Request[HjbOptions], attempt: Attempt, start: Array | None) -> Verdict:
+def judge(problem: Problem, request: Request[HjbOptions], attempt: Attempt) -> Verdict:
     plan, feedback = attempt.plan, attempt.feedback
-    nodes = f"{' x '.join(map(str, plan.grid.shape))} nodes"
-    message = f"Solved on {nodes}" + ("." if start is not None else ", with no start to follow the law from.")
-    candidate = Candidate(
-        Status.optimal, message, None, None, attempt.method, stats=_stats(attempt), feedback=feedback
-    )
-    if start is None:
+    stats, message = _stats(attempt), f"Solved on {_nodes(plan)}."
+    candidate = Candidate(Status.optimal, message, method=attempt.method, stats=stats, feedback=feedback)
+    first, last = problem.initial.at(request.p)
+    if not np.any(first == last):
+        candidate = replace(candidate, message=f"{message[:-1]}, with no start to follow the law from.")
         return Verdict(_with_doubts(candidate, [attempt.shortfall]), np.zeros((2, problem.nx), dtype=bool))
 
-    value = float(feedback.value(start[None], 0.0)[0])
-    candidate = replace(candidate, stats={**candidate.stats, "value": problem.sign * value})
-    bounds, sides = problem.phases[0].state_box.at(request.p), feedback.domain
-    bounded = np.array([sides[0] <= bounds[0], sides[1] >= bounds[1]])
+    start, value = best_start(feedback, first, last)
+    stats["value"] = problem.sign * value
+    (lower, upper), bounds = feedback.domain, problem.phases[0].state_box.at(request.p)
+    bounded = np.array([lower <= bounds[0], upper >= bounds[1]])
     path = _follow(problem, request, attempt, start, bounded)
-    crowded = _near_sides(plan, path.states) & ~bounded
+    pushed = np.array([(start <= lower) & (first < lower), (start >= upper) & (last > upper)])
+    verdict = Verdict(candidate, (_near_sides(plan, path.states) & ~bounded) | pushed)
+    # An infinite value on a fine grid is the nearest that this method comes to proving infeasibility.
+    hopeless = value == math.inf and min(plan.grid.shape) >= _FINE and not attempt.shortfall
 
-    def failure(reason: str, hopeless: bool = True) -> Candidate:
-        if hopeless and value == math.inf and min(plan.grid.shape) >= _FINE and not attempt.shortfall:
-            reason = f"Within the domain, the grid finds no way to meet the constraints. {reason}"
-            return replace(candidate, status=Status.infeasible, message=reason)
-        return replace(candidate, status=Status.failed, message=reason)
-
-    refine = f"A grid finer than {nodes} may help."
+    if path.lost:
+        return _failed(verdict, f"At t = {path.times[-1]:.4g}, the model is not a number under any control.")
     if path.escape is not None:
-        advice = "Widen the domain." if crowded.any() else refine
-        reason = f"The closed loop reaches {path.escape}, at t = {path.times[-1]:.4g}. {advice}"
-        return Verdict(
-            failure(reason, not crowded.any() or not plan.steps), crowded, missed=plan.form.constrained
-        )
+        cramped = verdict.crowded.any()
+        reason = f"The closed loop reaches {path.escape}, at t = {path.times[-1]:.4g}."
+        reason += " Widen the domain." if cramped else _refine(plan)
+        verdict = replace(verdict, missed=plan.form.constrained)
+        return _failed(verdict, reason, hopeless and not (cramped and plan.steps))
     if plan.form.kind == Kind.minimum_time and not path.complete:
-        return Verdict(
-            failure(f"The closed loop does not arrive. {refine}"), crowded if crowded.any() else ~bounded
-        )
+        if value == math.inf and not verdict.crowded.any():  # the way may lead through any side
+            verdict = replace(verdict, crowded=~bounded)
+        return _failed(verdict, f"The closed loop does not arrive.{_refine(plan)}", hopeless)
+    verdict = _audited(problem, request, plan, path, verdict, hopeless)
+    return (
+        _doubted(problem, attempt, path, verdict, value)
+        if verdict.candidate.status == Status.optimal
+        else verdict
+    )
 
+
+def _nodes(plan: Plan) -> str:
+    return f"{' x '.join(map(str, plan.grid.shape))} nodes"
+
+
+def _refine(plan: Plan) -> str:
+    return f" A grid finer than {_nodes(plan)} may help."
+
+
+def _failed(verdict: Verdict, reason: str, hopeless: bool = False) -> Verdict:
+    status = Status.infeasible if hopeless else Status.failed
+    if hopeless:
+        reason = f"Within the domain, the grid finds no way to meet the constraints. {reason}"
+    return replace(verdict, candidate=replace(verdict.candidate, status=status, message=reason))
+
+
+def _audited(
+    problem: Problem, request: Request[HjbOptions], plan: Plan, path: Path, verdict: Verdict, hopeless: bool
+) -> Verdict:
+    """The verdict with the path as its trajectory, and failed if the core's audit would fail that."""
     t, recipe = np.array(path.times), plan.lowering.recipe
-    u = np.array(path.controls).reshape(len(path.controls), problem.nu)
-    trajectory = Trajectory.stepped(
-        t, path.states, u, t[len(t) - problem.nw :], recipe.scheme, recipe.quadrature
-    )
+    u, w = np.array(path.controls).reshape(len(path.controls), problem.nu), t[len(t) - problem.nw :]
+    trajectory = Trajectory.stepped(t, path.states, u, w, recipe.scheme, recipe.quadrature)
     offset, tolerance = _tolerance(problem, request, plan, trajectory)
-    verdict = Verdict(
-        candidate, crowded, False, False, offset, float(np.max(offset * plan.knobs.final_scales, initial=0))
-    )
-    candidate = replace(candidate, trajectory=trajectory, cost=float(path.cost), feasibility_tol=tolerance)
-    if not (checked := audit(problem, trajectory, request.p, tolerance)).ok:
-        reason = f"On the closed loop, {checked.finding}. {refine}"
-        for shortest, longest in zip(*problem.static_box.at(request.p), strict=True):
-            if t[-1] > 1.1 * longest:
-                reason = f"Reaching the target takes {t[-1]:.4g}, which the horizon's bounds do not allow."
-                return replace(
-                    verdict, candidate=replace(candidate, status=Status.infeasible, message=reason)
-                )
-            if path.soonest < shortest:
-                reason = f"The target can be reached in {path.soonest:.4g}, sooner than the horizon may end."
-                return replace(verdict, candidate=failure(f"{reason} Fix the horizon.", False))
-        return replace(verdict, candidate=failure(reason, path.excess > 1), missed=True)
-    scale = plan.knobs.time_scale if plan.form.kind == Kind.minimum_time else plan.value_scale
-    astray = not abs(path.cost - value) <= _AGREEMENT[request.options.order] * max(
-        abs(path.cost), 0.02 * scale
-    )
-    doubts = _doubts(problem, attempt, path, crowded)
-    if between := plan.lowering.recipe.checks > 1 and path.excess_on_the_way > 0:
-        doubts.append("the closed loop breaks a constraint between two nodes")
-    if astray:
-        shown = problem.sign * value
-        doubts.append(f"the start's value, {shown:.6g}, is far from the closed loop's cost: refine the grid")
-    return replace(verdict, candidate=_with_doubts(candidate, doubts), missed=between, astray=astray)
+    candidate = replace(verdict.candidate, trajectory=trajectory, cost=path.cost, feasibility_tol=tolerance)
+    cells = float(np.max(offset * plan.knobs.final_scales, initial=0))
+    verdict = replace(verdict, candidate=candidate, offset=offset, offset_cells=cells)
+    if (checked := audit(problem, trajectory, request.p, tolerance)).ok:
+        return verdict
+    for shortest, longest in zip(*problem.static_box.at(request.p), strict=True):
+        if t[-1] > longest:
+            reason = f"Reaching the target takes {t[-1]:.4g}, which the horizon's bounds do not allow."
+            return _failed(verdict, reason, t[-1] > 1.1 * longest)
+        if path.soonest < shortest:
+            reason = f"The target can be reached in {path.soonest:.4g}, sooner than the horizon may end."
+            return _failed(verdict, f"{reason} Give a fixed horizon.")
+    reason = f"On the closed loop, {checked.finding}.{_refine(plan)}"
+    return _failed(replace(verdict, missed=True), reason, hopeless and path.excess > 1)
 
 
 def _follow(
@@ -189,15 +204,22 @@ def _tolerance(
     return offset, request.feasibility_tol or achieved
 
 
-def _doubts(problem: Problem, attempt: Attempt, path: Path, crowded: Array) -> list[str | None]:
-    """Why a feasible closed loop may be far from the optimum."""
-    doubts = [attempt.shortfall]
-    if crowded.any():
-        label = problem.states.labels[crowded.any(axis=0).argmax()]
-        doubts.append(f"the closed loop runs along the edge of the domain of {label!r}, so widen that")
+def _doubted(problem: Problem, attempt: Attempt, path: Path, verdict: Verdict, value: float) -> Verdict:
+    """The verdict on a feasible closed loop, with every reason why it may be far from the optimum."""
+    plan, doubts = attempt.plan, [attempt.shortfall]
+    if verdict.crowded.any():
+        label = problem.states.labels[verdict.crowded.any(axis=0).argmax()]
+        doubts.append(f"the closed loop runs along the edge of the domain of {label!r}: widen that")
     if not path.complete:
         doubts.append(f"the closed loop ends at t = {path.times[-1]:.4g}, before its cost has died away")
-    return doubts
+    if between := plan.lowering.recipe.checks > 1 and path.excess_on_the_way > 0:
+        doubts.append("the closed loop breaks a constraint between two nodes")
+    scale = plan.knobs.time_scale if plan.form.kind == Kind.minimum_time else plan.value_scale
+    allowed = _AGREEMENT[plan.bellman.search.order] * max(abs(path.cost), 0.02 * scale)
+    if astray := not abs(path.cost - value) <= allowed:
+        shown = problem.sign * value
+        doubts.append(f"the start's value, {shown:.6g}, is far from the closed loop's cost: refine the grid")
+    return replace(verdict, candidate=_with_doubts(verdict.candidate, doubts), missed=between, astray=astray)
 
 
 def _with_doubts(candidate: Candidate, doubts: list[str | None]) -> Candidate:

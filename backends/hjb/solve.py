@@ -19,7 +19,6 @@ from .form import Kind, form_of
 from .options import HjbOptions
 from .outcome import Attempt, Verdict, judge
 from .plan import Plan, Tuning, make_plan
-from .scope import has_start
 from .stationary import solve_stationary
 from .workspace import COMPARISON
 
@@ -32,8 +31,9 @@ _HASTY_WORK = 30_000  # nodes times steps of the grid that stands in when time h
 def solve(problem: Problem, request: Request[HjbOptions]) -> Candidate:
     options, p = request.options, request.p
     grid = make_grid(problem, options, p, request.guess, default_nodes(problem, request))
-    start = problem.initial.at(p)[0] if has_start(problem, p) else None
-    if start is not None and (where := grid.describe_outside(start[None], problem.states.labels)):
+    first, last = problem.initial.at(p)
+    nearest = np.clip(grid.lower, first, last)[None]
+    if np.any(first == last) and (where := grid.describe_outside(nearest, problem.states.labels)):
         return Candidate(Status.failed, f"The start is outside the domain: {where}. Widen the domain.")
     open_sides = ~np.isfinite(stated_domain(problem, options, p)[:2])
     tuning = Tuning()
@@ -41,7 +41,7 @@ def solve(problem: Problem, request: Request[HjbOptions]) -> Candidate:
     with Crew(options.threads, request.monitor) as crew:
         while len(verdicts) < _TRIES and not (verdicts and request.monitor.stop):
             attempt = _attempt(problem, request, grid, tuning, crew)
-            verdicts.append(verdict := judge(problem, request, attempt, start))
+            verdicts.append(verdict := judge(problem, request, attempt))
             sides, plan = verdict.crowded & open_sides, attempt.plan
             cheap = plan.grid.size * plan.steps * work_per_node(problem, request) < 2 * WORK
             if sides.any():

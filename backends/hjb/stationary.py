@@ -25,6 +25,7 @@ from .workspace import ARRIVAL, COLD, EXCESS, FROZEN, WARM, WEIGHT
 _COARSEST = 12
 _CORRECTIONS, _SMOOTHING = 2, 3
 _MOST_SETBACKS = 8
+_PROGRESS = np.array([0.6, 0.85])
 _MOST_SWEEPS = 100_000
 
 
@@ -86,20 +87,21 @@ class _Iteration:
         self._improve(np.minimum(table, self.stopping))
 
     def run(self, by_policy: bool, tol: float, monitor: Monitor) -> None:
-        first, least, waited = self.distance, math.inf, 0
+        first, least, waited = self.distance, np.full(2, np.inf), 0
         patience = 3 if by_policy else 20 + 1 / (1 - self.contraction)
         with suppress(Stopped):
             while self.distance > tol and self.count < _MOST_SWEEPS and self.setbacks < _MOST_SETBACKS:
                 self._improve(self._evaluate() if by_policy else self.improved)
                 monitor.update(max(0.0, math.log(first / max(self.distance, tol))), math.log(first / tol))
-                # A front that crosses the grid shrinks the mean change long before the greatest.
-                change = float(self.changes.mean())
-                least, waited = (change, 0) if change < 0.6 * least else (least, waited + 1)
+                # A front that crosses the grid may shrink only the mean change, or only the greatest.
+                changes = np.array([self.changes.mean(), self.changes.max()])
+                waited = 0 if np.any(changes < _PROGRESS * least) else waited + 1
+                least = least if waited else np.minimum(least, changes)
                 if waited > patience:
                     # At a kink, the limiter can flip back and forth for ever. Linear interpolation cannot.
                     restless = self.changes > max(0.05, tol / self.distance) * self.changes.max()
                     self.linear |= restless
-                    self.setbacks, least, waited = self.setbacks + 1, math.inf, 0
+                    self.setbacks, least, waited = self.setbacks + 1, np.full(2, np.inf), 0
 
     def _sweep(self, table: Array, start: int) -> Choice:
         return self.plan.bellman.minimise(
@@ -131,12 +133,13 @@ class _Iteration:
         the solve is a correction, which is smoothed, and kept only if it shrinks the cubic's residual.
         """
         bellman, moves = self.plan.bellman, self.choice.moves
-        matrix = Transitions(bellman, moves, np.where(self.moving, moves[:, WEIGHT], 0.0), self.improved)
+        weight = np.where(self.moving, moves[:, WEIGHT], 0.0)
+        matrix = Transitions(bellman, moves, weight, self.improved, self.crew)
         table, residual = self.table, self.improved - self.table
         if bellman.search.order == 1:
             return np.minimum(table + matrix.solve(residual, 1e-4), self.stopping)
         for _ in range(_CORRECTIONS):
-            trial, left = self._hold(table + matrix.solve(residual, 1e-2), _SMOOTHING)
+            trial, left = self._hold(table + matrix.solve(residual, 3e-2), _SMOOTHING)
             if not np.abs(left).mean() < np.abs(residual).mean():
                 table, residual = self._hold(table + residual, 10 * _SMOOTHING)
                 break
@@ -167,7 +170,7 @@ class _Iteration:
             weight, source = 1.0 * sound, 1.0 * (~self.moving & (self.stopping < 1))
         else:
             weight, source = np.where(sound, moves[:, WEIGHT], 0.0), 1.0 * ~sound
-        matrix, share = Transitions(plan.bellman, moves, weight, self.improved), source.copy()
+        matrix, share = Transitions(plan.bellman, moves, weight, self.improved, Crew(1)), source.copy()
         for _ in range(200):
             if np.abs(share.copy() - matrix.relax(source, share)).max() < 1e-3:
                 break

@@ -8,11 +8,9 @@ from scipy.sparse.linalg import LinearOperator, bicgstab
 from ocdsl.compiler.grid import Grid
 from ocdsl.compiler.problem import Array
 
-from .bellman import Bellman
+from .bellman import Bellman, Crew
 from .sweep import gauss_seidel
 from .workspace import ARRIVAL
-
-_CHUNK = 65_536
 
 
 class Transitions:
@@ -22,19 +20,21 @@ class Transitions:
     triangular, and one Gauss-Seidel pass is a good preconditioner at no cost in memory.
     """
 
-    def __init__(self, bellman: Bellman, moves: Array, weight: Array, values: Array) -> None:
+    def __init__(self, bellman: Bellman, moves: Array, weight: Array, values: Array, crew: Crew) -> None:
         grid, patch = bellman.grid, bellman.search.patch
         self.order = np.argsort(values)
         width = grid.ndim + 1 if patch else 2**grid.ndim
         self.columns = np.empty((grid.size, width), dtype=np.int32)
         self.weights = np.empty((grid.size, width), dtype=np.float32)  # callers correct the residual
-        for start in range(0, grid.size, _CHUNK):
-            part = slice(start, start + _CHUNK)
-            rows = self.order[part]
+
+        def fill(first: int, last: int) -> None:
+            rows = self.order[first:last]
             arrivals = bellman.confine(np.nan_to_num(moves[rows, ARRIVAL:], posinf=0, neginf=0))
             places = (arrivals - grid.lower) / grid.spacing
-            self.columns[part], weights = _simplex(grid, rows, places) if patch else _cell(grid, places)
-            self.weights[part] = weights * weight[rows, None]
+            self.columns[first:last], weights = _simplex(grid, rows, places) if patch else _cell(grid, places)
+            self.weights[first:last] = weights * weight[rows, None]
+
+        crew.run(grid.size, lambda: fill)
 
     def relax(self, right: Array, x: Array) -> Array:
         """One Gauss-Seidel pass on ``x = right + P x``, in place."""

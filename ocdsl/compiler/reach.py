@@ -75,9 +75,12 @@ def reachable_box(
             row = min(np.searchsorted(times, 1.6 * times[np.argmax(passed)]), len(times) - 1)
             low, high = least[row], most[row]
         # Chains of integrators and unstable systems run far in that time, and would thin out the grid.
-        limit = 2 * np.where(distance > 0, np.maximum(distance, min(1.0, distance.max())), np.inf)
+        limit = 1.5 * np.where(distance > 0, np.maximum(distance, min(1.0, distance.max())), np.inf)
         low = np.clip(low, np.minimum(first, goal) - limit, goal - distance)
         high = np.clip(high, goal + distance, np.maximum(last, goal) + limit)
+    elif problem.infinite:  # it starts at the goal, so take a neighbourhood of the start's own size
+        row = np.argmax(np.any(most - least >= 2 * np.maximum(1, np.abs(start)), axis=1)) or -1
+        low, high = least[row], most[row]
     low, high = np.minimum(low, goal), np.maximum(high, goal)
     size = np.maximum(np.abs(low), np.abs(high))
     margin = np.where(high - low > 1e-9 * size, _MARGIN * (high - low), np.maximum(0.5 * size, 1.0))

@@ -96,3 +96,37 @@ def test_threads_do_not_change_the_result():
     m, x = oc.models.load("steering"), np.random.default_rng(0).uniform(0.5, 1.2, (3000, 2))
     one, three = (m.solve("hjb", grid=61, steps=8, threads=threads) for threads in (1, 3))
     np.testing.assert_array_equal(one.value(x), three.value(x))
+
+
+def test_a_rate_limit_leaves_the_first_control_free():
+    m = oc.Model("rate", horizon=2.0)
+    x, u = m.state("x", initial=0.5), m.control("u", bounds=(-2, 2))
+    m.dynamics(x.dot == u)
+    m.subject_to(abs(u.dot) <= 1)
+    m.minimize(oc.integral(x**2))
+    solution, nlp = (
+        m.solve("hjb", steps=20, grid=101, domain={x: (-1, 1)}),
+        m.solve("casadi", steps=20, scheme="rk4"),
+    )
+    assert solution.cost == pytest.approx(nlp.cost, rel=0.01)
+    assert solution[u][0] == pytest.approx(nlp[u][0], abs=0.03)
+
+
+def test_states_where_the_model_is_not_a_number_are_avoided():
+    m = oc.Model("logarithm", horizon=1.0)
+    x, u = m.state("x", initial=1), m.control("u", bounds=(-3, 1))
+    m.dynamics(x.dot == u)
+    m.minimize(oc.integral(u**2 - oc.log(x)) + 3 * x.final)
+    solution = m.solve("hjb")
+    assert solution.cost == pytest.approx(m.solve("casadi").cost, rel=1e-4)
+    assert solution.value(-1.0) == math.inf
+
+
+def test_an_end_out_of_reach_is_infeasible():
+    m = oc.Model("too far", horizon=1.0)
+    x, u = m.state("x", initial=0, final=3), m.control("u", bounds=(-1, 1))
+    m.dynamics(x.dot == u)
+    m.minimize(oc.integral(u**2))
+    solution = m.solve("hjb")
+    assert solution.status == "infeasible" and "final value of x" in solution.message
+    np.testing.assert_allclose(solution.value([1.5, 2.5]), [math.inf, 0.25], atol=0.01)
