@@ -55,6 +55,8 @@ def _model(packed: bytes) -> Model:
 
 def work(task: Task) -> bytes:
     """What runs in the worker. The referee runs there too, as part of saving."""
+    from ..compiler import calling  # noqa: F401 - so that importing Numba counts against no backend
+
     with _ONE_AT_A_TIME:
         options = cloudpickle.loads(task.options) | {"progress": False}
         if task.guess is not None:
