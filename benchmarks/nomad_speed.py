@@ -8,6 +8,7 @@ better choice of knots, and the reachable box for free, and any feasible path th
 from __future__ import annotations
 
 import math
+from unittest import mock
 
 import numpy as np
 from common import table
@@ -16,6 +17,7 @@ from nomad_common import CASES, Case, processor_time
 import ocdsl as oc
 from ocdsl.backends.casadi.grid import Grid
 from ocdsl.backends.casadi.runner import Work
+from ocdsl.backends.nomad import segment
 from ocdsl.backends.nomad.blackbox import Blackbox
 from ocdsl.backends.nomad.knots import place_knots
 from ocdsl.backends.nomad.mads import Region, minimise
@@ -30,6 +32,8 @@ HALF_TIME_KNOT = ("two_targets", "lotka_volterra")
 REACHED = 0.01  # of each range; a proposal that is missed by more is infeasible to NOMAD
 
 
+# Cold starts need more iterations than warm ones, and the paper's first phase ignores the cost.
+@mock.patch.multiple(segment, MOST_ITERATIONS=500, LEAN=1e-6)
 def plain(case: Case) -> tuple[float, float]:
     """The seconds to the target (infinite if it is not reached), and the best cost."""
     problem = oc.models.load(case.name).compile()

@@ -30,8 +30,8 @@ class Jump:
     lower: ca.SX
     upper: ca.SX
     """The ends of the interval, of the symbol for its piece; NaN if there is no such piece."""
-    holds_lower: bool = False
-    """Whether the lower end always belongs to the piece."""
+    closed: tuple[bool, bool]
+    """Whether the lower and the upper end belong to the piece."""
 
 
 class Jumps:
@@ -113,16 +113,17 @@ def jumps(problem: Problem) -> Jumps:
 
 def _freeze(operation: int, operands: ca.SX, frozen: ca.SX, k: ca.SX) -> tuple[Jump, ca.SX]:
     """A jump, and its value on piece k."""
+    closed = operation in (ca.OP_FLOOR, ca.OP_LT), operation in (ca.OP_CEIL, ca.OP_LE)
     if operation in (ca.OP_FLOOR, ca.OP_CEIL):
         lower = k if operation == ca.OP_FLOOR else k - 1
-        return Jump(frozen, ca.SX.unary(operation, operands), lower, lower + 1, operation == ca.OP_FLOOR), k
+        return Jump(frozen, ca.SX.unary(operation, operands), lower, lower + 1, closed), k
     if operation in (
         ca.OP_FMOD,
         ca.OP_REMAINDER,
     ):  # a - b * (a / b made whole, towards zero or to the nearest)
         shift, whole = (0.0, k + (k < 0)) if operation == ca.OP_FMOD else (0.5, k)
         piece = ca.floor(operands[0] / operands[1] + shift)
-        return Jump(frozen[0] / frozen[1] + shift, piece, k, k + 1), frozen[0] - frozen[1] * whole
+        return Jump(frozen[0] / frozen[1] + shift, piece, k, k + 1, closed), frozen[0] - frozen[1] * whole
     if operation == ca.OP_SIGN:
         true, argument = operands, frozen
     else:
@@ -136,4 +137,4 @@ def _freeze(operation: int, operands: ca.SX, frozen: ca.SX, k: ca.SX) -> tuple[J
         value = {ca.OP_SIGN: k, ca.OP_NE: k * k, ca.OP_EQ: 1 - k * k}[operation]
     ends = (ca.if_else(below, -np.inf, 0), ca.if_else(above, np.inf, 0))
     lower, upper = (ca.if_else(exists, end, np.nan) for end in ends)
-    return Jump(argument, piece, lower, upper), value
+    return Jump(argument, piece, lower, upper, closed), value

@@ -120,6 +120,8 @@ class Plateaus:
         self._moves = np.array(
             [(symbols_used(a, found.unknowns) & movable).any() for a in arguments], dtype=bool
         )
+        self._closed = np.array([jump.closed for jump in found.each], dtype=bool).reshape(-1, 2).T
+        self._plain = np.array([argument.is_symbolic() for argument in arguments], dtype=bool)
         # A distance has no plateau below zero, and the innermost ring around a target has no hole.
         self._unsigned = np.array(
             [not depends(a, found.pieces) and signs.sign(a) > 0 for a in arguments], dtype=bool
@@ -138,8 +140,15 @@ class Plateaus:
                 return nearest
             start = nearest.trajectory
         inside = self._persist(plateau, start, grid)
-        if len(plateau) and np.isinf(inside.cost) and inside.violation < 1e-4:
-            # Only the edge itself can be reached, as when x <= 5 and floor(x) = 5. The tolerance has room.
+        on_edge = (inside.depths < 1e-5) & self._moves
+        if (
+            np.isinf(inside.cost)
+            and inside.violation < 1e-4
+            and on_edge.any()
+            and self._closed[on_edge].all()
+        ):
+            # Only the edge itself can be reached, as when x <= 5 and floor(x) = 5, and the tolerance has
+            # room for a margin. It must not buy an edge that is not part of the plateau, like ceil(x) = 6.
             give = 0.5 * self.settings.feasibility_tol
             inside = self._solve(
                 plateau, start, grid, _EXACT, np.minimum(inside.margins, 0.1 * give), give=give
@@ -208,8 +217,7 @@ class Plateaus:
         )
 
     def _edges(self, view: View, sizes: Array, margins: Array) -> tuple[Array, Array]:
-        holds_lower = np.array([jump.holds_lower for jump in self.jumps.each])
-        bottom = np.isfinite(view.lower) & ~(holds_lower & self._unsigned & (view.lower <= 0))
+        bottom = np.isfinite(view.lower) & ~(self._closed[0] & self._unsigned & (view.lower <= 0))
         lower = np.where(self._moves & bottom, view.lower + margins[0], -_OPEN * sizes)
         return lower, np.where(self._moves & np.isfinite(view.upper), view.upper - margins[1], _OPEN * sizes)
 
@@ -255,7 +263,8 @@ class Plateaus:
     def wide(self, inside: Inside, plateau: Plateau) -> Array:
         """Which pieces of a plateau exist, and are more than a point."""
         view = self.jumps.view(inside.reading, plateau, self.p)
-        return (view.lower < view.upper) & ~(self._unsigned & (view.upper <= 0))
+        at_bound = self._plain & self._closed[1] & (view.upper == 0)  # x <= 0 can hold for a state x >= 0
+        return (view.lower < view.upper) & ~(self._unsigned & (view.upper <= 0) & ~at_bound)
 
     def confirm(self, inside: Inside) -> Inside | None:
         """Widen the margins until the referee's replay lands on the same plateau; None if it will not."""

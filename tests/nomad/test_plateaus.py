@@ -101,6 +101,30 @@ def test_a_plateau_that_is_only_the_bound_itself():
     solved(m, 25 - 100)
 
 
+@pytest.mark.parametrize(
+    ("reward", "cost"),
+    [
+        (lambda x: 20 * oc.ceil(x), 16 - 100),
+        (lambda x: oc.where(x > 5, 99, 0), 0),
+    ],
+)
+@pytest.mark.parametrize("limits", [{"bounds": (-5, 5)}, {}])
+def test_the_tolerance_buys_no_plateau_beyond_a_limit(reward, cost, limits):
+    """The end cannot pass 5, by the bounds on the control or else by a constraint on the state."""
+    m, x, _, energy = line(**limits)
+    if not limits:
+        m.subject_to(x <= 5)
+    m.minimize(energy - reward(x.final))
+    solved(m, cost)
+
+
+def test_a_plateau_that_full_control_only_touches_is_reported_but_not_returned():
+    """Rounding decides on which side of 5 the replay of u = 5 ends, and there is no room for a margin."""
+    m, x, _, energy = line(bounds=(-5, 5))
+    m.minimize(energy - oc.where(x.final >= 5, 99, 0))
+    assert "also has a path of cost -7" in solved(m, 0).message
+
+
 def test_a_jump_in_a_constraint():
     m, x, _, energy = line()
     m.subject_to(oc.floor(x.final / 2) >= 2)
