@@ -117,9 +117,12 @@ def _attempts(
 
     yield (first := attempt(coarse, start, scales, _QUICK, adaptive=True, patience=_QUICK // 2))
     middle, fine = plan.first_grid(problem, 1, p), plan.first_grid(problem, 2, p)
-    if _polyhedral(problem) and first.outcome.status is Status.infeasible:
-        yield runner.run(fine, start, scales)
-        return
+    if not first.converged and _polyhedral(problem):
+        yield (first := runner.run(coarse, start, scales, max_iterations=300))
+        if first.outcome.status is Status.infeasible:
+            if fine.key != coarse.key:  # a finer mesh may just have room
+                yield runner.run(fine, start, scales)
+            return
     # Off the guess's symmetries, at which the linearised dynamics may not steer at all.
     tilt = 0.3 if first.converged else 0.02
     uneven = [tilt * size * np.cos(1 + 2 * np.arange(len(size))) for size in (scales.x, scales.u)]
