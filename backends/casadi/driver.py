@@ -12,6 +12,7 @@ from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
 from ocdsl.compiler.epigraph import epigraph
 from ocdsl.compiler.problem import Array, Problem
 from ocdsl.compiler.schemes import COLLOCATION_SCHEMES
+from ocdsl.compiler.seams import true_jumps
 from ocdsl.compiler.smoothing import smoothed
 from ocdsl.compiler.starting import SAMPLES, first_guess
 from ocdsl.compiler.structure import quote, structure
@@ -48,14 +49,13 @@ def refusals(problem: Problem, request: Request[Any], smoothing: float | None) -
     if problem.infinite:
         reasons.append("the horizon is infinite; give a finite one, or use the hjb backend")
     found = structure(problem)
-    if smoothing is None and (jumps := found.boundary_jumps + found.running_jumps):
+    if smoothing is None and (jumps := true_jumps(problem, request.p)):
         other = (
             "'planning' or 'hjb' (nomad takes jumps at instants only)" if found.running_jumps else "'nomad'"
         )
         reasons.append(
             f"the cost or a constraint jumps at {quote(jumps[0])}, where derivatives say nothing; use the "
-            f"backend {other}, or smoothing=75 (larger is sharper) to solve a smoothed model. If the pieces "
-            "join up, write them with abs, maximum or minimum"
+            f"backend {other}, or smoothing=75 (larger is sharper) to solve a smoothed model"
         )
     elif problem.ns:
         stated = problem if smoothing is None else smoothed(problem, smoothing)
