@@ -28,6 +28,13 @@ from .transfer import carry
 _COARSEST, _COARSENING = 50, 10
 _MOST_GROWTH = 1e4  # of a response to a control; past it the condensed problem is too ill-conditioned
 _MOST_SWEEPS = 200_000
+_RETRIES = (
+    (1e3, 1e2, 1e12, 1e-11),
+    (1.0, 1e3, 1e10, 1e-10),
+    (1e6, 1e2, 1e12, 1e-11),
+    (1e-3, 1e6, 1e14, 1e-9),
+)
+"""Other starts for the barrier: the reach of the pilot, and its own height, level and damping."""
 _ALLOWANCE = 10
 """The bound allows for a dual residual over this many times the size of each variable."""
 
@@ -92,9 +99,14 @@ class General:
             return self._solution(solver, curved=True)
         return None
 
-    def _pilot(self) -> Solver:
-        """A solver whose iterate is on the dynamics, and has about the size of the solution."""
-        solver = Solver(self.stages, self.settings)
+    def _pilot(self, reach: float = 1.0) -> Solver:
+        """A solver whose iterate is on the dynamics, and has about the size of the solution.
+
+        `reach` is a first guess at the size of the controls; one that is far too small holds them back.
+        """
+        solver, n = Solver(self.stages, self.settings), self.stages.n
+        solver.scales.sizes[n:] = reach
+        solver.scales.sizes[:n] = np.abs(self.stages.start) + (self.stages.start == 0)
         solver.sweep(2)
         return solver
 
@@ -102,8 +114,8 @@ class General:
         solver, monitor = self._pilot(), self.settings.monitor
         outcome = solver.barrier(patience=4)
         if outcome != SOLVED and not monitor.stop:
-            for height, level, damping in ((1e3, 1e12, 1e-11), (1.0, 1e9, 1e-9), (1e6, 1e14, 1e-9)):
-                solver = self._pilot()
+            for reach, height, level, damping in _RETRIES:
+                solver = self._pilot(reach)
                 if conflict := self._conflict(solver):
                     return conflict
                 outcome = solver.barrier(25, height, level, damping)

@@ -90,8 +90,9 @@ def _judge(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -
     quadratic = _quadratic_cost(stages, work)
     state.cost, state.dual, state.dual_residual = quadratic + paid, quadratic + priced, np.inf
     # A gap is relative to the cost; a cost that vanishes is measured against the size of its terms.
-    vanishes = abs(state.cost) < 1e-9 * state.cost_size
-    allowed = state.tol * max(abs(state.cost), (1e-3 if vanishes else 1e-5) * state.cost_size)
+    # An iterate that runs away must not loosen its own tolerance.
+    terms = min(state.cost_size, 100 * state.first_size)
+    allowed = state.tol * max(abs(state.cost), (1e-3 if abs(state.cost) < 1e-9 * terms else 1e-5) * terms)
     state.allowed_gap = 0.0 if state.distance else allowed
     close = state.excess <= 1 and state.gap <= allowed
     if close or state.move == PREDICT:
@@ -103,15 +104,13 @@ def _judge(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -
             state.outcome = SOLVED
         elif priced > 0.999 * _distance_squared(rows) and state.dual_residual <= 1e-5 * priced:
             state.outcome = APART
-    elif state.dual_residual <= max(allowed, 1e-2 * state.tol * state.cost_size):
+    elif state.dual_residual <= max(allowed, min(1e-2 * state.tol * state.cost_size, 30 * allowed)):
         state.outcome = SOLVED
     elif state.move == PREDICT:
         size = weigh(stages, scales, state.tol, state.feasibility)
         if state.cost < -1e13 * state.first_size:
             state.outcome = DIVERGED
-        elif size > 10 * state.cost_size:
-            state.cost_size = size
-            set_weights(stages, work, rows, scales, state)
+        state.cost_size = size
 
 
 @kernel
@@ -156,6 +155,8 @@ def iterate(
 
         if judge and not state.off_dynamics:
             _judge(stages, work, rows, scales, state)
+            if move == PREDICT:  # the sizes may have grown
+                set_weights(stages, work, rows, scales, state)
         if move == NEWTON and state.age > 0 and state.outcome == RUNNING:
             state.setbacks += switched >= state.switched or switched == 0
             state.switched = switched if switched > 0 else 1 << 60

@@ -142,6 +142,6 @@ def agree(seed, spread=0):
     return status
 
 
-@pytest.mark.parametrize(("seeds", "spread"), [(range(50), 0), (range(50, 70), 2)])
+@pytest.mark.parametrize(("seeds", "spread"), [(range(100), 0), (range(100, 130), 2), (range(740, 765), 3)])
 def test_status_and_cost_agree_with_clarabel(seeds, spread):
     assert {agree(seed, spread) for seed in seeds} == {"Solved", "PrimalInfeasible"}
