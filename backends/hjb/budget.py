@@ -63,17 +63,24 @@ def work_per_node(problem: Problem, request: Request[HjbOptions]) -> float:
     return evaluations * (40 + 0.7 * 4 ** (problem.nx + form.memory) + 2.5 * instructions)
 
 
+def affordable_nodes(problem: Problem, request: Request[HjbOptions]) -> float:
+    """The nodes on an axis that `WORK` pays for."""
+    form = form_of(problem)
+    sweeps = stated_steps(problem, request) or (usual_steps(problem) if form.kind == Kind.finite else 25)
+    return float(
+        (WORK / (sweeps * work_per_node(problem, request))) ** (1 / max(problem.nx + form.memory, 1))
+    )
+
+
 def default_nodes(problem: Problem, request: Request[HjbOptions]) -> int:
     """The nodes on an axis. The number is odd, so that a symmetric domain has a node at its centre."""
     form = form_of(problem)
     axes = min(problem.nx + form.memory, len(_MOST_NODES))
-    sweeps = stated_steps(problem, request) or (usual_steps(problem) if form.kind == Kind.finite else 25)
-    affordable = (WORK / (sweeps * work_per_node(problem, request))) ** (1 / max(axes, 1))
     # A target is a cell wide, and the error next to it is of first order.
     most = _MOST_NODES[axes - 1] * {Kind.minimum_time: 1.5, Kind.discounted: 0.6 if axes == 2 else 1}.get(
         form.kind, 1
     )
-    return max(_LEAST_NODES, int(min(most, affordable)) | 1)
+    return max(_LEAST_NODES, int(min(most, affordable_nodes(problem, request))) | 1)
 
 
 def bytes_per_node(problem: Problem, steps: int) -> float:

@@ -14,12 +14,13 @@ from ocdsl.compiler.reach import control_range
 from ocdsl.compiler.structure import is_polynomial, structure
 from ocdsl.compiler.symbolic import depends
 
-from .budget import bytes_per_node, default_nodes, stated_steps
+from .budget import affordable_nodes, bytes_per_node, default_nodes, stated_steps
 from .form import Kind, form_of, kind_of, split_l1
 from .options import HjbOptions
 from .workspace import MAX_CONTROLS
 
 _MAX_COMBINATIONS = 4096
+_FEWEST_USEFUL_NODES = 6
 
 
 def has_start(problem: Problem, p: Array) -> bool:
@@ -41,6 +42,11 @@ def refusals(problem: Problem, request: Request[HjbOptions]) -> list[str]:
         reasons = memory_refusals(shape + (max(shape),) * form.memory, size)
     if problem.nx + form.memory > MAX_AXES:
         reasons.append(f"its states and maxima over time need more than {MAX_AXES} axes")
+    if options.grid is None and problem.nx > 3 and affordable_nodes(problem, request) < _FEWEST_USEFUL_NODES:
+        reasons.append(
+            f"with {problem.nx} states, a grid that takes seconds would be too coarse to mean anything: give "
+            "grid and a tight domain, or use casadi or planning"
+        )
     if options.minimizer == "sphere_newton":
         linear = is_polynomial(split_l1(form.running, problem.u)[0], 1, problem.u)
         if form.ball is None or not linear:

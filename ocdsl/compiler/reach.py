@@ -11,7 +11,7 @@ from .rows import RowFunction
 from .schemes import step
 from .structure import structure
 
-_PATHS = 96
+_PATHS = 144
 _MARGIN = 0.15
 
 
@@ -114,11 +114,14 @@ def _simulate(
     advance = problem.cached("reach", lambda: RowFunction(step(problem, scheme)))
     before, after = (_extreme_controls(problem, p, guess, random) for _ in range(2))
     switches = np.where(np.arange(_PATHS) % 3, len(times), random.integers(len(times), size=_PATHS))
+    # Some paths switch on a plane through the origin instead, which is how a resonance is pumped up.
+    pumping, normals = np.arange(_PATHS) % 3 == 1, random.normal(size=(_PATHS, problem.nx))
     x = random.uniform(*starts, size=(_PATHS, problem.nx))
     far = 1e4 * max(1.0, np.abs(starts).max())  # a path that blows up says nothing about the scale
     paths = [x]
     for k, h in enumerate(np.diff(times)):
-        u = np.where((k < switches)[:, None], before, after)
+        sides = np.sum(normals * x / np.maximum(np.ptp(x, axis=0), 1e-9), axis=1) > 0
+        u = np.where(np.where(pumping, sides, k < switches)[:, None], before, after)
         moved = advance(times[k : k + 1], np.array([h]), x, u, w, p)[0]
         sound = np.all(np.abs(moved) < far, axis=1, keepdims=True)
         x = np.clip(np.where(sound, moved, x), *walls)

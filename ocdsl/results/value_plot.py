@@ -99,7 +99,7 @@ def _draw_curve(panel: Axes, x: Array, field: Array, paths: list[Array]) -> None
 def _draw_map(panel: Axes, mesh: Sequence[Array], field: Array, is_value: bool, paths: list[Array]) -> None:
     from matplotlib.colors import BoundaryNorm
 
-    panel.set_facecolor("0.85")
+    panel.set_facecolor("0.65")
     finite = field[np.isfinite(field)]
     if is_value and finite.size and np.ptp(finite) > 0:
         # Equal shares of the area between levels, so that a steep edge does not flatten the rest.
@@ -107,7 +107,7 @@ def _draw_map(panel: Axes, mesh: Sequence[Array], field: Array, is_value: bool, 
         image: Any = panel.contourf(*mesh, field, levels, cmap="viridis", norm=BoundaryNorm(levels, 256))
         panel.contour(*mesh, field, levels[1:-1], colors="white", linewidths=0.4)
     else:
-        image = panel.pcolormesh(*mesh, field, cmap="coolwarm", shading="nearest", rasterized=True)
+        image = panel.pcolormesh(*mesh, field, cmap="RdBu_r", shading="nearest", rasterized=True)
     panel.figure.colorbar(image, ax=panel, format="%.3g")
     for number, path in enumerate(paths):
         colour = f"C{number}" if number else "black"

@@ -110,7 +110,7 @@ def test_sectors_match_a_dense_search_with_drift_and_a_sparse_cost(ball):
         oc.integral(3 * oc.sum(x**2) + 0.2 * u[0] ** 2 + 0.5 * u[1] ** 2 + 0.1 * u[0] + 0.3 * abs(u[1]))
     )
     options, x = {"domain": {"x": (-1, 1)}, "grid": 11, "order": 1, "tol": 1e-8}, nodes(2, 11)
-    dense = m.solve("hjb", minimizer="comparison", samples=151**2, **options)
+    dense = m.solve("hjb", minimizer="comparison", samples=101**2, **options)
     for minimizer in ("auto", "semismooth_newton", "chambolle_pock"):
         exact = m.solve("hjb", minimizer=minimizer, **options)
         assert exact.stats["sectors"]
