@@ -7,7 +7,7 @@ meshes that take seconds. "yapss doubling" is for a user who does not know that 
 default and doubles the intervals, stopping as soon as the known optimum is met.
 
 The peers need ``pip install yapss rockit-meco``. If they are in another environment, name its Python in
-the variable OCDSL_PEERS_PYTHON.
+the variable OCDSL_PEER_PYTHON.
 """
 
 from __future__ import annotations
@@ -214,7 +214,7 @@ def time_peers() -> dict[str, dict[str, float]]:
 
 
 def main() -> None:
-    python = os.environ.get("OCDSL_PEERS_PYTHON", sys.executable)
+    python = os.environ.get("OCDSL_PEER_PYTHON", sys.executable)
     run = subprocess.run([python, __file__, "--peers"], capture_output=True, text=True)
     if run.returncode:
         sys.exit(f"The peers did not run ({run.stderr.splitlines()[-1]}). See this script's docstring.")

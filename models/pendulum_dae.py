@@ -2,6 +2,9 @@
 
 The algebraic variable z is half the rod's tension. From Betts, "Practical Methods for Optimal Control
 and Estimation Using Nonlinear Programming". The optimum is 12.873885; a local one lies at 14.94185.
+
+Betts's bounds on z keep the pendulum from standing upright. With ``tension=None`` it can end at the top,
+which is cheaper: there are optima at 6.46705 and 5.69680.
 """
 
 import ocdsl as oc
@@ -9,11 +12,11 @@ import ocdsl as oc
 GRAVITY = 9.81
 
 
-def build(horizon: float = 3.0) -> oc.Model:
+def build(horizon: float = 3.0, tension: tuple[float, float] | None = (-1, 15)) -> oc.Model:
     m = oc.Model("pendulum", horizon=horizon)
     y1, y2 = m.state("y1", initial=1, final=0), m.state("y2", initial=0)
     y3, y4 = m.state("y3", initial=0, final=0), m.state("y4", initial=0)
-    u, z = m.control("u"), m.algebraic("z")
+    u, z = m.control("u"), m.algebraic("z", bounds=tension)
     m.dynamics(
         y1.dot == y3,
         y2.dot == y4,

@@ -79,8 +79,7 @@ def plan_for(request: Request[Any]) -> tuple[str, Plan]:
         )
     if collocated and request.quadrature is not None:
         raise ModelError(f"The scheme {scheme!r} has its own quadrature; leave quadrature out.")
-    textbook = request.scheme is not None and request.steps is not None
-    plan = Plan(scheme, request.quadrature, request.steps, request.tol, textbook, request.seed)
+    plan = Plan(scheme, request.quadrature, request.steps, request.tol, request.seed)
     return method or ("collocation" if collocated else "multiple_shooting"), plan
 
 

@@ -26,7 +26,7 @@ _CLOSE = 2e-4
 def solve_finite(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> tuple[Refined, float | None]:
     """The solution, and the relaxed problem's objective if that was solved."""
     problem, p, bonmin = runner.problem, runner.p, runner.settings.solver == "bonmin"
-    relaxation, plan, smooth = relax(problem), replace(plan, textbook=False), runner
+    relaxation, smooth = relax(problem), runner
     if bonmin:
         smooth = replace(runner, settings=replace(runner.settings, solver="ipopt", solver_options={}))
     rough = plan if plan.steps else replace(plan, tol=max(plan.tol or 0.0, 1e-5))

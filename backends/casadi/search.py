@@ -43,14 +43,11 @@ class Plan:
     quadrature: str | None
     steps: int | None
     tol: float | None
-    textbook: bool
-    """Whether Radau has a free control at each of three points, since the user named mesh and scheme."""
     seed: int
 
     def grid(self, problem: Problem, steps: int) -> Grid:
         mesh = uniform_mesh(problem, steps)
-        shaped = self.scheme == "radau" and not self.textbook
-        return radau_grid(mesh, 3, 2) if shaped else Grid(mesh, self.scheme, self.quadrature)
+        return radau_grid(mesh, 3, 2) if self.scheme == "radau" else Grid(mesh, self.scheme, self.quadrature)
 
     def reached(self, solved: Solved) -> bool:
         """Whether a solve was on the user's mesh, if there is one, and not on a coarser one."""

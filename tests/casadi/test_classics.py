@@ -199,3 +199,9 @@ def test_a_treatment_whose_virus_count_must_not_go_negative():
     m.maximize(oc.integral(cells - 2.5e5 * boost**2 - 75 * block**2))
     sol = m.solve("casadi")
     assert sol.check.ok and sol.cost == pytest.approx(29514.4477, rel=1e-6)
+
+
+@pytest.mark.parametrize("steps", [50, 100])
+def test_goddard_does_not_chatter_on_a_fixed_mesh(steps):
+    sol = oc.models.load("goddard").solve("casadi", steps=steps, scheme="radau")
+    assert sol.success and 18540 < sol.cost < 18550.9
