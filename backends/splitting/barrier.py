@@ -246,6 +246,16 @@ def follow(rows: Rows, inside: Interior, count: int, distance: bool) -> tuple[fl
 
 
 @inner
+def shorten(rows: Rows, inside: Interior, count: int, factor: float) -> None:
+    """Weigh the corrector's second-order term, which misleads when the predictor was cut very short."""
+    for j in range(count):
+        inside.sides[j, D_PRICE] *= factor
+    for c in range(len(rows.cones)):
+        for i in range(rows.cones[c, 0], rows.cones[c, 1]):
+            inside.cones[D_DUAL, i] *= factor
+
+
+@inner
 def advance(rows: Rows, inside: Interior, count: int, length: float) -> None:
     """Take the step, and gather each row's multiplier in y."""
     sides, cones = inside.sides, inside.cones

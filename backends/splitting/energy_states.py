@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ocdsl.compiler.problem import Array
@@ -85,7 +87,7 @@ def eliminate_states(stages: Stages, adjoint: Array, sets: Sets) -> tuple[float,
             or lookup[end - length, VECTOR] != lookup[k, VECTOR]
         ):
             length = 1
-        block = (np.int64(lookup[k, MATRIX]), np.int64(lookup[k, VECTOR]), length)
+        block: Any = (np.int64(lookup[k, MATRIX]), np.int64(lookup[k, VECTOR]), length)
         if block != known:
             each, known = _scale_controls(stages, k, sides), block
             _respond(stages, k, length, sides, flow, response, row)

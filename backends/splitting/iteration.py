@@ -200,9 +200,11 @@ def iterate(
                 # Going below the gap that is asked for would only spoil the conditioning.
                 reached = max(reached**3 / constant**2, min(0.05 * state.allowed_gap, constant))
                 state.barrier = reached / state.first_gap if constant > 0 else 0.0
+                if length < 0.1:
+                    barrier.shorten(rows, inside, state.sides, length)
                 state.move, state.stale = CORRECT, False
                 continue
-            length = min(1.0, 0.99 / steepest)
+            length = min(1.0, (0.99 if steepest < 3 else 0.9) / steepest)
             barrier.advance(rows, inside, state.sides, length)
             state.remaining *= 1 - length
             state.setbacks += length < 0.1 or state.age >= 60
