@@ -6,7 +6,8 @@
 Source: Audet, Bouchet and Bourdin, Les Cahiers du GERAD G-2021-63, section 4.4. The paper leaves out the
 weights of the distance; the factor 2 is ours. Left alone, the populations end at (0.0497, 1.7468).
 
-Best known, with 600 steps of RK4 and the left rectangle rule: 0.017821, with the floor at 0.
+Best known, with 600 steps of RK4 and the left rectangle rule: 0.017321, with the floor at 0. That
+plateau has several local optima, such as 0.017821 and 0.018409.
 """
 
 import ocdsl as oc

@@ -46,7 +46,7 @@ def first_path(
         solved = careful.run(grid, rolled, estimate_scales(problem, rolled, p), max_iterations=100)
         if solved.success:
             return solved
-    plan = Plan(grid.scheme, grid.quadrature, steps, None, True, request.seed)
+    plan = Plan(grid.scheme, grid.quadrature, steps, None, request.seed)
     solved = search(runner, plan, start, near).solved
     if solved.success or solved.outcome.status is Status.infeasible or runner.stop or not len(found):
         return solved

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request
-from ocdsl.compiler.mesh import uniform_mesh
 from ocdsl.compiler.problem import Array, Problem
 from ocdsl.compiler.starting import first_guess
 from ocdsl.compiler.trajectory import Trajectory
@@ -20,6 +19,7 @@ from ocdsl.running.monitor import Monitor
 from ..casadi.grid import Grid
 from ..casadi.outcome import Settings
 from ..casadi.runner import Solved, Work
+from ..casadi.search import Plan
 from .blackbox import Blackbox, Evaluation
 from .derived import read
 from .finish import Finisher
@@ -44,10 +44,7 @@ def solve(problem: Problem, request: Request[NomadOptions]) -> Candidate:
         raise ModelError(f"The scheme {request.scheme!r} has its own quadrature; leave quadrature out.")
     start = first_guess(problem, request.guess, request.p)
     meshes = choose_meshes(problem, start, request.p, request.steps, request.scheme, request.quadrature)
-    coarse, final = (
-        Grid(uniform_mesh(problem, steps), meshes.scheme, request.quadrature)
-        for steps in (meshes.search, meshes.final)
-    )
+    coarse, final = (_grid(problem, request, meshes.scheme, n) for n in (meshes.search, meshes.final))
     knots_at(problem, request.options.knots, coarse.mesh, start.w, request.p)  # refuse bad times at once
     tol = request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
     settings = Settings(tol=max(1e-13, request.tol or 1e-9), feasibility_tol=tol, monitor=request.monitor)
@@ -59,6 +56,11 @@ def solve(problem: Problem, request: Request[NomadOptions]) -> Candidate:
         stats = {"iterations": 0, "solves": work.solves}
         return Candidate(base.outcome.status, base.outcome.message + ".", method="hybrid", stats=stats)
     return _Hybrid(problem, request, base, coarse, final, settings, work).run()
+
+
+def _grid(problem: Problem, request: Request[NomadOptions], scheme: str, steps: int) -> Grid:
+    """The grid that the casadi backend would use, so that both solve the same discrete problem."""
+    return Plan(scheme, request.quadrature, steps, None, request.seed).grid(problem, steps)
 
 
 class _Hybrid:
@@ -232,7 +234,7 @@ class _Hybrid:
             if best is None or referee(self.problem, best.trajectory, self.request.p, tol).ok:
                 return
             steps = 2 * len(best.trajectory.arcs[0].edge_rows) - 2
-            grid = replace(finisher.final, mesh=uniform_mesh(self.problem, steps))
+            grid = _grid(self.problem, self.request, finisher.final.scheme, steps)
             finer = self.plateaus.solve(best.plateau, best.trajectory, grid)
             if not finer.converged:
                 return
