@@ -40,7 +40,7 @@ def test_files_of_format_version_1_open():
     sol = oc.load(FIXTURES / "version-1-trajectory.ocdsl")
     assert sol.success and sol.check.ok and sol.cost == pytest.approx(2.40331216, abs=1e-5)
     assert sol.at(0.2)["u"] == pytest.approx(-2.5, abs=1e-5) and sol.costate("s").shape == sol.t.shape
-    for name in ("hjb", "wasp"):
+    for name in ("hjb", "wasp", "wasp-trajectory"):
         sol = oc.load(FIXTURES / f"version-1-{name}.ocdsl")
         assert sol.value([1, 0]) == pytest.approx(0.68763, abs=2e-2)
         assert sol.policy([1, 0]) == pytest.approx(1, abs=1e-2)
