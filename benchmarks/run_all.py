@@ -1,13 +1,24 @@
-"""Run the benchmarks one after another, or only those whose names start with the arguments."""
+"""Run the timed benchmarks one after another, or only the scripts whose names start with the arguments."""
 
 import subprocess
 import sys
 from pathlib import Path
 
+MODULES = ("run_all", "casadi_classics", "nomad_common")
+STUDIES = (
+    "hjb_accuracy",
+    "nomad_comparison",
+    "nomad_memory",
+    "nomad_seeds",
+    "planning_accuracy",
+    "product_library",
+)
+"""Long checks of accuracy, which run only when they are named."""
+
 failed = []
 for script in sorted(Path(__file__).parent.glob("*_*.py")):
-    chosen = script.name.startswith(tuple(sys.argv[1:]) or "")
-    if chosen and script.name != Path(__file__).name:
+    chosen = script.stem.startswith(tuple(sys.argv[1:])) if sys.argv[1:] else script.stem not in STUDIES
+    if chosen and script.stem not in MODULES:
         print(f"## {script.stem}\n", flush=True)
         if subprocess.run([sys.executable, script], check=False).returncode:
             failed.append(script.stem)

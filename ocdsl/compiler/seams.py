@@ -61,5 +61,5 @@ def _seamless(problem: Problem, terms: ca.SX, test: ca.SX, p: Array) -> bool:
                 return False
             # The point is evidence only if the comparison matters near it, unmasked by other conditions.
             aside = 1e-2 * (1 + np.abs(point).max()) * slope / np.linalg.norm(slope)
-            witnesses += differ(point + aside).any() and differ(point - aside).any()
+            witnesses += bool(differ(point + aside).any() and differ(point - aside).any())
     return witnesses >= _TRIALS // 4

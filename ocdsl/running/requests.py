@@ -52,7 +52,7 @@ def rejected_values(options: Mapping[str, Any], backends: Iterable[Backend[Any]]
 
     Two backends may give one name, such as `solver`, different values. A value that none accepts raises.
     """
-    errors, accepted = [], set()
+    errors, accepted = [], set[str]()
     for backend in backends:
         mine = {name: options[name] for name in own_options(backend) if name in options}
         try:
