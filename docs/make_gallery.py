@@ -4,12 +4,12 @@ import importlib
 import sys
 from pathlib import Path
 
-import matplotlib
+import matplotlib.pyplot as plt
 from PIL import Image
 
 import ocdsl as oc
 
-matplotlib.use("agg")
+plt.switch_backend("agg")
 DOCS = Path(__file__).parent
 INTRODUCTION = """# The model library
 
@@ -21,6 +21,7 @@ source and settings. The results here come from `python docs/make_gallery.py`, w
 def draw(figure, name, width):
     path = DOCS / "images" / f"{name}.png"
     figure.savefig(path, dpi=width / figure.get_figwidth())
+    plt.close(figure)
     Image.open(path).convert("RGB").quantize(64).save(path, optimize=True)
 
 
