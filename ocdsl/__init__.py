@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 # Started in a checkout's root, ./ocdsl hides the installed package, which alone holds backends and models.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-from .backend import Status
 from .errors import Error, ModelError, UnsupportedError
 from .language.costs import integral, max_over_time, min_over_time, sum_over_time
 from .language.declarations import free
@@ -50,11 +49,12 @@ from .language.functions import (
     where,
 )
 from .language.model import Model
-from .results.solution import Solution
 
 if TYPE_CHECKING:
+    from .backend import Status
     from .language.from_sympy import from_sympy
     from .language.tables import table
+    from .results.solution import Solution
     from .results.storage import load
     from .running.compare import compare
     from .running.simulate import simulate
@@ -63,6 +63,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _ON_FIRST_USE = {
+    "Solution": ".results.solution",
+    "Status": ".backend",
     "compare": ".running.compare",
     "from_sympy": ".language.from_sympy",
     "load": ".results.storage",

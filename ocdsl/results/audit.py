@@ -65,14 +65,9 @@ def audit(problem: Problem, trajectory: Trajectory, p: Array, feasibility_tol: f
             (arcs[point.phase], point_row(arcs[point.phase], point.fraction)) for point in problem.points
         ]
         t, x, u = (np.array([getattr(arc, name)[row] for arc, row in places]) for name in "txu")
-        cost, miss = boundary_limits(problem).measure(t, x, u, q, s, w, p, sizes_of(trajectory), tol)
+        cost, miss = boundary_limits(problem).measure(t, x, u, q, s, trajectory, p, tol)
     found = worst([*misses, miss])
     return Audit(cost, found.amount, found.where, found.time, found.ok)
-
-
-def sizes_of(trajectory: Trajectory) -> Array:
-    """The magnitude of each state, then of each control."""
-    return np.max([np.concatenate([magnitudes(a.x), magnitudes(a.u)]) for a in trajectory.arcs], axis=0)  # type: ignore[no-any-return]
 
 
 def point_row(arc: Arc, fraction: float) -> int:

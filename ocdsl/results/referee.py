@@ -9,9 +9,9 @@ import numpy as np
 
 from ..compiler.problem import Array, Problem
 from ..compiler.trajectory import Trajectory
-from .audit import Audit, audit, malformed, point_row, sizes_of
+from .audit import Audit, audit, malformed, point_row
 from .replay import Diverged, plant
-from .violations import Miss, Tolerance, after_jump, boundary_limits, path_limits, worst
+from .violations import Miss, Tolerance, after_jump, boundary_limits, path_limits, sizes_of, worst
 
 SAMPLES = 20_000
 RELATIVE_VIOLATION = 1e-4
@@ -120,7 +120,7 @@ def _replay(
         )
     t, x, u = points[:, 0], points[:, 1 : 1 + nx], points[:, 1 + nx :]
     limits = boundary_limits(problem)
-    cost, miss = limits.measure(t, x, u, y[nx:], peaks, w, p, sizes, tol)
+    cost, miss = limits.measure(t, x, u, y[nx:], peaks, trajectory, p, tol)
     found, drift = worst([*misses, miss]), float(np.nan_to_num(drifts.max(), nan=np.inf))
 
     findings = []

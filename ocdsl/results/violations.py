@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import casadi as ca
@@ -12,6 +12,7 @@ import numpy as np
 from ..compiler.problem import Array, Box, Constraint, Problem
 from ..compiler.rows import RowFunction
 from ..compiler.symbolic import column, rows_depending
+from ..compiler.trajectory import Trajectory
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ class Tolerance:
 def magnitudes(rows: Array) -> Array:
     """The size of each column, from a sample of the rows."""
     return np.abs(rows[:: max(1, len(rows) // 500)]).max(axis=0, initial=0.0)  # type: ignore[no-any-return]
+
+
+def sizes_of(trajectory: Trajectory) -> Array:
+    """The magnitude of each state, then of each control."""
+    return np.max([np.concatenate([magnitudes(a.x), magnitudes(a.u)]) for a in trajectory.arcs], axis=0)  # type: ignore[no-any-return]
 
 
 def largest(values: ca.SX) -> ca.SX:
@@ -84,18 +90,24 @@ class _Rows:
         return ca.fabs(ca.jacobian(column(self.signed), variables)) @ sizes
 
 
-def _misses(
-    amounts: Array, reach: Array, labels: Sequence[str], times: Sequence[float | None], tol: Tolerance
+def _worst_row(
+    amounts: Array,
+    reach: Callable[[], Array],
+    labels: Sequence[str],
+    times: Sequence[float | None],
+    tol: Tolerance,
 ) -> Miss:
-    allowed = np.fmax(tol.absolute, tol.relative * np.nan_to_num(reach, posinf=0.0))
+    """`reach` is called only if some row is beyond the absolute tolerance, which is rare and costs more."""
+    row = int(amounts.argmax()) if len(amounts) else None
+    if row is None or not amounts[row] > 0:
+        return Miss()
+    if amounts[row] <= tol.absolute:
+        return Miss(float(amounts[row]), tol.absolute, labels[row], times[row])
+    allowed = np.fmax(tol.absolute, tol.relative * np.nan_to_num(reach(), posinf=0.0))
+    ranked = np.where(amounts > allowed, amounts, -1.0) if np.any(amounts > allowed) else amounts
     # The user's own constraints come first, so they keep their names on a tie with the boxes that hold them.
-    rounded = np.where(amounts > allowed, amounts, -1.0) if np.any(amounts > allowed) else amounts
-    row = int(np.argmax(rounded >= rounded.max() * (1 - 1e-9)))
-    return (
-        Miss(float(amounts[row]), float(allowed[row]), labels[row], times[row])
-        if amounts[row] > 0
-        else Miss()
-    )
+    row = int(np.argmax(ranked >= ranked.max() * (1 - 1e-9)))
+    return Miss(float(amounts[row]), float(allowed[row]), labels[row], times[row])
 
 
 class PathLimits:
@@ -137,15 +149,17 @@ class PathLimits:
             where = values.argmax(axis=0)
             found = values[where, np.arange(len(where))]
             rows, amounts = np.where(found > amounts, start + where, rows), np.maximum(found, amounts)
-            peaks = np.maximum(peaks, heights.max(axis=0))
-        if not amounts.any():
-            return Miss(), peaks
-        reach = np.zeros(len(amounts))
-        if len(beyond := np.flatnonzero(amounts > tol.absolute)):
+            if len(peaks):
+                peaks = np.maximum(peaks, heights.max(axis=0))
+
+        def reach() -> Array:
+            moves, beyond = np.zeros(len(amounts)), np.flatnonzero(amounts > tol.absolute)
             sizes = np.concatenate([magnitudes(x), magnitudes(u), np.abs(w)])
             places, place = np.unique(rows[beyond], return_inverse=True)
-            reach[beyond] = self._reach(t[places, None], x[places], u[places], w, p, sizes)[0][place, beyond]
-        return _misses(amounts, reach, self._rows.labels, t[rows].tolist(), tol), peaks
+            moves[beyond] = self._reach(t[places, None], x[places], u[places], w, p, sizes)[0][place, beyond]
+            return moves
+
+        return _worst_row(amounts, reach, self._rows.labels, t[rows].tolist(), tol), peaks
 
     @property
     def _reach(self) -> RowFunction:
@@ -182,26 +196,23 @@ class BoundaryLimits:
         u: Array,
         q: Array,
         s: Array,
-        w: Array,
+        trajectory: Trajectory,
         p: Array,
-        sizes: Array,
         tol: Tolerance,
     ) -> tuple[float, Miss]:
-        """The objective and the worst miss, from one row a point. `sizes` are those of x and u."""
-        problem = self.problem
+        """The objective and the worst miss, from one row a point."""
+        problem, w = self.problem, trajectory.w
         arguments = [x.ravel(), u.ravel(), q, s, w, p]
         values = self._function(*arguments)[0][0]
         objective, amounts = float(values[0]), values[1:]
-        if not np.any(amounts > 0):
-            return objective, Miss()
-        reach = np.zeros(len(amounts))
-        if amounts.max() > tol.absolute:
-            spread = [np.tile(part, len(times)) for part in np.split(sizes, [problem.nx])]
-            reach = problem.cached("boundary reach", self._reach)(
-                *arguments, np.abs(np.concatenate([*spread, q, s, w]))
-            )[0][0]
+
+        def reach() -> Array:
+            spread = [np.tile(part, len(times)) for part in np.split(sizes_of(trajectory), [problem.nx])]
+            sizes = np.abs(np.concatenate([*spread, q, s, w]))
+            return problem.cached("boundary reach", self._reach)(*arguments, sizes)[0][0]  # type: ignore[no-any-return]
+
         instants = [None if i < 0 else float(times[i]) for i in self._point]
-        return objective, _misses(amounts, reach, self._rows.labels, instants, tol)
+        return objective, _worst_row(amounts, reach, self._rows.labels, instants, tol)
 
     def _reach(self) -> RowFunction:
         arguments = self.problem.boundary_arguments

@@ -16,7 +16,7 @@ from ..compiler.schemes import lagrange_basis
 from ..compiler.trajectory import Arc, Trajectory
 from ..errors import ModelError, unknown
 from ..limits import MAX_STEPS
-from ..results.audit import point_row, sizes_of
+from ..results.audit import point_row
 from ..results.record import Names, Record
 from ..results.replay import Diverged, plant
 from ..results.violations import Miss, Tolerance, after_jump, boundary_limits, path_limits, worst
@@ -279,7 +279,7 @@ def _run(
         ]
         t, x, u = (np.array([getattr(arc, name)[row] for arc, row in places]) for name in "txu")
         limits = boundary_limits(problem.cached("any start", lambda: _with_any_start(problem)))
-        cost, miss = limits.measure(t, x, u, y[nx:], peaks, w, p, sizes_of(trajectory), _EXACT)
+        cost, miss = limits.measure(t, x, u, y[nx:], peaks, trajectory, p, _EXACT)
         result.cost, misses = problem.sign * cost, [*misses, miss]
     result.violation, result.constraint = worst(misses).amount, worst(misses).where
     return result
