@@ -20,16 +20,21 @@ def import_seconds(*module_lists):
     return [min(column) for column in zip(*rounds, strict=True)]
 
 
-ours, base, command = import_seconds("ocdsl", "casadi, numpy", "ocdsl.cli, numba, llvmlite.binding")
-table(["import ocdsl, s", "import casadi, numpy, s", "ratio"], [[ours, base, ours / base]])
+def compile_seconds(first):
+    """The least compile time that the command reports, when some imports are done before it starts."""
+    program = f"import {first}; ocdsl.cli.main()"
+    command = ("-c", program, "solve", "steering", "--backend", "planning", "--json")
+    return min(json.loads(output(*command))["stats"]["compile_seconds"] for _ in range(5))
 
-# The solve's own compile time includes importing Numba where that happens inside it, so import it first.
-RUN = "import numba, llvmlite.binding, ocdsl.cli; ocdsl.cli.main()"
-runs = [
-    json.loads(output("-c", RUN, "solve", "steering", "--backend", "planning", "--json")) for _ in range(4)
-]
-compiling = min(run["stats"]["compile_seconds"] for run in runs[1:])
+
+NUMBA = "ocdsl.cli, numba"
+# Numba imports half of itself, and SciPy's BLAS, only when it loads its first kernel from disk.
+ALL_OF_NUMBA = f"{NUMBA}, numba.core.registry as r; r.cpu_target.target_context.refresh()"
+
+ours, base, some, everything = import_seconds("ocdsl", "casadi, numpy", NUMBA, ALL_OF_NUMBA)
+table(["import ocdsl, s", "import casadi, numpy, s", "ratio"], [[ours, base, ours / base]])
+rows = [["compiling", compile_seconds(NUMBA), some], ["importing", compile_seconds(ALL_OF_NUMBA), everything]]
 table(
-    ["planning on steering, warm: compiling, s", "importing, s", "ratio"],
-    [[compiling, command, compiling / command]],
+    ["Numba's late imports count as", "compiling, s", "importing, s", "ratio"],
+    [[*r, r[1] / r[2]] for r in rows],
 )
