@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-MODULES = ("run_all", "casadi_classics", "nomad_common")
+MODULES = ("run_all", "casadi_classics", "nomad_common", "splitting_peers")
 STUDIES = (
     "hjb_accuracy",
     "nomad_comparison",
