@@ -21,7 +21,7 @@ def solve_with_cyipopt(nlp: Nlp, start: Iterate, settings: Settings) -> Result:
     try:
         import cyipopt
     except ImportError:
-        raise ModelError("solver='cyipopt' needs its package: pip install 'ocdsl[cyipopt]'.") from None
+        raise ModelError("solver='cyipopt' needs its package: pip install cyipopt.") from None
     run = Run(nlp, settings, start.y)
 
     def at(function: Callable[..., Any]) -> Callable[..., Any]:
