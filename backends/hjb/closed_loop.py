@@ -81,7 +81,7 @@ def best_start(feedback: GridFeedback, first: Array, last: Array) -> tuple[Array
     """The state of least value between two corners, and that value. A rate limit leaves a start half free."""
     lower, upper = np.clip(first, *feedback.domain), np.clip(last, *feedback.domain)
     free = lower < upper
-    count = max(5, int(1000 ** (1 / max(free.sum(), 2))))
+    count = max(5, int(1000 ** (1 / max(int(free.sum()), 2))))
     for _ in range(4 if free.any() else 1):
         lines = [np.linspace(a, b, count if a < b else 1) for a, b in zip(lower, upper, strict=True)]
         points = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(lines))

@@ -10,6 +10,7 @@ from typing import Any
 
 import casadi as ca
 import pyomo.environ as pyo
+from pyomo.core.expr.numeric_expr import NPV_Expr_ifExpression
 from pyomo.core.expr.numvalue import is_potentially_variable
 
 from ocdsl.compiler.tape import OPERATIONS, Tape
@@ -33,6 +34,10 @@ def _choose(test: Any, chosen: Any, otherwise: Any) -> Any:
         chosen, otherwise = otherwise, chosen
     if isinstance(test.relation, bool):
         return chosen if test.relation else otherwise
+    if not any(map(is_potentially_variable, (test.relation, chosen, otherwise))):
+        return NPV_Expr_ifExpression(
+            (test.relation, chosen, otherwise)
+        )  # the only kind that a bound may hold
     return pyo.Expr_if(IF=test.relation, THEN=chosen, ELSE=otherwise)
 
 

@@ -23,8 +23,15 @@ _ELEMENTWISE: dict[str, Callable[..., ca.SX]] = {n: getattr(ca, n) for n in UNAR
         name: getattr(operator, name)
         for name in ("neg", "add", "sub", "mul", "le", "lt", "ge", "gt", "eq", "ne")
     },
-    "div": operator.truediv, "pow": operator.pow, "abs": ca.fabs, "atan2": ca.atan2,
-    "maximum": ca.fmax, "minimum": ca.fmin, "and": ca.logic_and, "or": ca.logic_or, "not": ca.logic_not,
+    "div": operator.truediv,
+    "pow": operator.pow,
+    "abs": ca.fabs,
+    "atan2": ca.atan2,
+    "maximum": ca.fmax,
+    "minimum": ca.fmin,
+    "and": ca.logic_and,
+    "or": ca.logic_or,
+    "not": ca.logic_not,
     "where": ca.if_else,
 }
 

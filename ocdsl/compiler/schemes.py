@@ -127,7 +127,7 @@ def tableau(scheme: str, degree: int = 3) -> Tableau:
     """The tableau of a collocation scheme. Only ``"radau"`` (Radau IIA) has a choice of degree."""
     first = int(scheme == "radau")
     if scheme == "radau":
-        roots = np.sort(legendre.legroots([0.0] * (degree - 1) + [1.0, -1.0]))
+        roots = np.sort(legendre.legroots([0.0] * (degree - 1) + [1.0, -1.0]).real)
         nodes = np.concatenate([[0.0], (roots[:-1] + 1) / 2, [1.0]])
     else:
         nodes = np.linspace(0, 1, {"trapezoid": 2, "hermite_simpson": 3}[scheme])

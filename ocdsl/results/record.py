@@ -63,6 +63,11 @@ class Record:
         """A variable, by itself or by name, or any expression: time first, or a number if it is constant."""
         return self._read(key, None)
 
+    def __contains__(self, name: object) -> bool:
+        return any(getattr(name, "name", name) in layout for layout in self.names.layouts)
+
+    __iter__ = None  # or Python would try the constants 0, 1, 2, ... as indices, for ever
+
     def at(self, t: Any) -> Instant:
         """The record at a time, or at an array of times: ``sol.at(0.5)["x"]``."""
         times, arcs = np.asarray(t, dtype=float), self._path.arcs
@@ -160,6 +165,7 @@ class Instant:
 
     _record: Record
     t: Array
+    __iter__ = None
 
     def __getitem__(self, key: Any) -> Any:
         return self._record._read(key, self.t)

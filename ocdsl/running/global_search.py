@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..backend import Status
 from ..compiler.guess import Guess
 from ..compiler.problem import Array, Layout, Problem
 from ..results.solution import Solution
@@ -38,8 +39,10 @@ def search(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> So
     if jobs[0] not in wide:
         stages.append(first := run_part(jobs[0], monitor, 0.5))
         converged.append(first)
-        if first.success and _gap(first) is not None and (_gap(first) or 0) <= 1e-6 * max(1, abs(first.cost)):
-            wide, starts = [], 0  # its own bound proves it global
+        gap = _gap(first) if first.success else None
+        refuted = first.status in (Status.infeasible, Status.unbounded) and not jobs[0].backend.polishes
+        if refuted or (gap is not None and gap <= 1e-6 * max(1, abs(first.cost))):
+            wide, starts = [], 0  # its verdict is proven, so there is nothing to search for
     for index, job in enumerate(wide):
         if not (stages and monitor.stop):
             share = 0.6 / (len(wide) - index) if local else 1 / (len(wide) - index)
@@ -72,7 +75,7 @@ def search(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> So
             optima.append({"cost": each.cost, "backend": each.backend, "found": 1})
     listed = ", ".join(f"{optimum['cost']:.7g}" for optimum in optima[:6]) or "none"
     ran = ", ".join(dict.fromkeys(stage.backend for stage in stages))
-    best = conclude(best, stages, f"global made {len(stages)} runs of {ran}. Distinct optima: {listed}.")
+    best = conclude(best, stages, f"global ran {ran} ({len(stages)} in all). Distinct optima: {listed}.")
     best.stats["optima"] = optima
     if (gap := _gap(best)) is not None:
         best.stats["gap"] = gap

@@ -147,6 +147,7 @@ def test_instants_between_nodes_static_unknowns_and_constant_results():
     assert sol[oc.integral(u)] == pytest.approx(sol[x.final], abs=1e-6)
     assert sol[oc.max_over_time(2 * x)] == pytest.approx(2, abs=1e-5)
     assert sol[u].shape == sol[x + m.t].shape == sol.t.shape
+    assert c in sol and "y" not in sol
 
 
 def test_a_running_term_may_read_the_final_state():
