@@ -42,7 +42,7 @@ class ConeProgram:
         settings.verbose = False
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-9
         hessian, slope = (
-            sparse.triu(2 * gram[1:, 1:], format="csc"),
+            sparse.triu(sparse.csc_matrix(2 * gram[1:, 1:]), format="csc"),
             self.linear[1 : self.used] + 2 * gram[0, 1:],
         )
         a = sparse.csc_matrix(-rows[:, 1:])
