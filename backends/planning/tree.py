@@ -113,10 +113,13 @@ def load_kernels(rollouts: Rollouts) -> None:
     """Compile the kernels, or load them from the disk, so that the search's clock does not count that."""
     constrained = rollouts.program.constrained
     if not (kernels.reorder if constrained else kernels.grow).signatures:
-        size = rollouts.space.size
+        size, table = rollouts.space.size, rollouts.table
+        counts, best = table.counts.copy(), table.best.copy()
         tree = Tree(rollouts, 0, 1.0, np.zeros((size, 2)), np.ones(size))
         rollouts(np.empty((0, size)))
         tree.plant_whole()
         tree.grow(0, 0.0, 0.0)
         if constrained:
             tree.set_level(1.0)
+        # The trial leaves no trace, so that a process's first solve is the same as its later ones.
+        table.counts[:], table.best[:] = counts, best
