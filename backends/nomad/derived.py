@@ -13,7 +13,7 @@ from ocdsl.compiler.problem import Array, Block, Box, Layout, Problem
 from ocdsl.compiler.scaling import Scales, variable_bounds
 from ocdsl.compiler.trajectory import Trajectory
 from ocdsl.compiler.widening import ADDED
-from ocdsl.results.audit import dynamics_miss, idle_row, point_row
+from ocdsl.results.audit import at_points, dynamics_miss, idle_row
 from ocdsl.results.violations import Tolerance, path_limits
 
 
@@ -56,7 +56,7 @@ def grown(problem: Problem, p: Array, scales: Scales, factor: float) -> Scales:
 def read(problem: Problem, trajectory: Trajectory, p: Array) -> Array:
     """The values that `Jumps.unknowns` have on a trajectory."""
     arcs, w = trajectory.arcs, trajectory.w
-    places = [(arcs[a.phase], point_row(arcs[a.phase], a.fraction)) for a in problem.points]
+    _, x, u = at_points(problem, trajectory)
     q, s = np.zeros(problem.nq), np.full(problem.ns, -np.inf)
     with np.errstate(all="ignore"):
         for i, arc in enumerate(arcs):
@@ -65,7 +65,7 @@ def read(problem: Problem, trajectory: Trajectory, p: Array) -> Array:
             if problem.ns:
                 rows = arc.t, arc.x, arc.u, w, p, Tolerance(1.0, 0.0), idle_row(trajectory, arc)
                 s = np.maximum(s, path_limits(problem, i).measure(*rows)[1])
-    return np.concatenate([*(a.x[k] for a, k in places), *(a.u[k] for a, k in places), q, s, w])
+    return np.concatenate([x.ravel(), u.ravel(), q, s, w])
 
 
 def per_unknown(problem: Problem, x: object, u: object, totals: object, w: object) -> Array:

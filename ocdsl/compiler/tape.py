@@ -69,25 +69,6 @@ class Tape:
     def __len__(self) -> int:
         return len(self.code)
 
-    def to_function(self) -> ca.Function:
-        """The same program as a CasADi function of one flat vector."""
-        inputs = ca.SX.sym("inputs", self.n_in)
-        outputs = ca.SX.zeros(self.n_out)
-        values: list[ca.SX] = []
-        for operation, a, b in self.code.tolist():
-            name = OPERATIONS[operation]
-            if name in LEAVES:
-                if name == "output":
-                    outputs[b] = values[a]
-                values.append(
-                    inputs[a] if name == "input" else ca.SX(self.constants[a] if not operation else 0)
-                )
-            elif name in UNARY:
-                values.append(ca.SX.unary(getattr(ca, f"OP_{name.upper()}"), values[a]))
-            else:
-                values.append(ca.SX.binary(getattr(ca, f"OP_{name.upper()}"), values[a], values[b]))
-        return ca.Function("tape", [inputs], [outputs])
-
     def to_arrays(self, prefix: str) -> dict[str, Array]:
         sizes = np.array([self.n_in, self.n_out])
         return {f"{prefix}.code": self.code, f"{prefix}.constants": self.constants, f"{prefix}.sizes": sizes}

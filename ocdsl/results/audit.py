@@ -61,13 +61,18 @@ def audit(problem: Problem, trajectory: Trajectory, p: Array, feasibility_tol: f
                         float(np.nan_to_num(gap.max(), nan=np.inf)), feasibility_tol, where, float(arc.t[-1])
                     )
                 )
-        places = [
-            (arcs[point.phase], point_row(arcs[point.phase], point.fraction)) for point in problem.points
-        ]
-        t, x, u = (np.array([getattr(arc, name)[row] for arc, row in places]) for name in "txu")
+        t, x, u = at_points(problem, trajectory)
         cost, miss = boundary_limits(problem).measure(t, x, u, q, s, trajectory, p, tol)
     found = worst([*misses, miss])
     return Audit(cost, found.amount, found.where, found.time, found.ok)
+
+
+def at_points(problem: Problem, trajectory: Trajectory) -> tuple[Array, Array, Array]:
+    """The times, the states and the controls at the problem's points, one row each."""
+    arcs = trajectory.arcs
+    places = [(arcs[point.phase], point_row(arcs[point.phase], point.fraction)) for point in problem.points]
+    t, x, u = (np.array([getattr(arc, name)[row] for arc, row in places]) for name in "txu")
+    return t, x, u
 
 
 def point_row(arc: Arc, fraction: float) -> int:

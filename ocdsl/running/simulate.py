@@ -16,7 +16,7 @@ from ..compiler.schemes import lagrange_basis
 from ..compiler.trajectory import Arc, Trajectory
 from ..errors import ModelError, unknown
 from ..limits import MAX_STEPS
-from ..results.audit import point_row
+from ..results.audit import at_points
 from ..results.record import Names, Record
 from ..results.replay import Diverged, plant
 from ..results.violations import Miss, Tolerance, after_jump, boundary_limits, path_limits, worst
@@ -274,10 +274,7 @@ def _run(
     result = Simulation(Names.of(problem), trajectory, p, problem)
     result.success, result.message, result.cost = not stopped, stopped or "It ran to the end.", math.nan
     if trajectory and not stopped:
-        places = [
-            (arcs[point.phase], point_row(arcs[point.phase], point.fraction)) for point in problem.points
-        ]
-        t, x, u = (np.array([getattr(arc, name)[row] for arc, row in places]) for name in "txu")
+        t, x, u = at_points(problem, trajectory)
         limits = boundary_limits(problem.cached("any start", lambda: _with_any_start(problem)))
         cost, miss = limits.measure(t, x, u, y[nx:], peaks, trajectory, p, _EXACT)
         result.cost, misses = problem.sign * cost, [*misses, miss]
