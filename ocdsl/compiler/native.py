@@ -62,14 +62,10 @@ class Native:
             self.tape = tape = function if isinstance(function, Tape) else Tape.of(function)
             self.n_in, self.n_out = tape.n_in, tape.n_out
             level = opt_level if opt_level is not None else 2 if len(tape) < 2500 else 0
-            with _LOCK:
-                llvm, target, features = _llvm()
-                machine = target.create_target_machine(opt=level, jit=True, **features)
-                self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(_assembly(tape)), machine)
-                self._engine.finalize_object()
-                self.address: int = self._engine.get_function_address("f")
-                signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
-                self._rows = signature(self._engine.get_function_address("rows"))
+            self._engine = machine_code(_assembly(tape), level)
+            self.address: int = self._engine.get_function_address("f")
+            signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+            self._rows = signature(self._engine.get_function_address("rows"))
 
     def __call__(self, inputs: Array) -> Array:
         """Evaluate at one flat input, or at each row of a matrix."""
@@ -80,6 +76,16 @@ class Native:
         if outputs.size:
             self._rows(inputs.ctypes.data, outputs.ctypes.data, math.prod(inputs.shape[:-1]))
         return outputs
+
+
+def machine_code(assembly: str, opt_level: int) -> Any:
+    """The engine that holds the compiled form of some LLVM text. The code lives as long as the engine."""
+    with compiling(), _LOCK:
+        llvm, target, features = _llvm()
+        machine = target.create_target_machine(opt=opt_level, jit=True, **features)
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(assembly), machine)
+        engine.finalize_object()
+    return engine
 
 
 @cache

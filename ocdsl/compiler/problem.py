@@ -45,11 +45,11 @@ class Block:
     start: int
     shape: tuple[int, ...]
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @property
+    @cached_property
     def slice(self) -> slice:
         return slice(self.start, self.start + self.size)
 
@@ -231,11 +231,11 @@ class Problem:
     def nw(self) -> int:
         return self.statics.size
 
-    @property
+    @cached_property
     def nq(self) -> int:
         return self.q.numel()
 
-    @property
+    @cached_property
     def ns(self) -> int:
         return self.s.numel()
 

@@ -71,12 +71,14 @@ def at_points(problem: Problem, trajectory: Trajectory) -> tuple[Array, Array, A
     """The times, the states and the controls at the problem's points, one row each."""
     arcs = trajectory.arcs
     places = [(arcs[point.phase], point_row(arcs[point.phase], point.fraction)) for point in problem.points]
-    t, x, u = (np.array([getattr(arc, name)[row] for arc, row in places]) for name in "txu")
-    return t, x, u
+    t, x, u = zip(*[(arc.t[row], arc.x[row], arc.u[row]) for arc, row in places], strict=True)
+    return np.array(t), np.array(x), np.array(u)
 
 
 def point_row(arc: Arc, fraction: float) -> int:
-    return nearest(arc.t, arc.t[0] + fraction * (arc.t[-1] - arc.t[0])) if fraction < 1 else len(arc.t) - 1
+    if not 0 < fraction < 1:
+        return 0 if fraction <= 0 else len(arc.t) - 1
+    return nearest(arc.t, arc.t[0] + fraction * (arc.t[-1] - arc.t[0]))
 
 
 def idle_row(trajectory: Trajectory, arc: Arc) -> int | None:
@@ -98,16 +100,16 @@ def malformed(problem: Problem, trajectory: Trajectory) -> str | None:
         if rows < 2 or arc.x.shape != (rows, problem.nx) or arc.u.shape != (rows, problem.nu):
             return "the shape of the arrays"
         with np.errstate(all="ignore"):
-            if not np.isfinite(arc.t.sum() + arc.x.sum() + arc.u.sum() + trajectory.w.sum()):
+            if not math.isfinite(arc.t.sum() + arc.x.sum() + arc.u.sum() + trajectory.w.sum()):
                 return "finiteness (the arrays hold NaN or infinity)"
-        if np.any(arc.t[1:] < arc.t[:-1]):
+        if (arc.t[1:] < arc.t[:-1]).any():
             return "the order of the times"
     return None
 
 
 def _clock(problem: Problem, trajectory: Trajectory, p: Array) -> Miss:
     """Whether the arcs span the phases."""
-    ends = problem.phase_times(trajectory.w, p)
+    ends = problem.phase_times(trajectory.w, p).tolist()
     gap = 0.0
     for phase, arc in enumerate(trajectory.arcs):
         gap = max(
@@ -133,16 +135,12 @@ def dynamics_miss(
     else:
         key = (trajectory.scheme, trajectory.quadrature, phase)
         function = problem.cached(("audit", *key), lambda: _step_audit(problem, *key))
-        amount, total, row, gain = 0.0, 0.0, np.intp(0), np.zeros(problem.nq)
         times = arc.t[:, None]
-        for start, (size, gains) in function.chunks(
+        tops, rows, sums = function.summary(
             times[:-1], times[1:], arc.x[:-1], arc.x[1:], arc.u[:-1], w, p, weights
-        ):
-            k = size[:, 0].argmax()
-            if size[k, 0] > amount:
-                amount, row = size[k, 0], start + k
-            total, gain = total + size.sum(), gain + np.einsum("ki->i", gains)
-        amount, state = max(amount, total / ACCUMULATION), np.intp(-1)
+        )
+        amount, gain = max(tops[0], sums[0] / ACCUMULATION), sums[1:]
+        row, state = np.intp(rows[0]), np.intp(-1)
         if amount > tol:
             h = arc.t[row + 1] - arc.t[row]
             defect = schemes.defect(problem, *key)(

@@ -124,10 +124,11 @@ class PathLimits:
                 rows.parts.append(ca.mmin(ca.fabs(problem.u[i] - ca.DM(values))))
                 rows.signed.append(ca.SX(0))
                 rows.labels.append(f"the allowed values of {problem.controls.labels[i]}")
-        self.amounts, self.peaks = _without_nan(column(rows.parts)), this.peaks
-        self.with_control = rows_depending(self.amounts, problem.u)
-        self.peak_with_control = rows_depending(this.peaks, problem.u)
-        self._function = RowFunction(problem.stage_function(self.amounts, this.peaks))
+        amounts, controlled = _without_nan(column(rows.parts)), ca.SX.sym("controlled")
+        outputs = ca.densify(ca.vertcat(amounts, this.peaks))
+        for i in np.flatnonzero(rows_depending(outputs, problem.u)).tolist():
+            outputs[i] = ca.if_else(controlled, outputs[i], 0 if i < len(rows.labels) else -math.inf)
+        self._function = RowFunction(ca.Function("path", [*problem.stage_arguments, controlled], [outputs]))
 
     def measure(
         self,
@@ -140,26 +141,20 @@ class PathLimits:
         uncontrolled: int | None = None,
     ) -> tuple[Miss, Array]:
         """The worst miss over some rows, and each peak. The row `uncontrolled` has no control of its own."""
-        amounts, rows = np.zeros(len(self.with_control)), np.zeros(len(self.with_control), dtype=int)
-        peaks = np.full(self.problem.ns, -np.inf)
-        for start, (values, heights) in self._function.chunks(t[:, None], x, u, w, p):
-            if uncontrolled is not None and start <= uncontrolled < start + len(values):
-                values[uncontrolled - start, self.with_control] = 0.0
-                heights[uncontrolled - start, self.peak_with_control] = -np.inf
-            where = values.argmax(axis=0)
-            found = values[where, np.arange(len(where))]
-            rows, amounts = np.where(found > amounts, start + where, rows), np.maximum(found, amounts)
-            if len(peaks):
-                peaks = np.maximum(peaks, heights.max(axis=0))
+        count, controlled = len(self._rows.labels), np.ones((len(t), 1))
+        if uncontrolled is not None:
+            controlled[uncontrolled] = 0
+        tops, rows, _ = self._function.summary(t[:, None], x, u, w, p, controlled)
+        amounts, rows = tops[:count], rows[:count].astype(int)
 
         def reach() -> Array:
-            moves, beyond = np.zeros(len(amounts)), np.flatnonzero(amounts > tol.absolute)
+            moves, beyond = np.zeros(count), np.flatnonzero(amounts > tol.absolute)
             sizes = np.concatenate([magnitudes(x), magnitudes(u), np.abs(w)])
             places, place = np.unique(rows[beyond], return_inverse=True)
             moves[beyond] = self._reach(t[places, None], x[places], u[places], w, p, sizes)[0][place, beyond]
             return moves
 
-        return _worst_row(amounts, reach, self._rows.labels, t[rows].tolist(), tol), peaks
+        return _worst_row(amounts, reach, self._rows.labels, t[rows].tolist(), tol), tops[count:]
 
     @property
     def _reach(self) -> RowFunction:
@@ -185,9 +180,10 @@ class BoundaryLimits:
         rows.add_box(problem.static_box, problem.w, problem.statics.labels, "the {side} bound of ")
         amounts = _without_nan(column(rows.parts))
         self._function = RowFunction(problem.boundary_function(ca.vertcat(problem.objective, amounts)))
-        self._point = np.full(amounts.numel(), -1)
+        owners = np.full(amounts.numel(), -1)
         for i, point in enumerate(problem.points):
-            self._point[rows_depending(amounts, ca.vertcat(point.x, point.u))] = i
+            owners[rows_depending(amounts, ca.vertcat(point.x, point.u))] = i
+        self._point = owners.tolist()
 
     def measure(
         self,

@@ -84,7 +84,9 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
 def make_request(
     problem: Problem, backend: Backend[Any], options: Mapping[str, Any], monitor: Monitor
 ) -> Request[Any]:
-    check_known(options, [backend])
+    own = {name: value for name, value in options.items() if name not in COMMON}
+    if own or options.get("method") is not None:
+        check_known(options, [backend])
     steps, scheme, quadrature, seed = (
         options.get(name) for name in ("steps", "scheme", "quadrature", "seed")
     )
@@ -105,7 +107,7 @@ def make_request(
         raise unknown("quadrature", quadrature, ["left"])
     p = parameter_values(problem, options.get("parameters"))
     return Request(
-        options=backend.options(**{name: value for name, value in options.items() if name not in COMMON}),
+        options=backend.options(**own),
         p=p,
         guess=make_guess(problem, options.get("guess"), p),
         monitor=monitor,
@@ -141,10 +143,17 @@ def parameter_values(problem: Problem, parameters: Any, base: Array | None = Non
         if values.size != 1 and values.shape != block.shape:
             raise ModelError(f"The parameter {name!r} has shape {block.shape}, not {values.shape}.")
         p[block.slice] = values.ravel()
+    if parameters is None and base is None:
+        problem.cached("defaults in order", lambda: _check_orderings(problem, p))
+    else:
+        _check_orderings(problem, p)
+    return p
+
+
+def _check_orderings(problem: Problem, p: Array) -> None:
     if problem.orderings and not problem.cached("in order", lambda: _in_order(problem))(p)[0].all():
         for ordering in problem.orderings:
             check_order(*ordering.box.at(p), ordering.complaint, ordering.source)
-    return p
 
 
 def _in_order(problem: Problem) -> RowFunction:

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -216,7 +217,8 @@ def perturbed(solution: Solution, parameters: Mapping[Any, Any]) -> Solution:
 
 def _conflict(problem: Problem, p: Array) -> str | None:
     """Why the bounds alone leave nothing to choose from, if they do."""
-    if not problem.free_time and not np.all(np.diff(problem.phase_times(np.zeros(problem.nw), p)) > 0):
+    ends = [] if problem.free_time else problem.phase_times(np.zeros(problem.nw), p).tolist()
+    if not all(start < end for start, end in pairwise(ends)):
         raise ModelError("The horizon must be positive. Check the parameter that sets it.")
     if not (problem.folded or any(phase.folded for phase in problem.phases)):
         return None
