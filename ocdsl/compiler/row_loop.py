@@ -101,7 +101,8 @@ def run_rows(
     """
     n_in, n_out = native.n_in, native.n_out
     work = np.zeros(n_in + n_out * (4 if summarise else count))
-    table, alive = [], []
+    table: list[int] = []
+    alive = []
     for argument, left, right in zip(arguments, starts, starts[1:], strict=False):
         if left == right:
             continue
