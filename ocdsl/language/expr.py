@@ -192,6 +192,10 @@ class Expr:
     def __abs__(self) -> Expr:
         return elementwise("abs", self)
 
+    def __round__(self, digits: int | None = None) -> Expr:
+        unit = 10.0 ** (digits or 0)
+        return elementwise("floor", self * unit + 0.5) / unit
+
     def __invert__(self) -> Expr:
         return elementwise("not", self)
 
@@ -256,6 +260,13 @@ class Expr:
         from .numpy_bridge import function_call
 
         return function_call(function, arguments, keywords)
+
+    if not TYPE_CHECKING:  # or a type checker would let every misspelt attribute pass
+
+        def __getattr__(self, name: str) -> Any:
+            from .numpy_bridge import method
+
+            return method(self, name)
 
     def __repr__(self) -> str:
         from .text import text

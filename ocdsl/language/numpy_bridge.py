@@ -57,6 +57,8 @@ _UFUNCS: dict[str, Callable[..., Any]] = {name: partial(elementwise, op) for nam
     "floor_divide": lambda x, y: as_expr(x) // y,
     "remainder": lambda x, y: as_expr(x) % y,
     "trunc": lambda x: f.sign(x) * f.floor(abs(x)),
+    "rint": round,
+    "copysign": lambda x, y: f.where(y < 0, -abs(x), abs(x)),
     "heaviside": lambda x, at_zero: f.where(x > 0, 1, f.where(x < 0, 0, at_zero)),
     "logaddexp": lambda x, y: f.log(f.exp(x) + f.exp(y)),
     "expit": lambda x: (1 + f.tanh(x / 2)) / 2,
@@ -102,6 +104,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "cross": _cross,
     "diag": _diag,
     "trace": lambda x: f.sum(_diag(x)),
+    "append": lambda a, b: f.vector(as_expr(a).reshape(-1), as_expr(b).reshape(-1)),
+    "round": lambda x, decimals=0: round(x, decimals),
     "where": f.where,
     "clip": f.clip,
     "polyval": lambda coefficients, x: reduce(lambda total, c: total * x + c, coefficients),
@@ -117,10 +121,26 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: partial(_rearrange, getattr(np, name)) for name in _REARRANGING},
 }
 
+_HINTS = {
+    "interp": "Use oc.table(xs, ys, kind='linear').",
+    **dict.fromkeys(("inv", "solve"), "Leave the matrix on the left: m.dynamics(M @ v.dot == force)."),
+    **dict.fromkeys(("zeros_like", "empty_like"), "Collect the entries in a list, and call oc.vector on it."),
+}
+_ARRAY_METHODS = {"flatten": "ravel"} | {name: name for name in ("max", "min", "mean", "ravel", "transpose")}
+
 
 def _no(name: str) -> Any:
-    hint = "Use oc.table(xs, ys, kind='linear')." if name == "interp" else "Use ocdsl's own functions."
+    hint = _HINTS.get(name, "Use ocdsl's own functions.")
     raise ModelError(f"NumPy's {name} cannot take a symbolic expression in this way. {hint}")
+
+
+def method(expr: Expr, name: str) -> Callable[..., Any]:
+    """An array's method, or the one that a ufunc calls on each entry of ``np.array([x, y])``."""
+    if name in _ARRAY_METHODS:
+        return partial(getattr(np, _ARRAY_METHODS[name]), expr)
+    if name in _UFUNCS and hasattr(np, name):
+        return partial(_UFUNCS[name], expr)
+    raise AttributeError(f"An expression has no attribute {name!r}.", name=name, obj=expr)
 
 
 def ufunc_call(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], keywords: dict[str, Any]) -> Any:

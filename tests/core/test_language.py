@@ -37,6 +37,9 @@ FORMULAS = [
     lambda x: np.where((x > 0) & ~(x >= 1) | (x == 5), x, -x) + np.clip(x, -0.5, 1),
     lambda x: np.maximum(x, 0) * np.minimum(0.5, x) + np.max(x) - np.min(x),
     lambda x: x % 0.5 + x // 0.5 + np.polyval([1, 2, 3], x),
+    lambda x: np.sin(np.array([x[0], x[1]])) + np.arctan2(np.array([x[0], x[2]]), 2),
+    lambda x: np.append(np.round(x, 1) + np.rint(x) + np.copysign(2, x), x.max() - x.min() * x.mean()),
+    lambda x: (A * x).transpose().flatten(),
     lambda x: sum(x) + oc.sum(v**2 for v in x) + oc.erf(x[0]),
 ]
 
