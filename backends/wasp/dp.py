@@ -21,7 +21,7 @@ from .node_code import Scan, node_code
 from .node_update import SINGULAR
 from .path import solve_from
 from .program import Program, Setting, Values
-from .stage_runs import Costs, Runner, Space
+from .stage_runs import Costs, Runner, Space, guide_table
 from .stages import residuals
 from .table_feedback import Run, TableFeedback
 
@@ -146,11 +146,13 @@ class Tables:
             return self._restarted(setting)
         costs, decisions = Costs.blank(task.space, setting.p), np.empty_like(self.decisions)
         runner, records, counts = Runner(task.space, costs), self.records, np.zeros(2, dtype=int)
+        grid, moved = task.space.grid, 0.0
         for k in reversed(range(task.space.steps)):
-            counts += runner.update(
-                k, task.states, self.decisions[k], records[k], decisions[k], costs.tables[k], costs.bent[k]
-            )
-            if not costs.settle(task.space.grid, k):
+            guide = guide_table(grid, self.costs.tables[k + 1], costs.tables[k + 1], moved)
+            results = decisions[k], costs.tables[k], costs.bent[k]
+            *hard, moved = runner.update(k, task.states, self.decisions[k], records[k], *results, guide=guide)
+            counts += hard
+            if not costs.settle(grid, k):
                 return task.undefined(k)
         stats = {"iterations": 1, "small_qps": int(counts[0]), "solved_again": int(counts[1])}
         return Tables(task, setting, costs, decisions, before=self).candidate(stats)
@@ -179,15 +181,15 @@ class Tables:
         gap, size = abs(run.value - path.cost), float(np.abs(path.costs).sum()) + 1e-9
         outside = task.space.grid.describe_outside(run.states[1:-1], program.problem.states.labels)
         claim = replace(claim, stats=stats | {"cost_error": gap})
+        resolved = gap <= (task.request.tol or 1e-3) * size
         if updated:
             change, sound = (
                 run.controls - (self._old_run or run).controls,
                 not outside and gap <= 0.1 * max(size, abs((self._old_run or run).value)),
             )
-            claim = _with(
-                claim, verdicts.Estimate.of(run.controls, change, run.best - run.controls, gap, sound)
-            )
-        elif outside or not gap <= (task.request.tol or 1e-3) * size:
+            estimate = verdicts.Estimate.of(run.controls, change, run.best - run.controls, gap, sound)
+            claim = _with(claim, replace(estimate, exact=estimate.exact and resolved))
+        elif outside or not resolved:
             message = (
                 f"The tables and their path differ by {gap:.2g} in the cost. Raise grid, or narrow domain."
             )

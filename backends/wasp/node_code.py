@@ -55,17 +55,19 @@ class NodeCode:
     def inputs(self, p: Array) -> Array:
         return np.concatenate([np.zeros(2 + 2 * self.n + self.m + self.count), p])
 
-    def nodes(self, p: Array, scan: Scan, firmness: float = 1.0) -> Array:
-        """The `NODE` of every stage but the last, and that of the last."""
+    def nodes(self, scan: Scan) -> Array:
+        """The `NODE` of every stage but the last, and that of the last. `set_limits` completes them."""
         nodes, m, count = np.zeros(2, NODE), self.m, self.count
         nodes["n"], nodes["m"], nodes["count"], nodes["bounds"] = self.n, m, count, self.bounds
         for i, name in enumerate(FUNCTIONS[:3]):
             nodes[name] = self.natives[i].address, self.natives[3 + i].address
-        nodes["closed_form"], limits = self.closed_form.address, self.natives[-1](p)
-        nodes["lower"][:, :m], nodes["upper"][:, :m] = limits[:m], limits[m : 2 * m]
-        nodes["kind"][:, :count] = limits[2 * m :].reshape(2, count)
-        nodes["price"][:, :count], nodes["stiffness"][:, :count] = firmness * scan.prices, scan.stiffness
+        nodes["closed_form"], nodes["stiffness"][:, :count] = self.closed_form.address, scan.stiffness
         return nodes
+
+    def set_limits(self, nodes: Array, p: Array, prices: Array) -> None:
+        m, count, limits = self.m, self.count, self.natives[-1](p)
+        nodes["lower"][:, :m], nodes["upper"][:, :m] = limits[:m], limits[m : 2 * m]
+        nodes["kind"][:, :count], nodes["price"][:, :count] = limits[2 * m :].reshape(2, count), prices
 
 
 def node_code(stages: Stages) -> NodeCode:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from ocdsl.compiler.problem import Array
 from . import sweeps
 from .node_code import NodeCode, Scan
 
-NOTHING = np.empty((0, 0))
+NOTHING, NO_GUIDE = np.empty((0, 0)), np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,15 @@ class Space:
     @property
     def steps(self) -> int:
         return len(self.clocks) - 1
+
+    @cached_property
+    def stencil(self) -> Array:
+        """A pattern, of which each runner takes a copy; likewise `nodes`."""
+        return make_stencil(self.grid, 3)
+
+    @cached_property
+    def nodes(self) -> Array:
+        return self.code.nodes(self.scan)
 
     @property
     def record_width(self) -> int:
@@ -72,6 +83,18 @@ class Costs:
         return True
 
 
+def guide_table(grid: Grid, old: Array, new: Array, cells: float) -> Array:
+    """`new`, with its change from `old` averaged over the cells that an update moves the next state."""
+    if cells < 1:
+        return NO_GUIDE
+    change = new - old
+    for axis, count in enumerate(grid.shape):
+        lines, change = change.reshape(math.prod(grid.shape[:axis]), count, -1), np.empty(grid.size)
+        reach = min(round(cells), count // 8)
+        sweeps.average(lines, reach, bool(grid.periodic[axis]), change.reshape(lines.shape))
+    return old + change  # type: ignore[no-any-return]
+
+
 def _fill(box: Array) -> None:
     """Give the nodes that have no value one that rises away from the others."""
     from scipy.ndimage import distance_transform_edt
@@ -81,14 +104,20 @@ def _fill(box: Array) -> None:
     box[...] = box[tuple(nearest)] + 2 * rise * distance
 
 
+def _copy(records: Array) -> Array:
+    """As bytes, since NumPy would copy field by field."""
+    return records.view(np.uint8).copy().view(records.dtype)
+
+
 class Runner:
     """Solves or updates states against `costs`. It owns scratch space, so it serves one thread."""
 
     def __init__(self, space: Space, costs: Costs, firmness: float = 1.0) -> None:
         self.space, self.costs = space, costs
-        self._nodes = space.code.nodes(costs.p, space.scan, firmness)
+        self._nodes = _copy(space.nodes)
+        space.code.set_limits(self._nodes, costs.p, firmness * space.scan.prices)
         self._floors, self._last = self._nodes["least"], self._nodes[1:]
-        self._inputs, self._stencil = space.code.inputs(costs.p), make_stencil(space.grid, 3)
+        self._inputs, self._stencil = space.code.inputs(costs.p), _copy(space.stencil)
 
     def _arguments(self, stage: int, states: Array) -> tuple[Any, ...]:
         self._inputs[:2], self._floors[0] = self.space.clocks[stage], self.costs.floors[stage + 1]
@@ -118,10 +147,11 @@ class Runner:
         values: Array,
         bent: Array,
         arrivals: Array = NOTHING,
-    ) -> tuple[int, int]:
-        """Returns how many states needed the small program, and how many of those had to be solved again."""
+        guide: Array = NO_GUIDE,
+    ) -> tuple[int, int, float]:
+        """As `sweeps.update_stage`. The states that it fails on are solved again."""
         given = *self._arguments(stage, states), old, records, self.costs.bent[stage + 1]
-        exchanged, failed = sweeps.update_stage(*given, decisions, values, bent, arrivals)
+        exchanged, failed, moved = sweeps.update_stage(*given, guide, decisions, values, bent, arrivals)
         if failed:
             rows = np.flatnonzero(np.isnan(values))
             again, found = old[rows], np.empty(failed)
@@ -131,4 +161,4 @@ class Runner:
             decisions[rows], values[rows] = again, found
             if len(arrivals):
                 arrivals[rows] = arrived
-        return exchanged, failed
+        return exchanged, failed, moved

@@ -1,7 +1,7 @@
 """The node routines, run over some states of one stage. A decision is (controls, multipliers).
 
-Numba compiles a kernel again inside each of its callers, so there are only two entries, and neither
-contains the other. What joins them is in Python.
+Numba compiles a kernel again inside each of its callers, so there are few entries, and none
+contains another. What joins them is in Python.
 """
 
 from __future__ import annotations
@@ -31,6 +31,18 @@ def _nearest(stencil: Any) -> int:
         axis = stencil.axes[i]
         index += axis.offsets[axis.cell + (axis.fraction > 0.5)]
     return index
+
+
+@inlined
+def _cells_moved(node: Any, stencil: Any, new: Array, old: Array) -> float:
+    """How far a change of the controls moves the next state, by the slopes in `node.operands`."""
+    cells = 0.0
+    for i in range(node.n):
+        shift = 0.0
+        for j in range(node.m):
+            shift += node.operands[(1 + j) * (node.n + 1 + node.count) + i] * (new[j] - old[j])
+        cells = max(cells, abs(shift) * stencil.axes[i].per_length)
+    return cells
 
 
 @inner
@@ -109,20 +121,27 @@ def update_stage(
     old: Array,
     records: Array,
     bent_ahead: Array,
+    guide: Array,
     decisions: Array,
     values: Array,
     bent: Array,
     arrivals: Array,
-) -> tuple[int, int]:
+) -> tuple[int, int, float]:
     """Update each state from its `old` decision and its record. With `arrivals`, also respect curved rows.
 
     Where the active rows change, so does the curvature of the value, and not by a little. Such a node is
     `bent`. The stored inverse of a node that leads to one is out of date, so it too takes the small program.
 
-    Returns how many needed the small program, and how many that failed too; their values are NaN.
+    The closed form's value follows the next table's slope. Across whole cells, that would magnify the table's
+    ripples at every stage. So the table is then read again where the new control arrives, and the slope is
+    that of the smoother `guide`, unless it is empty.
+
+    Returns how many needed the small program, how many that failed too (their values are NaN), and by how
+    many cells the next state moved, in the mean.
     """
     node, stencil, exchanged, failed = nodes[0], stencils[0], 0, 0
     n, m, count, operands, out = node.n, node.m, node.count, node.operands, node.out
+    sloped, moved = guide if len(guide) else table, 0.0
     ahead = (n + 1 + count) * (1 + m)
     decision = ahead + 1 + n
     record = decision + m + count
@@ -140,7 +159,7 @@ def update_stage(
         call(node.slopes, inputs, operands)
         _copy_row(old, k, decision_slot, m + count)
         _copy_row(records, k, record_slot, len(record_slot))
-        operands[ahead] = look_ahead(node, stencil, table, after, costate)
+        operands[ahead] = look_ahead(node, stencil, sloped, after, costate)
         call(node.closed_form, operands, out)
         value = out[0]
         for i in range(m + count):
@@ -151,6 +170,14 @@ def update_stage(
             value, exchanged = exchange_rows(node, stencil, table, inputs), exchanged + 1
             _store(node, decisions, k)
             bent[k] = not held or curvature_moved(node, records[k])
+        else:
+            cells = _cells_moved(node, stencil, results, control_slot)
+            moved += cells
+            if cells > 0.25 or len(guide):
+                _copy_row(decisions, k, control_slot, m)
+                value = total(node, stencil, table, inputs)
+                for i in range(count):
+                    value += decisions[k, m + i] * node.rows[i]
         if not math.isfinite(value):
             value, failed = math.nan, failed + 1
         values[k] = value
@@ -160,4 +187,31 @@ def update_stage(
             for i in range(m):
                 decisions[k, i] = node.u[i]
             _arrive(node, stencil, table, inputs, arrivals, k)
-    return exchanged, failed
+    return exchanged, failed, moved / max(1, len(states))
+
+
+@inlined
+def _beyond(lines: Array, i: int, k: int, j: int, wraps: bool) -> float:
+    """Entry k of a line. Past an end it wraps, or is reflected through the end so that the slope goes on."""
+    count = lines.shape[1]
+    if 0 <= k < count:
+        return float(lines[i, k, j])
+    if wraps:
+        return float(lines[i, k % count, j])
+    end = 0 if k < 0 else count - 1
+    return float(2 * lines[i, end, j] - lines[i, 2 * end - k, j])
+
+
+@kernel
+def average(lines: Array, reach: int, wraps: bool, out: Array) -> None:
+    """The mean over `reach` neighbours on each side, along the middle of three axes."""
+    share = 1 / (2 * reach + 1)
+    for i in range(lines.shape[0]):
+        for j in range(lines.shape[2]):
+            window = 0.0
+            for k in range(-reach, reach):
+                window += _beyond(lines, i, k, j, wraps)
+            for k in range(lines.shape[1]):
+                window += _beyond(lines, i, k + reach, j, wraps)
+                out[i, k, j] = share * window
+                window -= _beyond(lines, i, k - reach, j, wraps)

@@ -126,3 +126,17 @@ def test_dependent_constraints_are_named(method):
 def test_an_unknown_parameter_is_named():
     with pytest.raises(oc.ModelError, match="'vref'.*'v_ref'"):
         oc.models.load("cruise").solve("wasp").perturb({"vref": 11})
+
+
+@pytest.mark.parametrize("grid", [201, 8001])
+def test_an_update_over_many_stages_is_as_good_on_a_fine_grid(grid):
+    """Growth with log utility. Far from the end, the optimum consumes (1 - alpha beta) k^alpha."""
+    m = oc.Model("growth", stages=20, discount=-np.log(0.95))
+    k, c = m.state("k", initial=0.1, bounds=(0.01, 1)), m.control("c", bounds=(1e-3, 1))
+    m.dynamics(k.next == k ** m.parameter("alpha", 0.3) - c)
+    m.maximize(oc.sum_over_time(oc.log(c)))
+    solution, capital, errors = m.solve("wasp:dp", grid=grid), np.linspace(0.05, 0.9, 333), []
+    for alpha in (0.32, 0.31, 0.305):
+        policy = solution.perturb({"alpha": alpha}).policy(capital)[:, 0]
+        errors.append(np.abs(policy - (1 - 0.95 * alpha) * capital**alpha).max())
+    assert np.divide(errors[:-1], errors[1:]) == pytest.approx(4, rel=0.2)
