@@ -93,7 +93,8 @@ class Receding:
         ]
         path = (*(c for c in phase.path if c not in self._state_constraints), *eased)
         everywhere = ca.SX(ca.DM(np.full(problem.nx, np.inf)))
-        phase = replace(phase, path=path, state_box=Box(-everywhere, everywhere, problem.p))
+        folded = tuple(c for c in phase.folded if not depends(c.residual, problem.x))
+        phase = replace(phase, path=path, state_box=Box(-everywhere, everywhere, problem.p), folded=folded)
         return replace(problem, phases=(phase,), _cache={})
 
 
@@ -137,8 +138,12 @@ def _derive(stated: Problem) -> Receding:
         problem.s,
         problem.w,
     ]
-    constraints = tuple(c for c in problem.constraints if depends(c.residual, *later))
-    problem = replace(problem, initial=Box(lower, upper, problem.p), constraints=constraints, _cache={})
+    constraints, folded = (
+        tuple(c for c in kind if depends(c.residual, *later))
+        for kind in (problem.constraints, problem.folded)
+    )
+    start = Box(lower, upper, problem.p)
+    problem = replace(problem, initial=start, constraints=constraints, folded=folded, _cache={})
     outputs = [
         i + (0 if name in problem.states else problem.nx)
         for name in controls

@@ -100,6 +100,19 @@ def test_a_measurement_just_past_a_limit_is_brought_back(backend):
     assert controller([3.0], t=2, parameters={"top": 2.5}) == pytest.approx([-0.5], abs=1e-5)
 
 
+@pytest.mark.parametrize("backend", ["wasp", "casadi", "splitting"])
+def test_a_start_and_a_limit_that_are_spelt_as_constraints_yield_to_the_measurement(backend):
+    m = oc.Model("spelt out", stages=4)
+    v, a = m.state("v"), m.control("a")
+    m.dynamics(v.next == v + a)
+    m.subject_to(v.initial == 0, v <= 3, a >= -1, a <= 1)
+    m.minimize(oc.sum_over_time((v - 5) ** 2 + 0.1 * a**2))
+    controller = m.controller(backend)
+    assert controller([2.5]) == pytest.approx([0.5], abs=1e-5)
+    assert controller([3.05], t=1) == pytest.approx([-0.05], abs=1e-5)
+    assert not controller.fallbacks
+
+
 @pytest.mark.parametrize(
     ("arguments", "complaint"),
     [
