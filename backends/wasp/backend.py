@@ -122,7 +122,7 @@ def _model_refusals(problem: Problem) -> list[str]:
             reasons.append(reason)
     for nodes, what in (
         (facts.dynamics_jumps + facts.running_jumps + facts.boundary_jumps, "jumps"),
-        (facts.kinks, "has a kink"),
+        (facts.inner_kinks, "has a kink"),
     ):
         if nodes:
             reasons.append(f"{quote(nodes[0])} {what}, and the update needs second derivatives")

@@ -9,6 +9,7 @@ that do not simply add to the cost, and the values that were read at earlier ins
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,7 +19,7 @@ import numpy as np
 from ocdsl.compiler.mesh import Mesh
 from ocdsl.compiler.problem import Array, Box, Constraint, Layout, Problem
 from ocdsl.compiler.schemes import step
-from ocdsl.compiler.structure import find, structure
+from ocdsl.compiler.structure import find, sides, structure
 from ocdsl.compiler.symbolic import column, depends, symbols_used
 
 OFF, INEQUALITY, EQUALITY = 0, 1, 2
@@ -62,22 +63,19 @@ def _bound_rows(box: Box, variable: ca.SX, layout: Layout, prefix: str = "") -> 
     return rows
 
 
-def _constraint_rows(constraint: Constraint, residual: ca.SX) -> list[Row]:
+def _constraint_rows(problem: Problem, constraint: Constraint, placed: Callable[[ca.SX], ca.SX]) -> list[Row]:
+    """`placed` writes a residual in the symbols of a stage, or of the end."""
     kind, label = ca.SX(EQUALITY if constraint.equality else INEQUALITY), constraint.label
-    count = residual.numel()
-    return [
-        Row(residual[i], kind, f"'{label}'" + (f" (entry {i})" if count > 1 else ""), label, i)
-        for i in range(count)
-    ]
-
-
-def _path_residual(problem: Problem, constraint: Constraint) -> ca.SX:
-    """The norm has no derivative at a ball's centre; its square has, with the same slope at the surface."""
+    several, (residual, owners) = constraint.residual.numel() > 1, sides(constraint)
     for ball in structure(problem).balls:
-        if ball.constraint is constraint and find(constraint.residual, frozenset({ca.OP_SQRT}), problem.u):
+        # The norm has no derivative at the centre; its square has, with the same slope at the surface.
+        if ball.constraint is constraint and find(residual, frozenset({ca.OP_SQRT}), problem.u):
             excess = ca.sumsqr(problem.u[list(ball.indices)] - ball.centre) - ball.radius**2
-            return excess / (2 * ca.fmax(ball.radius, 1e-8))
-    return constraint.residual
+            residual, owners = excess / (2 * ca.fmax(ball.radius, 1e-8)), [0]
+    return [
+        Row(row, kind, f"'{label}'" + f" (entry {i})" * several, label, i)
+        for row, i in zip(ca.vertsplit(placed(residual)), owners, strict=True)
+    ]
 
 
 class Stages:
@@ -121,9 +119,8 @@ class Stages:
         self.mixed_rows: list[Row] = []
         self.state_rows: list[Row] = []
         for constraint in phase.path:
-            residual = ca.substitute(_path_residual(problem, constraint), problem.t, self.time)
-            group = self.mixed_rows if depends(residual, u) else self.state_rows
-            group += _constraint_rows(constraint, residual)
+            group = self.mixed_rows if depends(constraint.residual, u) else self.state_rows
+            group += _constraint_rows(problem, constraint, lambda r: ca.substitute(r, problem.t, self.time))
         self.box_rows = _bound_rows(phase.state_box, x, problem.states)
         self.start_rows = [
             row
@@ -133,7 +130,7 @@ class Stages:
         ]
         self.end_rows = self.state_rows + _bound_rows(problem.final, x, problem.states, "final ")
         for constraint in problem.constraints:
-            self.end_rows += _constraint_rows(constraint, at_end(constraint.residual))
+            self.end_rows += _constraint_rows(problem, constraint, at_end)
         zeros = ca.SX.zeros(len(carried) + len(memories))
         self.start_lower = column([problem.initial.lower, problem.static_box.lower, zeros])
         self.start_upper = column([problem.initial.upper, problem.static_box.upper, zeros])

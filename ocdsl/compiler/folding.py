@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from .problem import Constraint
-from .structure import is_polynomial
+from .structure import is_polynomial, sides
 from .symbolic import depends
 
 
@@ -32,12 +32,12 @@ class Limits:
 
     def absorb(self, constraint: Constraint, others: ca.SX) -> bool:
         """Take in a constraint if each of its rows bounds one symbol, and none involves `others`."""
-        residual, symbols = constraint.residual, self.symbols
-        if depends(residual, others) or not depends(residual, symbols):
+        if depends(constraint.residual, others) or not depends(constraint.residual, self.symbols):
             return False
+        residual, symbols = sides(constraint)[0], self.symbols
         slopes = ca.jacobian(residual, symbols)
         rows, columns = slopes.sparsity().get_triplet()
-        if sorted(rows) != list(range(residual.numel())) or len(set(columns)) != len(columns):
+        if sorted(rows) != list(range(residual.numel())):
             return False
         if not slopes.is_constant() or not is_polynomial(residual, 1, symbols):
             return False
@@ -45,11 +45,12 @@ class Limits:
         if not np.all(np.isfinite(slope) & (slope != 0)):
             return False
         edge = -ca.substitute(residual, symbols, ca.SX.zeros(symbols.numel()))[rows] / slope
-        for upper, chosen in ((True, slope > 0), (False, slope < 0)):
-            picked = np.flatnonzero(chosen | constraint.equality).tolist()
-            if picked:
-                value = edge[picked]
-                self.tighten([columns[k] for k in picked], None if upper else value, value if upper else None)
+        kinds = [np.flatnonzero(chosen | constraint.equality).tolist() for chosen in (slope < 0, slope > 0)]
+        if any(len({columns[k] for k in picked}) != len(picked) for picked in kinds):
+            return False
+        below, above = kinds
+        self.tighten([columns[k] for k in below], edge[below] if below else None, None)
+        self.tighten([columns[k] for k in above], None, edge[above] if above else None)
         return True
 
 

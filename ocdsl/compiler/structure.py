@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from .problem import Constraint, Problem, stack
-from .symbolic import depends, replace, symbols_used, walk
+from .symbolic import column, depends, replace, symbols_used, walk
 
 _ROUNDINGS = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN, ca.OP_FMOD, ca.OP_REMAINDER}
 _TESTS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
@@ -41,6 +41,28 @@ def is_polynomial(expression: ca.SX, degree: int, *symbols: ca.SX) -> bool:
     for _ in range(degree):
         derivative = ca.jacobian(ca.vec(derivative.nz[:]), variables)
     return not depends(derivative, variables) and not find(expression, JUMPS | KINKS | SEAMS, variables)
+
+
+def sides(constraint: Constraint) -> tuple[ca.SX, list[int]]:
+    """The same constraint with ``abs(e) <= r`` and ``maximum(a, b) <= r`` as two rows each, and for each of
+    its rows the one that it came from."""
+    residual = constraint.residual
+    if constraint.equality or not find(residual, KINKS, *ca.symvar(residual)):
+        return residual, list(range(residual.numel()))
+    rows, owners = [], []
+    for owner, row in enumerate(ca.vertsplit(ca.densify(residual))):
+        left, right = (row.dep(0), row.dep(1)) if row.is_op(ca.OP_SUB) else (row, ca.SX(0))
+        pending = [left]
+        while pending:
+            node = pending.pop()
+            if node.is_op(ca.OP_FMAX):
+                pending += [node.dep(1), node.dep(0)]
+            elif node.is_op(ca.OP_FABS):
+                pending += [-node.dep(0), node.dep(0)]
+            else:
+                rows.append(node - right)
+                owners.append(owner)
+    return column(rows), owners
 
 
 def quote(expression: ca.SX) -> str:
@@ -134,6 +156,15 @@ class Structure:
         """The `abs`, `maximum` and `minimum` nodes, anywhere, that move with the unknowns."""
         problem = self.problem
         everything = ca.vertcat(self._all("dynamics"), self._running, self._boundary)
+        return find(everything, KINKS, problem.x, problem.u, *problem.boundary_arguments[:-1])
+
+    @cached_property
+    def inner_kinks(self) -> list[ca.SX]:
+        """The kinks that remain when each constraint is split into its `sides`."""
+        problem = self.problem
+        constraints = [*problem.constraints, *(c for phase in problem.phases for c in phase.path)]
+        terms = [self._all("dynamics"), self._all("integrands"), self._all("peaks"), problem.objective]
+        everything = column([*terms, *(sides(c)[0] for c in constraints)])
         return find(everything, KINKS, problem.x, problem.u, *problem.boundary_arguments[:-1])
 
     @cached_property

@@ -178,7 +178,13 @@ class Solution(Record):
     def _optional(self, field: str) -> Any:
         if field not in self._computed:
             value = getattr(self.candidate, field)
-            self._computed[field] = value() if callable(value) else value
+            value = value() if callable(value) else value
+            if field == "multipliers" and value is not None and self.problem and self.trajectory:
+                from .multipliers import of_folded
+
+                costate = self._optional("costate")
+                value = {**of_folded(self.problem, self.trajectory, self.p, value, costate), **value}
+            self._computed[field] = value
         return self._computed[field]
 
     def _required(self, field: str) -> Any:
