@@ -114,7 +114,9 @@ def follow_discounted(path: Path, rate: float, monitor: Monitor) -> Path:
         if not path.extend(choice, h, weight):
             break
         size += weight * abs(choice.moves[0, COST])
-        quiet = quiet + 1 if weight * abs(choice.values[0]) <= TAIL * size else 0
+        # The table is a little off even where the system has come to rest and pays nothing more.
+        left, paying = abs(choice.values[0]), abs(choice.moves[0, COST]) / (rate * h)
+        quiet = quiet + 1 if weight * min(left, max(paying, 1e-3 * left)) <= TAIL * size else 0
         path.complete = quiet > 10 or weight < TAIL**2  # a value that passes through zero does not end it
     return path
 

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocdsl.compiler.guess import Guess
 from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.reach import control_balls, control_range
+from ocdsl.compiler.reach import control_balls
 from ocdsl.compiler.structure import is_polynomial, structure
 
 from .form import Form, split_l1
@@ -71,14 +70,22 @@ def seed_counts(problem: Problem, form: Form, cells: float) -> list[int]:
 
 
 def control_set(
-    problem: Problem, form: Form, p: Array, guess: Guess, cells: float = 0.0, samples: int | None = None
+    problem: Problem,
+    form: Form,
+    p: Array,
+    sampled: tuple[Array, Array],
+    cells: float = 0.0,
+    samples: int | None = None,
 ) -> ControlSet:
-    """The controls at these parameters, with `samples` seeds, or with as many as the model calls for."""
-    low, high = control_range(problem, p, guess)
+    """The controls at these parameters, with `samples` seeds in a box, or as many as the model needs."""
+    low, high = sampled
     lower, upper = problem.phases[0].control_box.at(p)
     in_ball, radius = np.zeros(problem.nu, dtype=bool), math.inf
-    for ball, (indices, _, size) in zip(structure(problem).balls, control_balls(problem, p), strict=True):
-        lower[indices], upper[indices] = low[indices], high[indices]
+    for ball, (indices, centre, size) in zip(
+        structure(problem).balls, control_balls(problem, p), strict=True
+    ):
+        lower[indices] = np.maximum(lower[indices], centre - size)
+        upper[indices] = np.minimum(upper[indices], centre + size)
         if ball is form.ball and size > 0:
             in_ball[indices], radius = True, size
     finite = np.array([values is not None for values in problem.control_values], dtype=bool)

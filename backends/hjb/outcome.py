@@ -25,6 +25,7 @@ from .closed_loop import (
 from .feedback import GridFeedback
 from .form import Kind
 from .options import HjbOptions
+from .pilot import Pilot
 from .plan import Plan
 from .workspace import CLOSED_FORM, MINIMIZERS
 
@@ -68,7 +69,7 @@ class Verdict:
         return {Status.optimal: 0, Status.feasible: 1}.get(self.candidate.status, 2), self.offset_cells
 
 
-def judge(problem: Problem, request: Request[HjbOptions], attempt: Attempt) -> Verdict:
+def judge(problem: Problem, request: Request[HjbOptions], attempt: Attempt, pilot: Pilot | None) -> Verdict:
     plan, feedback = attempt.plan, attempt.feedback
     stats, message = _stats(attempt), f"Solved on {_nodes(plan)}."
     candidate = Candidate(Status.optimal, message, method=attempt.method, stats=stats, feedback=feedback)
@@ -100,11 +101,22 @@ def judge(problem: Problem, request: Request[HjbOptions], attempt: Attempt) -> V
             verdict = replace(verdict, crowded=~bounded)
         return _failed(verdict, f"The closed loop does not arrive.{_refine(plan)}", hopeless)
     verdict = _audited(problem, request, plan, path, verdict, hopeless)
-    return (
-        _doubted(problem, attempt, path, verdict, value)
-        if verdict.candidate.status == Status.optimal
-        else verdict
-    )
+    if verdict.candidate.status != Status.optimal:
+        return verdict
+    return _doubted(problem, attempt, path, verdict, value, _rival(problem, request, plan, path, pilot))
+
+
+def _rival(
+    problem: Problem, request: Request[HjbOptions], plan: Plan, path: Path, pilot: Pilot | None
+) -> float | None:
+    """The pilot's cost, if that shows the closed loop to be far from the optimum.
+
+    Steps that the user chose make another problem, which the pilot has not solved.
+    """
+    if pilot is None or (not problem.discrete and (request.steps or request.options.dt)):
+        return None
+    bar = path.cost - _AGREEMENT[plan.bellman.search.order] * max(abs(path.cost), 1e-6 * plan.value_scale)
+    return cost if pilot.cost < bar and (cost := pilot.replayed_cost(request.p)) < bar else None
 
 
 def _nodes(plan: Plan) -> str:
@@ -172,12 +184,12 @@ def _follow(
 
 
 def _near_sides(plan: Plan, x: Array) -> Array:
-    """The sides that the states cross, or for a stationary problem, whose walls they come up against."""
+    """The sides that the states cross, or come up against."""
     grid, count = plan.grid, x.shape[1]
     gaps = np.array([x - grid.lower[:count], grid.upper[:count] - x]) / grid.spacing[:count]
     # A path may start at a wall, and a target may lie at one.
-    ends = np.minimum(gaps[:, 0], gaps[:, -1]) if plan.form.kind == Kind.minimum_time else gaps[:, 0]
-    closest = -1e-6 if plan.steps else np.clip(ends - 1e-3, -1e-6, 0.5)
+    ends = np.minimum(gaps[:, 0], gaps[:, -1]) if plan.form.final_rows.numel() else gaps[:, 0]
+    closest = np.clip(ends - 1e-3, -1e-6, 0.5)
     return (gaps.min(axis=1) < closest) & ~grid.periodic[:count]
 
 
@@ -204,7 +216,9 @@ def _tolerance(
     return offset, request.feasibility_tol or achieved
 
 
-def _doubted(problem: Problem, attempt: Attempt, path: Path, verdict: Verdict, value: float) -> Verdict:
+def _doubted(
+    problem: Problem, attempt: Attempt, path: Path, verdict: Verdict, value: float, rival: float | None
+) -> Verdict:
     """The verdict on a feasible closed loop, with every reason why it may be far from the optimum."""
     plan, doubts = attempt.plan, [attempt.shortfall]
     if verdict.crowded.any():
@@ -219,6 +233,10 @@ def _doubted(problem: Problem, attempt: Attempt, path: Path, verdict: Verdict, v
     if astray := not abs(path.cost - value) <= allowed:
         shown = problem.sign * value
         doubts.append(f"the start's value, {shown:.6g}, is far from the closed loop's cost: refine the grid")
+    elif astray := rival is not None:
+        doubts.append(
+            f'a local solve reaches {problem.sign * rival:.6g}: refine the grid, or use "hjb+casadi"'
+        )
     return replace(verdict, candidate=_with_doubts(verdict.candidate, doubts), missed=between, astray=astray)
 
 

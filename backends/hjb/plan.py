@@ -27,8 +27,10 @@ _CHECKS = 4
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """What earlier tries have taught."""
+    """What the pilot and earlier tries have taught."""
 
+    controls: tuple[Array, Array]
+    """The box that seeds are drawn from."""
     severity: float = 1.0
     """A factor on the penalties."""
     monotone: bool = False
@@ -82,7 +84,7 @@ def make_plan(
 ) -> Plan:
     """`stretch` multiplies a time step that the user gave, for a coarser grid."""
     form, options, p = form_of(problem), request.options, request.p
-    controls = control_set(problem, form, p, request.guess)
+    controls = control_set(problem, form, p, tuning.controls)
     found = survey(problem, form, p, grid, controls)
     nodes = float(np.mean(grid.shape))
     grid = _with_memory(grid, found) if form.memory else grid
@@ -99,7 +101,7 @@ def make_plan(
 
     minimizer = CLOSED_FORM if options.minimizer == "auto" else MINIMIZERS.index(options.minimizer)
     samples = options.samples or (COMPARISON_SAMPLES if minimizer == COMPARISON else None)
-    controls = control_set(problem, form, p, request.guess, h * found.spread, samples)
+    controls = control_set(problem, form, p, tuning.controls, h * found.spread, samples)
     sectors = patch and minimizer != COMPARISON and found.convex
     sectors = sectors and problem.cached("hjb sectors", lambda: has_sectors(problem, form))
     # Next to a cliff, a cubic's dip below its nodes can feed on itself in the fixed point, and dig a pit.
@@ -120,6 +122,8 @@ def make_plan(
         time_scale = arrival_price = 1.0
     # The margin also covers how far a path bulges between two checks.
     severity, margin = tuning.severity, (0.05 if between else 0.01) * math.sqrt(tuning.severity)
+    if problem.discrete and controls.finite.all():  # the minimum is exact, and may lie right on a bound
+        margin = 0.0
     scales = found.path_scales, found.final_scales, np.zeros(len(equal)) + tuning.aim
     # Cutting through an obstacle pays its penalty once, and may save the whole cost.
     path_price = price

@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from ocdsl.backend import Candidate, Request, Status
-from ocdsl.compiler.grid import MIN_NODES, Grid, make_grid, stated_domain
+from ocdsl.compiler.grid import MIN_NODES, Grid, stated_domain
 from ocdsl.compiler.problem import Problem
 
 from .backward import solve_backward
 from .bellman import Bellman, Crew, Stopped
-from .budget import WORK, default_nodes, work_per_node
+from .budget import WORK, work_per_node
 from .controls import control_set
+from .domain import choose_extent
 from .feedback import GridFeedback, Tables
 from .form import Kind, form_of
 from .options import HjbOptions
@@ -30,23 +31,27 @@ _HASTY_WORK = 30_000  # nodes times steps of the grid that stands in when time h
 
 def solve(problem: Problem, request: Request[HjbOptions]) -> Candidate:
     options, p = request.options, request.p
-    grid = make_grid(problem, options, p, request.guess, default_nodes(problem, request))
+    extent = choose_extent(problem, request)
+    grid, tuning = extent.grid, Tuning(extent.controls)
     first, last = problem.initial.at(p)
     nearest = np.clip(grid.lower, first, last)[None]
     if np.any(first == last) and (where := grid.describe_outside(nearest, problem.states.labels)):
         return Candidate(Status.failed, f"The start is outside the domain: {where}. Widen the domain.")
     open_sides = ~np.isfinite(stated_domain(problem, options, p)[:2])
-    tuning = Tuning()
     verdicts: list[Verdict] = []
     with Crew(options.threads, request.monitor) as crew:
         while len(verdicts) < _TRIES and not (verdicts and request.monitor.stop):
             attempt = _attempt(problem, request, grid, tuning, crew)
-            verdicts.append(verdict := judge(problem, request, attempt))
+            verdicts.append(verdict := judge(problem, request, attempt, extent.pilot))
             sides, plan = verdict.crowded & open_sides, attempt.plan
             cheap = plan.grid.size * plan.steps * work_per_node(problem, request) < 2 * WORK
+            # On a coarse grid, the penalties drown the cost.
+            drowned = verdict.astray and plan.steps and plan.form.constrained and not verdict.missed
             if sides.any():
                 width = grid.upper - grid.lower
                 grid = replace(grid, lower=grid.lower - sides[0] * width, upper=grid.upper + sides[1] * width)
+            elif drowned and tuning.severity == 1:
+                tuning = replace(tuning, severity=1 / 8)
             elif plan.steps and _CLOSE < verdict.offset_cells < 3 and (cheap or verdict.missed):
                 # Interpolation rounds off the penalty's tip, and the closed loop stops short by as much.
                 tuning = replace(tuning, aim=tuning.aim + verdict.offset)
@@ -54,8 +59,6 @@ def solve(problem: Problem, request: Request[HjbOptions]) -> Candidate:
                 tuning = replace(tuning, severity=8 * tuning.severity)
             elif verdict.astray and problem.infinite and not plan.bellman.search.monotone:
                 tuning = replace(tuning, monotone=True)
-            elif verdict.astray and plan.steps and plan.form.constrained and tuning.severity == 1:
-                tuning = replace(tuning, severity=1 / 8)  # on a coarse grid, the penalties drown the cost
             else:
                 break
     best = min(reversed(verdicts), key=lambda verdict: verdict.rank).candidate
@@ -95,10 +98,13 @@ def _attempt(
         if distance > tol or plan.grid.shape != grid.shape:
             cause = f"was stopped by {monitor.why}" if monitor.stop else "stalled"
             shortfall = f"the iteration {cause}, up to {distance:.2g} of the value's range from its end"
-    return Attempt(plan, _feedback(problem, request, plan, tables), method, iterations, distance, shortfall)
+    feedback = _feedback(problem, request, plan, tables, tuning)
+    return Attempt(plan, feedback, method, iterations, distance, shortfall)
 
 
-def _feedback(problem: Problem, request: Request[HjbOptions], plan: Plan, tables: Tables) -> GridFeedback:
+def _feedback(
+    problem: Problem, request: Request[HjbOptions], plan: Plan, tables: Tables, tuning: Tuning
+) -> GridFeedback:
     form, search = plan.form, plan.bellman.search
 
     def thorough(bellman: Bellman) -> Bellman:
@@ -106,7 +112,7 @@ def _feedback(problem: Problem, request: Request[HjbOptions], plan: Plan, tables
         return replace(bellman, search=replace(bellman.search, tolerance=1e-8))
 
     if form.constrained and search.minimizer != COMPARISON and request.options.samples is None:
-        controls = control_set(problem, form, request.p, request.guess, cells=64.0)
+        controls = control_set(problem, form, request.p, tuning.controls, cells=64.0)
         plan = replace(plan, bellman=replace(plan.bellman, controls=controls))
     closing = (
         None if form.kind == Kind.discounted else plan.last if form.kind == Kind.finite else plan.approach

@@ -45,19 +45,27 @@ def control_balls(problem: Problem, p: Array) -> list[tuple[list[int], Array, fl
 
 
 def reachable_box(
-    problem: Problem, p: Array, guess: Guess, lower: Array, upper: Array, periodic: Array
+    problem: Problem,
+    p: Array,
+    guess: Guess,
+    lower: Array,
+    upper: Array,
+    periodic: Array,
+    controls: tuple[Array, Array] | None = None,
 ) -> tuple[Array, Array]:
     """The box `lower`, `upper` with each infinite side replaced by what the start can reach, and a margin.
 
     Without a fixed horizon nearly everything is reachable. The simulations then stop a while after they
-    have passed the goal, which is the final state, or the origin if the horizon is infinite.
+    have passed the goal, which is the final state, or the origin if the horizon is infinite. They draw on
+    the box of `controls`, by default the `control_range`.
     """
+    w, controls = np.nan_to_num(guess.w), controls or control_range(problem, p, guess)
     first, last = problem.initial.at(p)
     first, last = np.where(first > -np.inf, first, lower), np.where(last < np.inf, last, upper)
     walls = np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)
-    times = _times(problem, np.nan_to_num(guess.w), p)
+    times = _times(problem, w, p)
     for shrink in (1,) if problem.discrete else (1, 0.1, 0.01, 0.001):
-        paths, stable = _simulate(problem, p, guess, shrink * times, (first, last), walls)
+        paths, _, stable = extreme_paths(problem, p, w, shrink * times, (first, last), walls, controls)
         if stable:  # else the steps were too long for the dynamics, and a shorter run has to do
             break
     least = np.minimum(np.minimum.accumulate(paths.min(axis=1)), first)
@@ -100,25 +108,33 @@ def _first_arrival(problem: Problem, p: Array, guess: Guess, paths: Array) -> Ar
     return x[np.argmax(miss <= 0.9 * miss.min() + 0.1 * miss[0])]
 
 
-def _simulate(
+def extreme_paths(
     problem: Problem,
     p: Array,
-    guess: Guess,
+    w: Array,
     times: Array,
     starts: tuple[Array, Array],
     walls: tuple[Array, Array],
-) -> tuple[Array, bool]:
-    """States by time and path, and whether most paths lasted."""
-    w, random = np.nan_to_num(guess.w), np.random.default_rng(0)
+    controls: tuple[Array, Array],
+    gentle: bool = False,
+) -> tuple[Array, Array, bool]:
+    """States and controls by time and path, and whether most paths lasted.
+
+    If `gentle`, each path's controls shrink towards zero by a factor of its own, so that some are cheap.
+    """
+    random = np.random.default_rng(0)
     scheme = "discrete" if problem.discrete else "rk4"
     advance = problem.cached("reach", lambda: RowFunction(step(problem, scheme)))
-    before, after = (_extreme_controls(problem, p, guess, random) for _ in range(2))
+    before, after = (_extreme_controls(problem, p, controls, random) for _ in range(2))
+    if gentle:
+        rest, share = np.clip(0, *controls), np.geomspace(0.02, 1, _PATHS)[:, None]
+        before, after = rest + share * (before - rest), rest + share * (after - rest)
     switches = np.where(np.arange(_PATHS) % 3, len(times), random.integers(len(times), size=_PATHS))
     # Some paths switch on a plane through the origin instead, which is how a resonance is pumped up.
     pumping, normals = np.arange(_PATHS) % 3 == 1, random.normal(size=(_PATHS, problem.nx))
     x = random.uniform(*starts, size=(_PATHS, problem.nx))
     far = 1e4 * max(1.0, np.abs(starts).max())  # a path that blows up says nothing about the scale
-    paths = [x]
+    paths, applied = [x], []
     for k, h in enumerate(np.diff(times)):
         sides = np.sum(normals * x / np.maximum(np.ptp(x, axis=0), 1e-9), axis=1) > 0
         u = np.where(np.where(pumping, sides, k < switches)[:, None], before, after)
@@ -126,7 +142,8 @@ def _simulate(
         sound = np.all(np.abs(moved) < far, axis=1, keepdims=True)
         x = np.clip(np.where(sound, moved, x), *walls)
         paths.append(x)
-    return np.array(paths), bool(sound.mean() > 0.5)
+        applied.append(u)
+    return np.array(paths), np.array([*applied, u]), bool(sound.mean() > 0.5)
 
 
 def _times(problem: Problem, w: Array, p: Array) -> Array:
@@ -141,9 +158,11 @@ def _times(problem: Problem, w: Array, p: Array) -> Array:
     return np.linspace(0, span, 65)
 
 
-def _extreme_controls(problem: Problem, p: Array, guess: Guess, random: np.random.Generator) -> Array:
+def _extreme_controls(
+    problem: Problem, p: Array, controls: tuple[Array, Array], random: np.random.Generator
+) -> Array:
     """One control for each path: most entries at a bound, the rest anywhere."""
-    lower, upper = control_range(problem, p, guess)
+    lower, upper = controls
     u = lower + (upper - lower) * np.clip(random.uniform(-0.5, 1.5, (_PATHS, problem.nu)), 0, 1)
     for indices, centre, radius in control_balls(problem, p):
         offset = u[:, indices] - centre

@@ -1,0 +1,59 @@
+"""The domain, the sampled controls and the nodes that the backend chooses by itself."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from scipy.linalg import solve_continuous_are
+
+import ocdsl as oc
+
+
+def test_an_unbounded_control_brings_an_unstable_state_home():
+    m = oc.Model("unstable", horizon=10.0)
+    x, u = m.state("x", initial=1), m.control("u")
+    m.dynamics(x.dot == x + u)
+    m.minimize(oc.integral(x**2 + u**2))
+    assert m.solve("hjb").cost == pytest.approx(1 + math.sqrt(2), rel=1e-3)
+
+
+@pytest.mark.parametrize(("size", "bounds"), [(0.2, None), (1e-4, (-50, 50))])
+def test_an_inverted_pendulum_has_the_riccati_value_in_any_units(size, bounds):
+    a, b = np.array([[0, 1], [9.8, 0]]), np.array([[0], [1.0]])
+    m = oc.Model("upright", horizon=math.inf, discount=0.1)
+    x, u = m.state("x", initial=[size, 0]), m.control("u", size=1, bounds=bounds)
+    m.dynamics(x.dot == a @ x + b @ u)
+    m.minimize(oc.integral(x @ x + u @ u))
+    solution = m.solve("hjb", grid=61)
+    riccati = solve_continuous_are(a - 0.05 * np.eye(2), b, np.eye(2), np.eye(1))
+    assert solution.status == "optimal"
+    assert solution.cost == pytest.approx(riccati[0, 0] * size**2, rel=1e-3)
+
+
+def test_a_set_point_far_from_the_start_is_in_the_domain():
+    m = oc.Model("heating", horizon=math.inf, discount=0.1)
+    x, u = m.state("x", initial=0), m.control("u")
+    m.dynamics(x.dot == u)
+    m.minimize(oc.integral((x - 50) ** 2 + u**2))
+    assert m.solve("hjb").cost == pytest.approx(2500 * (math.sqrt(1.0025) - 0.05), rel=1e-4)
+
+
+def test_a_closed_loop_that_a_wall_holds_back_is_not_called_optimal():
+    m = oc.Model("unstable", horizon=10.0)
+    x, u = m.state("x", initial=1), m.control("u")
+    m.dynamics(x.dot == x + u)
+    m.minimize(oc.integral(x**2 + u**2))
+    assert m.solve("hjb", domain={"x": (0.5, 5)}).status != "optimal"
+
+
+@pytest.mark.parametrize("unit", [1.0, 0.35])
+def test_a_knapsack_is_filled_to_the_brim(unit):
+    weights, values = np.array([12, 7, 11, 8, 9, 6, 5, 14.0]), np.array([24, 13, 23, 15, 16, 11, 8, 29.0])
+    m = oc.Model("knapsack", stages=8)
+    load, take = m.state("load", initial=0, bounds=(0, 26 * unit)), m.control("take", values=[0, 1])
+    m.dynamics(load.next == load + take * m.parameter("weights", unit * weights)[m.t])
+    m.maximize(oc.sum_over_time(take * m.parameter("values", values)[m.t]))
+    best = max(values @ taken for taken in itertools.product([0, 1], repeat=8) if weights @ taken <= 26)
+    solution = m.solve("hjb")
+    assert (solution.cost, solution.stats["value"]) == pytest.approx((best, best))
