@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..backend import DEFAULT_FEASIBILITY_TOL
 from .files import csv_text, write_text
+from .referee import RELATIVE_VIOLATION
 from .solution import Solution
 from .storage import plain
 
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 Path = str | PathLike[str] | None
 HEADINGS = ("#", "backend", "status", "referee's cost", "cost", "violation", "ok", "solve s", "compile s")
+HANDICAP = 10 * RELATIVE_VIOLATION
+"""The share of its cost that a result is charged for a miss so slight that the referee tolerates it."""
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -87,6 +90,8 @@ class Comparison:
             cost = solution.names.sign * check.cost
             if check.violation <= (feasibility_tol or DEFAULT_FEASIBILITY_TOL):
                 return 0, 0.0, cost
+            if check.ok and feasibility_tol is None and solution.feasibility_tol <= DEFAULT_FEASIBILITY_TOL:
+                return 0, 0.0, cost + HANDICAP * abs(cost)
             return 1, float(f"{check.violation:.2g}"), cost
 
         self.title, self._model = title, model

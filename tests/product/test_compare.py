@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import ocdsl as oc
+from ocdsl.results.comparison import Comparison
 
 
 def test_every_backend_solves_steering_from_the_command_line(cli, tmp_path):
@@ -46,9 +47,23 @@ def test_a_result_that_breaks_a_constraint_does_not_win_by_it(outside):
     m.subject_to(abs(x - 0.5) >= 0.01)
     m.maximize(x.final)
     cheat, honest = (m.solve("constant", steps=5, level=level) for level in (1, 0.4))
-    from ocdsl.results.comparison import Comparison
-
     assert Comparison("post", {"cheat": cheat, "honest": honest}, {}, m).best is honest
+
+
+@pytest.mark.parametrize(("rival", "winner"), [(0.5, "grazing"), (0.8999, "strict")])
+def test_a_miss_that_the_referee_passes_loses_only_to_a_close_rival(outside, rival, winner):
+    """Two Heun steps put the end 2e-5 too low, so the limit is met on the mesh and grazed in the replay."""
+    m = oc.Model(horizon=1)
+    x, u = m.state("x", initial=0), m.control("u", bounds=(0, 1))
+    m.dynamics(x.dot == u + 5e-4 * m.t * (1 - m.t))
+    m.subject_to(x.final <= 0.9)
+    m.maximize(x.final)
+    results = {
+        "grazing": m.solve("casadi", steps=2, scheme="heun"),
+        "strict": m.solve("constant", steps=2, level=rival),
+    }
+    assert results["grazing"].check.violation == pytest.approx(5e-4 / 24, rel=0.01)
+    assert Comparison("graze", results, {}, m).best is results[winner]
 
 
 def test_the_same_discrete_problem_on_an_executor_and_its_exports(outside):
