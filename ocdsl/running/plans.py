@@ -12,6 +12,7 @@ import numpy as np
 from ..backend import DEFAULT_FEASIBILITY_TOL, Status
 from ..compiler.clock import compile_seconds
 from ..compiler.problem import Problem
+from ..errors import ModelError
 from ..results.solution import Solution
 from .monitor import Monitor
 from .requests import check_known, make_guess, positive, share
@@ -41,6 +42,8 @@ def solve(
             solution = _chain(problem, backend.split("+"), options, monitor)
         else:
             found, method = named(backend)
+            if method and options.get("method") not in (None, method["method"]):
+                raise ModelError(f"{backend!r} and method={options['method']!r} disagree. Give one of them.")
             solution = run(make_job(problem, found, {**options, **method}, monitor))
     solution.stats |= {
         "seconds": time.perf_counter() - start,

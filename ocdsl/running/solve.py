@@ -54,8 +54,12 @@ def named(spec: str) -> tuple[Backend[Any], dict[str, str]]:
     """The backend of ``"name"`` or ``"name:method"``, and the method as an option."""
     if not isinstance(spec, str):
         raise ModelError(f"`backend` must be a name such as 'casadi', not {spec!r}.")
-    name, _, method = spec.partition(":")
-    return registry.get(name.strip()), {"method": method.strip()} if method else {}
+    name, _, method = (part.strip() for part in spec.partition(":"))
+    if name in registry.PLANS:
+        raise ModelError(
+            f"{name!r} is a plan, so it stands alone: it has no method, and no place in a chain."
+        )
+    return registry.get(name), {"method": method} if method else {}
 
 
 def make_job(

@@ -82,6 +82,18 @@ def test_a_mistake_names_the_line_and_the_way_out(mistake, advice):
     assert str(caught.value).startswith("mine.py, line 3: ")
 
 
+@pytest.mark.parametrize(
+    ("request_", "advice"),
+    [
+        ({"backend": "auto+casadi"}, "stands alone"),
+        ({"backend": "splitting:dr", "method": "aac"}, "disagree"),
+    ],
+)
+def test_a_backend_that_contradicts_itself_is_refused(request_, advice):
+    with pytest.raises(oc.ModelError, match=advice):
+        oc.models.load("steering").solve(**request_)
+
+
 def test_a_refusal_gives_its_reasons_and_the_backends_that_can():
     with pytest.raises(oc.UnsupportedError, match="These backends can: casadi") as caught:
         oc.models.load("orbit_raising").solve("splitting")
