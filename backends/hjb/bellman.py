@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -17,11 +18,13 @@ from ocdsl.compiler.problem import Array
 from ocdsl.running.monitor import Monitor
 
 from .controls import ControlSet
+from .corners import BLOCK, keep_corners
 from .lowering import Program
 from .sweep import sweep
 from .workspace import COLD, COMPARISON, WARM, WORKSPACE, move_size
 
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 256, 8192
+_MOST_RIVALS = 100
 
 
 class Stopped(Exception):
@@ -44,17 +47,21 @@ class Crew:
 
     def run(self, count: int, worker: Callable[[], Callable[[int, int], None]]) -> None:
         """Each thread calls `worker` once, and then what that returns on one range of rows after another."""
-        size = min(max(-(-count // (4 * self.threads)), _SMALLEST_CHUNK), _LARGEST_CHUNK)
-        starts = iter(range(0, count, size))
+        edges = [0]
+        while left := count - edges[-1]:  # the ranges shrink, so that the threads end together
+            edges.append(
+                edges[-1] + min(max(left // (2 * self.threads), _SMALLEST_CHUNK), _LARGEST_CHUNK, left)
+            )
+        ranges = iter(list(itertools.pairwise(edges)))
 
         def work() -> None:
             task = worker()
-            for start in starts:
+            for first, last in ranges:
                 if self.monitor is not None and self.monitor.stop:
                     raise Stopped
-                task(start, min(start + size, count))
+                task(first, last)
 
-        helpers = min(self.threads, -(-count // size)) - 1
+        helpers = min(self.threads, len(edges) - 1) - 1
         if helpers > 0 and self._pool is None:
             self._pool = ThreadPoolExecutor(self.threads - 1)
         futures = [self._pool.submit(work) for _ in range(helpers) if self._pool]
@@ -124,21 +131,25 @@ class Bellman:
         controls = np.zeros((count, size)) if controls is None else controls
         seeds = self._rivals if start == WARM else self.controls.seeds
         marks = np.zeros(0, dtype=bool) if linear is None else linear
-        choice = Choice(np.empty(count), controls, np.empty((count if moves else 0, move_size(axes))))
+        hasty = start == WARM and points is None and self._has_corners
+        choice = Choice(np.full(count, np.nan), controls, np.empty((count if moves else 0, move_size(axes))))
 
         def worker() -> Callable[[int, int], None]:
             workspace, stencil, inputs = (array.copy() for array in self._scratch)
             inputs[:2] = t, h
-            shared = workspace.view(WORKSPACE), stencil.view(self._stencil.dtype), table, inputs
+            shared = workspace.view(WORKSPACE), stencil.view(self.stencil.dtype), table, inputs
+            block = np.empty((BLOCK, 1 + seeds.shape[1], move_size(axes, size))) if hasty else None
 
             def task(first: int, last: int) -> None:
                 part = slice(first, last)
                 results = choice.controls[part], choice.values[part], choice.moves[part]
+                if block is not None:
+                    keep_corners(*shared, seeds[0], first, marks[part], *results, block)
                 sweep(*shared, seeds, start, first, rows[part], marks[part], *results)
 
             return task
 
-        if not sweep.signatures:
+        if not (keep_corners if hasty else sweep).signatures:
             with compiling():
                 worker()(0, 0)
         if crew is None:
@@ -161,12 +172,20 @@ class Bellman:
         )
 
     @cached_property
+    def _has_corners(self) -> bool:
+        """Whether `keep_corners` may settle nodes: the controls fill a box, and gradients can be trusted."""
+        controls, search = self.controls, self.search
+        boxed = np.isfinite(controls.upper - controls.lower) & ~controls.in_ball & ~controls.finite
+        plain = not (search.patch or search.rough or search.minimizer == COMPARISON)
+        return bool(plain and controls.size and boxed.all() and self._rivals.shape[1] <= _MOST_RIVALS)
+
+    @cached_property
     def _walls(self) -> tuple[Array, Array]:
         grid = self.grid
         return np.where(grid.periodic, -np.inf, grid.lower), np.where(grid.periodic, np.inf, grid.upper)
 
     @cached_property
-    def _stencil(self) -> Array:
+    def stencil(self) -> Array:
         return make_stencil(self.grid, self.search.order, monotone=self.search.monotone)
 
     @cached_property
@@ -183,4 +202,4 @@ class Bellman:
         s["wall_lower"][:axes], s["wall_upper"][:axes] = self._walls
         s["wall_slope"][:axes], s["wall_cap"][:axes] = self.wall_slopes
         inputs = np.concatenate([np.zeros(2 + axes + controls.size), self.constants])
-        return workspace.view(np.uint8), self._stencil.view(np.uint8), inputs
+        return workspace.view(np.uint8), self.stencil.view(np.uint8), inputs

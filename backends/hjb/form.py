@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -43,7 +44,7 @@ class Form:
     final_rows: ca.SX
     """An equality is two rows. The first ones are `Problem.final`, on the sides that have a bound."""
 
-    @property
+    @cached_property
     def path_rows(self) -> ca.SX:
         return ca.vertcat(self.state_rows, self.control_rows)
 

@@ -18,9 +18,9 @@ _LOST = 100.0  # widths of the domain
 
 
 @inlined
-def derivative(s: Any, row: int, control: int) -> float:
-    """One entry of what the gradient program appended to the move."""
-    return s.move[ARRIVAL + s.states + row * s.controls + control]
+def derivative(s: Any, move: Array, row: int, control: int) -> float:
+    """One entry of what the gradient program appended to a move."""
+    return move[ARRIVAL + s.states + row * s.controls + control]
 
 
 @inlined
@@ -48,9 +48,21 @@ def _arrive(s: Any) -> tuple[float, float]:
 
 
 @inlined
-def _total(s: Any, ahead: float) -> float:
-    total = s.move[GAIN] + max(s.move[FLOOR], s.move[WEIGHT] * ahead)
-    return total if abs(total) + abs(ahead) < math.inf else math.inf
+def total(move: Array, ahead: float) -> float:
+    """The objective, given the table's value at the arrival."""
+    value = move[GAIN] + max(move[FLOOR], move[WEIGHT] * ahead)
+    return value if abs(value) + abs(ahead) < math.inf else math.inf
+
+
+@inlined
+def slope_along(s: Any, move: Array, ahead: float, j: int) -> float:
+    """The objective's slope in one control, given the table's in `s.table_slope`."""
+    slope = derivative(s, move, D_FLOOR, j)
+    if move[WEIGHT] * ahead >= move[FLOOR]:
+        slope = derivative(s, move, D_WEIGHT, j) * ahead
+        for i in range(s.states):
+            slope += move[WEIGHT] * s.table_slope[i] * derivative(s, move, D_ARRIVAL + i, j)
+    return slope + derivative(s, move, D_GAIN, j)
 
 
 @inner
@@ -64,7 +76,7 @@ def evaluate(s: Any, stencil: Any, table: Array, inputs: Array, u: Array) -> flo
         ahead += interpolate(stencil, table, s.y)
         if leeway > 0:
             ahead = min(max(ahead, interpolate(stencil, table, s.beyond)), ahead + leeway)
-    return _total(s, ahead)
+    return total(s.move, ahead)
 
 
 @inner
@@ -91,10 +103,5 @@ def evaluate_with_slope(s: Any, stencil: Any, table: Array, inputs: Array, u: Ar
             s.table_slope[i] = toll if y > s.y[i] else -toll
     ahead = min(max(ahead, extended), ahead + leeway)
     for j in range(s.controls):
-        slope = derivative(s, D_FLOOR, j)
-        if weight * ahead >= s.move[FLOOR]:
-            slope = derivative(s, D_WEIGHT, j) * ahead
-            for i in range(s.states):
-                slope += weight * s.table_slope[i] * derivative(s, D_ARRIVAL + i, j)
-        s.trial_slope[j] = slope + derivative(s, D_GAIN, j)
-    return _total(s, ahead)
+        s.trial_slope[j] = slope_along(s, s.move, ahead, j)
+    return total(s.move, ahead)

@@ -45,7 +45,10 @@ def descend(s: Any, stencil: Any, table: Array, inputs: Array) -> float:
                 moved = s.v[j] - s.u[j]
                 secant += (s.trial_slope[j] - s.slope[j] - s.curvature[j] * moved) * moved
                 s.u[j], s.slope[j] = s.v[j], s.trial_slope[j]
-                s.curvature[j], s.l1_weight[j] = derivative(s, CURVATURE, j), derivative(s, L1_WEIGHT, j)
+                s.curvature[j], s.l1_weight[j] = (
+                    derivative(s, s.move, CURVATURE, j),
+                    derivative(s, s.move, L1_WEIGHT, j),
+                )
                 if not abs(s.slope[j]) + s.curvature[j] < math.inf:
                     return _WIDEST_SIMPLEX
                 pressed = s.u[j] == (s.lower[j] if s.slope[j] > 0 else s.upper[j])

@@ -49,11 +49,11 @@ def lay_patch(s: Any, stencil: Any, table: Array, node: int) -> None:
 @inner
 def _cut(s: Any, j: int) -> None:
     """Cut a control's range where a state's rate changes sign, and at zero if |u| has a cost."""
-    edges, count, l1_weight = s.edges[j], 1, derivative(s, L1_WEIGHT, j)
+    edges, count, l1_weight = s.edges[j], 1, derivative(s, s.move, L1_WEIGHT, j)
     edges[0], edges[1] = s.lower[j], s.upper[j]
     for i in range(s.states + 1):
         if i < s.states:
-            cut = (s.x[i] - s.move[ARRIVAL + i]) / derivative(s, D_ARRIVAL + i, j)
+            cut = (s.x[i] - s.move[ARRIVAL + i]) / derivative(s, s.move, D_ARRIVAL + i, j)
         else:
             cut = 0.0 if l1_weight != 0 else math.inf
         for k in range(count):
@@ -62,12 +62,12 @@ def _cut(s: Any, j: int) -> None:
                     edges[later + 1] = edges[later]
                 edges[k + 1], count = cut, count + 1
                 break
-    s.piece_count[j], s.piece[j], s.a[j] = count, 0, derivative(s, CURVATURE, j)
+    s.piece_count[j], s.piece[j], s.a[j] = count, 0, derivative(s, s.move, CURVATURE, j)
     for k in range(count):
         middle = 0.5 * (edges[k] + edges[k + 1])
-        c, offset = derivative(s, D_GAIN, j) + math.copysign(l1_weight, middle), 0.0
+        c, offset = derivative(s, s.move, D_GAIN, j) + math.copysign(l1_weight, middle), 0.0
         for i in range(s.states):
-            drift, drive = s.move[ARRIVAL + i] - s.x[i], derivative(s, D_ARRIVAL + i, j)
+            drift, drive = s.move[ARRIVAL + i] - s.x[i], derivative(s, s.move, D_ARRIVAL + i, j)
             if drive != 0:
                 slope = s.move[WEIGHT] * (s.ahead[i] if drift + drive * middle > 0 else s.behind[i])
                 c, offset = c + slope * drive, offset + slope * drift

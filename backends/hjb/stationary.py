@@ -24,7 +24,7 @@ from .workspace import ARRIVAL, COLD, EXCESS, FROZEN, WARM, WEIGHT
 
 _COARSEST = 12
 _CORRECTIONS, _SMOOTHING = 2, 3
-_MOST_SETBACKS = 8
+_MOST_SETBACKS, _PLAIN_SWEEPS = 8, 5
 _PROGRESS = np.array([0.6, 0.85])
 _MOST_SWEEPS = 100_000
 
@@ -87,21 +87,24 @@ class _Iteration:
         self._improve(np.minimum(table, self.stopping))
 
     def run(self, by_policy: bool, tol: float, monitor: Monitor) -> None:
-        first, least, waited = self.distance, np.full(2, np.inf), 0
+        first, least, waited, resume = self.distance, np.full(2, np.inf), 0, 0
         patience = 3 if by_policy else 20 + 1 / (1 - self.contraction)
         with suppress(Stopped):
             while self.distance > tol and self.count < _MOST_SWEEPS and self.setbacks < _MOST_SETBACKS:
-                self._improve(self._evaluate() if by_policy else self.improved)
+                # The cubic is not monotone, so two policies may each prefer the other. Plain sweeps end that.
+                plain = not by_policy or self.count < resume
+                self._improve(self.improved if plain else self._evaluate())
                 monitor.update(max(0.0, math.log(first / max(self.distance, tol))), math.log(first / tol))
                 # A front that crosses the grid may shrink only the mean change, or only the greatest.
                 changes = np.array([self.changes.mean(), self.changes.max()])
-                waited = 0 if np.any(changes < _PROGRESS * least) else waited + 1
+                waited = 0 if np.any(changes < _PROGRESS * least) else waited + (self.count > resume)
                 least = least if waited else np.minimum(least, changes)
                 if waited > patience:
                     # At a kink, the limiter can flip back and forth for ever. Linear interpolation cannot.
                     restless = self.changes > max(0.05, tol / self.distance) * self.changes.max()
                     self.linear |= restless
                     self.setbacks, least, waited = self.setbacks + 1, np.full(2, np.inf), 0
+                    resume = self.count + _PLAIN_SWEEPS * (self.setbacks - 1) * by_policy
 
     def _sweep(self, table: Array, start: int) -> Choice:
         return self.plan.bellman.minimise(

@@ -1,4 +1,4 @@
-"""The kernels that run over many points: the Bellman minimisation, and a pass of Gauss and Seidel."""
+"""The kernel that runs the Bellman minimisation over many points."""
 
 from __future__ import annotations
 
@@ -32,14 +32,17 @@ def sweep(
     """Minimise at each row of `points`, or if there are none, at the nodes from `first_node` on.
 
     `seeds` has the shape (groups, count, controls), and the best seed of each group is refined. `moves`
-    is filled if it has rows, and `linear`, if it has, marks the points that interpolate linearly.
+    is filled if it has rows, and `linear`, if it has, marks the points that interpolate linearly. A warm
+    sweep leaves out the points whose value is not NaN.
     """
     s, stencil = workspaces[0], stencils[0]
     cubic = stencil.cubic
     for k in range(len(values)):
         stencil.cubic = 0 if len(linear) and linear[k] else cubic
         node = -1 if len(points) else first_node + k
-        _place(s, stencil, inputs, node, points, k)
+        place(s, stencil, inputs, node, points, k)
+        if start == WARM and not math.isnan(values[k]):
+            continue
         if s.patch:
             lay_patch(s, stencil, table, node)
         for j in range(s.controls):
@@ -54,12 +57,13 @@ def sweep(
             for index in range(seeds.shape[1] if group >= 0 else 0):
                 differs = bar == math.inf
                 for j in range(s.controls):
-                    differs = differs or seeds[group, index, j] != s.best[j]
-                value = evaluate(s, stencil, table, inputs, seeds[group, index]) if differs else math.inf
+                    s.v[j] = seeds[group, index, j]
+                    differs = differs or s.v[j] != s.best[j]
+                value = evaluate(s, stencil, table, inputs, s.v) if differs else math.inf
                 if value < s.value:
                     s.value = value
                     for j in range(s.controls):
-                        s.u[j] = seeds[group, index, j]
+                        s.u[j] = s.v[j]
             for j in range(s.controls if group < 0 else 0):
                 s.u[j] = controls[k, j]
             if s.minimizer != COMPARISON and (group < 0 or s.value < bar):
@@ -81,7 +85,7 @@ def sweep(
 
 
 @inlined
-def _place(s: Any, stencil: Any, inputs: Array, node: int, points: Array, row: int) -> None:
+def place(s: Any, stencil: Any, inputs: Array, node: int, points: Array, row: int) -> None:
     """Put a point, or a node, in s.x and the inputs. After the first, a node is the last one plus one."""
     carry = 1
     for i in range(s.states - 1, -1, -1):
@@ -94,17 +98,3 @@ def _place(s: Any, stencil: Any, inputs: Array, node: int, points: Array, row: i
             s.index[i] -= carry * axis.count
             s.x[i] = axis.lower + s.index[i] * axis.spacing
         inputs[2 + i] = s.x[i]
-
-
-@kernel
-def gauss_seidel(order: Array, columns: Array, weights: Array, right: Array, x: Array) -> None:
-    """One pass on ``x = right + P x``, where row k of `columns` and `weights` is row ``order[k]`` of P."""
-    for k in range(len(order)):
-        row = order[k]
-        total, diagonal = right[row], 1.0
-        for entry in range(columns.shape[1]):
-            if columns[k, entry] == row:
-                diagonal -= weights[k, entry]
-            else:
-                total += weights[k, entry] * x[columns[k, entry]]
-        x[row] = total / max(diagonal, 1e-7)

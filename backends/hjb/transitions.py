@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, bicgstab
 
-from ocdsl.compiler.grid import Grid
+from ocdsl.compiler.interpolation import kernel
 from ocdsl.compiler.problem import Array
 
 from .bellman import Bellman, Crew
-from .sweep import gauss_seidel
 from .workspace import ARRIVAL
+
+_MOST_ITERATIONS = 40
 
 
 class Transitions:
@@ -28,47 +28,101 @@ class Transitions:
         self.weights = np.empty((grid.size, width), dtype=np.float32)  # callers correct the residual
 
         def fill(first: int, last: int) -> None:
-            rows = self.order[first:last]
-            arrivals = bellman.confine(np.nan_to_num(moves[rows, ARRIVAL:], posinf=0, neginf=0))
-            places = (arrivals - grid.lower) / grid.spacing
-            self.columns[first:last], weights = _simplex(grid, rows, places) if patch else _cell(grid, places)
-            self.weights[first:last] = weights * weight[rows, None]
+            part = slice(first, last)
+            _fill(
+                bellman.stencil,
+                patch,
+                moves,
+                weight,
+                self.order[part],
+                self.columns[part],
+                self.weights[part],
+            )
 
         crew.run(grid.size, lambda: fill)
 
     def relax(self, right: Array, x: Array) -> Array:
         """One Gauss-Seidel pass on ``x = right + P x``, in place."""
-        gauss_seidel(self.order, self.columns, self.weights, right, x)
+        _gauss_seidel(self.order, self.columns, self.weights, right, x)
         return x
 
+    @np.errstate(all="ignore")
     def solve(self, right: Array, tolerance: float) -> Array:
-        """x with ``x = right + P x``, by preconditioned BiCGSTAB."""
-        size = np.abs(right).max() or 1.0  # the solver's tests for a breakdown are absolute
-        zero = np.zeros(len(right))
-        first = self.relax(right / size, zero.copy())
-        system = LinearOperator((len(zero),) * 2, lambda x: x - self.relax(zero, x.copy()), dtype=float)
-        with np.errstate(all="ignore"):
-            x = bicgstab(system, first, first, rtol=tolerance, maxiter=40)[0]
-            sound = np.linalg.norm(first - system @ x) <= np.linalg.norm(first - system @ first)
-        return size * (x if sound else first)
+        """x with ``x = right + P x``: the best iterate of a preconditioned BiCGSTAB."""
+        size, zero = np.abs(right).max() or 1.0, np.zeros(len(right))
+
+        def apply(x: Array) -> Array:
+            return x - self.relax(zero, x.copy())
+
+        best = x = self.relax(right / size, zero.copy())
+        shadow = direction = residual = self.relax(zero, x.copy())
+        goal = tolerance**2 * _dot(x, x)
+        least = alignment = _dot(residual, residual)
+        for _ in range(_MOST_ITERATIONS):
+            if not (least > goal and np.isfinite(alignment)):
+                break
+            pushed = apply(direction)
+            stride = alignment / _dot(shadow, pushed)
+            x, residual = x + stride * direction, residual - stride * pushed
+            if _dot(residual, residual) <= goal:
+                return size * x
+            echo = apply(residual)
+            damping = _dot(echo, residual) / _dot(echo, echo)
+            x, residual = x + damping * residual, residual - damping * echo
+            if (square := _dot(residual, residual)) < least:
+                best, least = x, square
+            before, alignment = alignment, _dot(shadow, residual)
+            direction = residual + alignment / before * stride / damping * (direction - damping * pushed)
+        return size * best
 
 
-def _cell(grid: Grid, places: Array) -> tuple[Array, Array]:
-    """The corners of the cell around each place, and their multilinear weights."""
-    columns, weights = np.zeros((1, len(places)), dtype=np.int64), np.ones((1, len(places)))
-    for count, periodic, place in zip(grid.shape, grid.periodic, places.T, strict=True):
-        place = place % count if periodic else place
-        left = np.clip(place, 0, count - 2 + periodic).astype(np.int64)
-        right, fraction = (left + 1) % count if periodic else left + 1, place - left
-        columns = np.vstack([columns * count + left, columns * count + right])
-        weights = np.vstack([weights * (1 - fraction), weights * fraction])
-    return columns.T, weights.T
+def _dot(a: Array, b: Array) -> np.float64:
+    """Without BLAS, which SciPy's solver calls: its threads go on spinning, and slow the next sweep."""
+    return np.float64(np.einsum("i,i", a, b))
 
 
-def _simplex(grid: Grid, nodes: Array, places: Array) -> tuple[Array, Array]:
-    """Each node and its neighbours on the side of its arrival, and their weights."""
-    indices = np.column_stack(np.unravel_index(nodes, grid.shape))
-    moved = places - indices
-    neighbours = (indices + np.sign(moved).astype(np.int64)) % grid.shape
-    columns = nodes[:, None] + (neighbours - indices) * (grid.size // np.cumprod(grid.shape))
-    return np.column_stack([nodes, columns]), np.column_stack([1 - np.abs(moved).sum(axis=1), np.abs(moved)])
+@kernel
+def _fill(
+    stencils: Array, patch: bool, moves: Array, weight: Array, rows: Array, columns: Array, weights: Array
+) -> None:
+    """Each row's nodes and weights: the corners of its arrival's cell, or on a patch, of its simplex."""
+    stencil = stencils[0]
+    for k in range(len(rows)):
+        row, count = rows[k], 1
+        columns[k, 0], weights[k, 0] = row if patch else 0, weight[row]
+        for i in range(stencil.ndim):
+            axis = stencil.axes[i]
+            place = (moves[row, ARRIVAL + i] - axis.lower) * axis.per_length
+            place = place if abs(place) < 1e15 else 0.0
+            place = place if axis.periodic else min(max(place, 0.0), axis.count - 1.0)
+            if patch:
+                index = row // axis.stride % axis.count
+                neighbour = (index + (1 if place > index else -1)) % axis.count
+                share = weight[row] * abs(place - index)
+                columns[k, i + 1], weights[k, i + 1] = row + (neighbour - index) * axis.stride, share
+                weights[k, 0] -= share
+                continue
+            place -= axis.count * np.floor(place / axis.count) if axis.periodic else 0.0
+            left = max(0, min(int(place), axis.count - 2 + axis.periodic))
+            right = left + 1 if left + 1 < axis.count else 0
+            for entry in range(count):
+                share = weights[k, entry] * (place - left)
+                columns[k, count + entry] = columns[k, entry] + right * axis.stride
+                columns[k, entry] += left * axis.stride
+                weights[k, count + entry] = share
+                weights[k, entry] -= share
+            count *= 2
+
+
+@kernel
+def _gauss_seidel(order: Array, columns: Array, weights: Array, right: Array, x: Array) -> None:
+    """One pass on ``x = right + P x``, where row k of `columns` and `weights` is row ``order[k]`` of P."""
+    for k in range(len(order)):
+        row = order[k]
+        total, diagonal = right[row], 1.0
+        for entry in range(columns.shape[1]):
+            if columns[k, entry] == row:
+                diagonal -= weights[k, entry]
+            else:
+                total += weights[k, entry] * x[columns[k, entry]]
+        x[row] = total / max(diagonal, 1e-7)

@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import solve_continuous_are
 
 import ocdsl as oc
+from ocdsl.backends.hjb.bellman import Bellman
 
 
 def test_an_unbounded_control_brings_an_unstable_state_home():
@@ -57,3 +58,13 @@ def test_a_knapsack_is_filled_to_the_brim(unit):
     best = max(values @ taken for taken in itertools.product([0, 1], repeat=8) if weights @ taken <= 26)
     solution = m.solve("hjb")
     assert (solution.cost, solution.stats["value"]) == pytest.approx((best, best))
+
+
+@pytest.mark.parametrize(("name", "grid"), [("steering", 31), ("minimum_time", 31), ("car", 11)])
+def test_the_short_cut_for_corners_changes_no_value(name, grid, monkeypatch):
+    def table():
+        return oc.models.load(name).solve("hjb", grid=grid).candidate.feedback.tables.planned
+
+    hasty = table()
+    monkeypatch.setattr(Bellman, "_has_corners", False)
+    np.testing.assert_allclose(hasty, table(), rtol=1e-7, atol=1e-9)
