@@ -16,7 +16,7 @@ from ocdsl.compiler.symbolic import depends, symbols_used, walk
 from ocdsl.compiler.trajectory import Trajectory
 
 from .grid import Grid
-from .runner import Runner
+from .runner import Runner, Solved
 
 _MOST_SOLVES = 30
 
@@ -182,11 +182,10 @@ def _without(problem: Problem, dropped: set[_Condition], p: Array) -> Problem:
     )
 
 
-def feasible_point(runner: Runner, grid: Grid, start: Trajectory, scales: Scales) -> Trajectory | None:
-    """A trajectory that meets the constraints, sought with the cost left out."""
+def without_cost(runner: Runner, grid: Grid, start: Trajectory, scales: Scales) -> Solved:
+    """A solve that seeks only to meet the constraints."""
     free = replace(runner, problem=_without(runner.problem, set(), runner.p))
-    solved = free.run(grid, start, scales, max_iterations=300)
-    return solved.trajectory if solved.success else None
+    return free.run(grid, start, scales, max_iterations=300)
 
 
 def conflict(runner: Runner, grid: Grid, start: Trajectory, scales: Scales) -> str:

@@ -17,6 +17,7 @@ from .sampling import evaluate
 from .transcription import Transcription
 
 _STRETCH = 12.0
+_FLOOR = 1e-9
 _SAMPLES = 24
 _MOST_STATES = 40
 
@@ -63,7 +64,28 @@ def fence(problem: Problem, start: Trajectory, scales: Scales, p: Array, slow: b
         u[:, j] = guessed[:, j].min() - 2 * np.pi, guessed[:, j].max() + 2 * np.pi
     if problem.nx <= _MOST_STATES and not problem.discrete and not structure(problem).linear_dynamics:
         x[0] = np.where(_never_negative(problem, start, scales, p), -1e-3 * scales.x, -np.inf)
+        positive = _undefined_below_zero(problem, start, p)
+        floors = np.where(positive, _FLOOR * np.append(scales.x, scales.u), -np.inf)
+        x[0], u[0] = (
+            np.maximum(x[0], floors[: problem.nx]),
+            np.maximum(u[0], floors[problem.nx :][: len(u[0])]),
+        )
     return Fence(x, u, w) if any(np.isfinite(limits).any() for limits in (x, u, w)) else None
+
+
+def _undefined_below_zero(problem: Problem, start: Trajectory, p: Array) -> Array:
+    """The states and controls that start positive, and are divisors or stand under a root or a logarithm."""
+    nx, count = problem.nx, problem.nx + problem.nu
+    found, positive = np.zeros(count, dtype=bool), variable_bounds(problem, p)[0][:count] < 0
+    for phase, arc in enumerate(start.arcs):
+        rows, middle = np.hstack([arc.x, arc.u]), len(arc.t) // 2
+        positive &= (rows[1:-1] > 0).all(axis=0)
+        samples = rows[middle] * (1 - np.array([0, 1, 2])[:, None, None] * np.eye(count))
+        t = np.full((3, count), arc.t[middle])
+        values = evaluate(problem, phase, t, samples[..., :nx], samples[..., nx:], np.append(start.w, p))
+        finite = np.isfinite(values)
+        found |= (finite[0] & ~(finite[1] & finite[2])).any(axis=1)
+    return found & positive
 
 
 def _never_negative(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Array:

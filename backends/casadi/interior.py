@@ -26,9 +26,10 @@ _ENDINGS = {
     -10: (Status.failed, "there are more equality constraints than unknowns"),
     -13: (Status.failed, "the model or one of its derivatives is not a number"),
 }
-_STOPPED, _BAD_OPTION = 5, -12
+_DIVERGED, _STOPPED, _BAD_OPTION = 4, 5, -12
 _FEASIBLE, _FAR, _SADDLE = 1e-8, 1e-2, 1e-6
 _FADING, _LEAST_DAMPING, _LARGE = 0.6, 1e-3, 2000
+_CAUTIOUS_STEPS, _LENGTHENING = 30, 1.06
 
 
 def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
@@ -48,6 +49,7 @@ def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
         "bound_relax_factor": 1e-11,
         "max_iter": settings.max_iterations,
         "diverging_iterates_tol": 1e13,
+        "theta_max_fact": 1e4 if settings.stride == np.inf else 30.0,
         "mu_strategy": "adaptive" if settings.adaptive else "monotone",
         "mu_init": 1e-7 if warm else 0.1 if not near else 1e-4 if settings.adaptive else 1e-5,
         "bound_push": push,
@@ -83,7 +85,10 @@ class Run:
     def __init__(self, nlp: Nlp, settings: Settings, start: Array) -> None:
         self.nlp, self.monitor, self.y = nlp, settings.monitor, start.copy()
         self.iterations, self.best, self.lowest = 0, start, np.inf
-        self._saddle, self._patience = False, settings.patience
+        self._saddle, self._patience, self._last_close = False, settings.patience, 0
+        self._cautious, self._violation = settings.cautious, np.inf
+        self._stride, self._last = settings.stride, start
+        self._reach: Array | None = None
         self.error: BaseException | None = None
         # With no multipliers yet the Hessian may be zero, and MUMPS fills a large singular matrix completely.
         self._damping = max(
@@ -94,10 +99,15 @@ class Run:
     def hessian(self, multipliers: Array) -> Array:
         """The entries of `hessian_pattern`."""
         damping = self._damping * _FADING**self.iterations * multipliers[0]
+        if self._cautious and self.iterations <= _CAUTIOUS_STEPS and self._violation > _FAR:
+            damping = max(damping, multipliers[0])
+            multipliers = np.append(multipliers[0], multipliers[1:] * (multipliers[0] == 0))
         return np.concatenate([self.nlp.hessian(multipliers), np.full(len(self.y), damping)])
 
     def moved(self) -> None:
         self.values = self.nlp.values(self.y)
+        if self._reach is not None and (np.abs(self.y - self._last) > self._reach).any():
+            self.values[:] = np.nan  # IPOPT has no trust region, but it halves a step that ends here
         self._derivatives: tuple[Array, Array] | None = None
 
     def derivatives(self) -> tuple[Array, Array]:
@@ -106,11 +116,16 @@ class Run:
         return self._derivatives
 
     def progress(self, mode: int, iteration: int, objective: float, violation: float, *more: Any) -> bool:
-        self.iterations, self._saddle = iteration, more[3] > _SADDLE
+        self.iterations, self._violation, self._saddle = iteration, violation, more[3] > _SADDLE
         if mode == 0 and violation < _FEASIBLE and self.values[0] == objective < self.lowest:
             self.best, self.lowest = self.y.copy(), objective
+        if self._stride < np.inf:
+            self._last, self._reach = self.y.copy(), self._stride * (1 + np.abs(self.y))
+            self._stride *= _LENGTHENING
         self.monitor.update()
-        lost = iteration >= self._patience and (mode != 0 or violation > _FAR)
+        if mode == 0 and violation <= _FAR:
+            self._last_close = iteration
+        lost = iteration - self._last_close >= self._patience or (mode != 0 and iteration >= self._patience)
         return self.error is None and not lost and not self.monitor.stop
 
     def result(self, code: int, point: Iterate) -> Result:
@@ -121,6 +136,8 @@ class Run:
         status, message = _ENDINGS.get(code, (Status.failed, f"IPOPT stopped with code {code}"))
         if code == _STOPPED:
             message = f"stopped by {self.monitor.why}" if self.monitor.stop else "IPOPT made no headway"
+        if code == _DIVERGED and self._violation > _FAR * np.abs(point.y).max():
+            status, message = Status.failed, "the variables ran away without meeting the constraints"
         if status in (Status.failed, Status.infeasible) and self.lowest < np.inf:
             return Result(Status.feasible, message, Iterate(self.best), self.iterations)
         return Result(status, message, point, self.iterations, self._saddle)

@@ -24,7 +24,7 @@ class Settings:
     feasibility_tol: float = DEFAULT_FEASIBILITY_TOL
     max_iterations: int = 1000
     patience: float = math.inf
-    """The iterations after which IPOPT gives up if it is still far from meeting the constraints."""
+    """IPOPT gives up after so many iterations in a row that are far from meeting the constraints."""
     near: bool = False
     """Whether the start is close to the solution, so that the barrier can start small."""
     adaptive: bool = False
@@ -32,6 +32,11 @@ class Settings:
     damping: float = 0.0
     """Curvature that IPOPT's first steps are given in every unknown, so that they stay near the start. It
     fades with each iteration, and has no effect on which points are solutions."""
+    cautious: bool = False
+    """Whether IPOPT first takes Gauss-Newton steps to the constraints: far from them, their multipliers and
+    so their curvature mean little."""
+    stride: float = math.inf
+    """The longest first step of a scaled unknown y, as a multiple of 1 + |y|. Later ones may be longer."""
     warm_start: object = None
     """From an earlier `Outcome`. A solver uses it only if it is its own and fits."""
     monitor: Monitor = field(default_factory=Monitor)

@@ -19,6 +19,7 @@ from .remeshing import next_grid
 from .runner import Runner, Solved
 
 DENSE = 4000
+STRIDE = 0.5
 _PATIENCE = 4
 MOST_ROUNDS = 25
 MOST_OBJECTIONS = 5
@@ -83,7 +84,8 @@ def refine(
         )
         if _stalled([worst for worst, _ in rounds]):
             break
-        grid = next_grid(solved, errors, goal.scales, controls, move)
+        exploited = len(rounds) > 1 and rounds[-1][0] > rounds[-2][0] / 2
+        grid = next_grid(solved, errors, goal.scales, controls, move, exploited)
         rows = sum(int(degrees.sum()) for degrees in grid.degrees or ())
         if rows > max(200, MOST_UNKNOWNS // (problem.nx + problem.nu)):
             break
@@ -168,7 +170,7 @@ def _solve_finer(runner: Runner, coarse: Solved, grid: Grid, scales: Scales, pin
     attempts = []
     for count, (grid, changes) in enumerate(tries):
         run = runner.run_fenced if count or coarse.fenced else runner.run
-        attempts.append(run(grid, coarse.trajectory, scales, pinned=pinned, **changes))
+        attempts.append(run(grid, coarse.trajectory, scales, pinned=pinned, stride=STRIDE, **changes))
         if attempts[-1].converged or runner.stop:
             return attempts[-1]
     # In a flat valley the solver may run out of iterations at a point that is good enough to go on from.

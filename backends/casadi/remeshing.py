@@ -22,7 +22,7 @@ from .sampling import branches
 LOWEST, HIGHEST = 3, 8
 """The degrees of an interval."""
 _NARROW, _NARROWEST = 2e-3, 1e-9
-_OVERSHOOT, _LAYER = 100, 1e6
+_OVERSHOOT, _GROSS, _LAYER = 100, 1e4, 1e6
 _MARGIN = 2.5
 """Violations that are nearly too large are mended along with the others, to save a round."""
 _MOST_BREAKS = 400
@@ -137,13 +137,17 @@ def _switches(
     return found
 
 
-def next_grid(solved: Solved, errors: list[Errors], scales: Scales, controls: bool, move: bool) -> Grid:
+def next_grid(
+    solved: Solved, errors: list[Errors], scales: Scales, controls: bool, move: bool, exploited: bool = False
+) -> Grid:
     """Raise the degree where the solution is smooth, split where it is not, and put a node on each switch.
 
     With `controls` false, only the errors of the dynamics and the constraints count. With `move`,
-    the solver is left to find the exact time of each switch.
+    the solver is left to find the exact time of each switch. `exploited` says that the last refinement did
+    not help, so the solver may be steering into the scheme's error; where that is gross, the controls are
+    made constant.
     """
-    phases = [_next_phase(solved, i, e, scales, controls, move) for i, e in enumerate(errors)]
+    phases = [_next_phase(solved, i, e, scales, controls, move, exploited) for i, e in enumerate(errors)]
     fractions, degrees, orders, moving = zip(*phases, strict=True)
     return Grid(
         Mesh(fractions), "radau", None, degrees, orders, moving if any(m.any() for m in moving) else None
@@ -151,7 +155,7 @@ def next_grid(solved: Solved, errors: list[Errors], scales: Scales, controls: bo
 
 
 def _next_phase(
-    solved: Solved, phase: int, errors: Errors, scales: Scales, controls: bool, move: bool
+    solved: Solved, phase: int, errors: Errors, scales: Scales, controls: bool, move: bool, exploited: bool
 ) -> tuple[Array, ...]:
     problem, grid, nodes = solved.problem, solved.grid, solved_nodes(solved, phase)
     assert grid.orders is not None
@@ -173,6 +177,8 @@ def _next_phase(
         pieces, new_degree, new_order = _improve(int(degree), int(order), *ratios, bool(rough[k]))
         # A polynomial overshoots at a jump, however narrow its interval; a constant cannot.
         if nodes[k + 1] - nodes[k] < _NARROW * pieces and (order == 0 or errors.overshoot[k] > _OVERSHOOT):
+            new_order = 0
+        if exploited and errors.dynamics[k] > _GROSS:
             new_order = 0
         pieces = pieces if nodes[k + 1] - nodes[k] > pieces * _NARROWEST else 1
         starts = np.arange(pieces) / pieces

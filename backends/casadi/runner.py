@@ -126,6 +126,7 @@ class Runner:
                 "near": True,
                 "adaptive": False,
                 "damping": 0.0,
+                "cautious": False,
                 "max_iterations": 200,
             }
             released = self.run(grid, solved.trajectory, scales, **free)

@@ -15,21 +15,21 @@ from ocdsl.backend import Status
 from ocdsl.compiler.mesh import uniform_mesh
 from ocdsl.compiler.problem import Array, Problem, stack
 from ocdsl.compiler.scaling import Scales, estimate_scales, rescale
-from ocdsl.compiler.starting import defined, other_guesses, shaken, stretched
+from ocdsl.compiler.starting import defined, lopsided, other_guesses, rollout, steered, stretched
 from ocdsl.compiler.structure import is_polynomial, structure
 from ocdsl.compiler.trajectory import Trajectory
 from ocdsl.results.audit import audit
 
 from .angles import unwound, wound
-from .diagnosis import conflict, feasible_point, undefined
+from .diagnosis import conflict, undefined, without_cost
 from .grid import Grid
-from .refinement import Refined, refine, subdivide
+from .refinement import STRIDE, Refined, refine, subdivide
 from .remeshing import first_mesh, radau_grid, settled
 from .runner import Runner, Solved
 
 COARSE_STEPS = (12, 30, 80)
 RADAU_TOL, FIXED_ORDER_TOL = 1e-6, 1e-4
-_QUICK = 50
+_QUICK, _QUICK_PATIENCE = 80, 25
 """The iterations of the first, boldest attempt."""
 _RANDOM_STARTS, _SECOND_OPINIONS, _SECOND_OPINION_ITERATIONS = 6, 2, 60
 _LONG_MESH = 300
@@ -109,10 +109,12 @@ def _attempts(
         grid: Grid, guess: Trajectory, sizes: Scales, most: int, slow: bool = False, **changes: Any
     ) -> Solved:
         guess = defined(problem, guess, sizes, p)
-        most = min(most, _SECOND_OPINION_ITERATIONS) if any(r.sound for r in found) else most
-        return runner.run_fenced(grid, guess, sizes, slow=slow, max_iterations=most, **changes)
+        if any(r.sound and not _doubtful(r.solved) for r in found):
+            most = min(most, _SECOND_OPINION_ITERATIONS)
+        stride = math.inf if _polyhedral(problem) else STRIDE
+        return runner.run_fenced(grid, guess, sizes, slow=slow, max_iterations=most, stride=stride, **changes)
 
-    yield (first := attempt(coarse, start, scales, _QUICK, adaptive=True, patience=_QUICK // 2))
+    yield (first := attempt(coarse, start, scales, _QUICK, adaptive=True, patience=_QUICK_PATIENCE))
     middle, fine = plan.first_grid(problem, 1, p), plan.first_grid(problem, 2, p)
     if not first.converged and _polyhedral(problem):
         yield (first := runner.run(coarse, start, scales, max_iterations=300))
@@ -120,12 +122,13 @@ def _attempts(
             if fine.key != coarse.key:  # a finer mesh may just have room
                 yield runner.run(fine, start, scales)
             return
-    # Off the guess's symmetries, at which the linearised dynamics may not steer at all.
-    tilt = 0.3 if first.converged else 0.02
-    uneven = [tilt * size * np.cos(1 + 2 * np.arange(len(size))) for size in (scales.x, scales.u)]
-    tilted = shaken(problem, start, p, Scales(uneven[0], uneven[1], 0 * scales.w), bend=True)
+    tilted = lopsided(problem, start, scales, p, 0.3 if first.converged else 0.02)
     careful: dict[str, Any] = {"adaptive": True, "damping": 1.0}
+    cautious: dict[str, Any] = {"adaptive": True, "cautious": True, "patience": 60}
+    yield attempt(coarse, tilted, scales, 200, **cautious)
     yield attempt(coarse, tilted, scales, 200, **careful)
+    flown = rollout(problem, steered(problem, defined(problem, tilted, scales, p), scales, p), scales, p)
+    yield attempt(coarse, flown, estimate_scales(problem, flown, p), 200, **cautious)
     if problem.free_time:
         longer = stretched(problem, tilted, p, 4.0)
         yield attempt(coarse, longer, estimate_scales(problem, longer, p), 150, slow=True, adaptive=True)
@@ -133,11 +136,13 @@ def _attempts(
     rolled = next(others)
     yield attempt(middle, rolled, estimate_scales(problem, rolled, p), 200, **careful)
     yield attempt(middle, start, scales, 400)
-    if point := feasible_point(runner, middle, tilted, scales):
-        yield attempt(middle, point, rescale(problem, point, scales), 300, **careful)
+    if (met := without_cost(runner, middle, tilted, scales)).success:
+        yield attempt(middle, met.trajectory, rescale(problem, met.trajectory, scales), 300, **careful)
+    elif met.outcome.status is Status.infeasible:
+        yield met
     for count, other in enumerate(itertools.islice(others, _RANDOM_STARTS)):
         other = stretched(problem, other, p, (0.25, 16.0, 1.0)[count % 3])
-        changes = careful if count % 4 in (1, 2) else {}
+        changes = (cautious, careful, cautious, {})[count % 4]
         yield attempt(middle, other, estimate_scales(problem, other, p), 250, slow=count % 3 == 1, **changes)
     yield runner.run(fine, start, scales, max_iterations=3000 if fine.key == middle.key else 500)
 
@@ -156,7 +161,12 @@ def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined
             if results[-1].sound:
                 # A problem that resists two starts tends to have several optima, and a symmetric start
                 # may end on a saddle, so look a bit further.
-                further = _SECOND_OPINIONS if count > near + 1 else int(solved.outcome.saddle and count == 0)
+                doubtful = _doubtful(solved) and count <= 1 and not near
+                further = (
+                    _SECOND_OPINIONS
+                    if count > near + 1 or doubtful
+                    else int(near and solved.outcome.saddle and count == 0)
+                )
                 patience = min(patience, count + further)
         elif not solved.converged:
             failures.append(solved)
@@ -173,6 +183,13 @@ def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined
         s if plan.reached(s) or not s.success else s.ended(Status.failed, s.outcome.message) for s in failures
     ]
     return Refined(_explained(runner, failures, defined(problem, start, scales, p), scales))
+
+
+def _doubtful(solved: Solved) -> bool:
+    """Whether it may be a saddle: the solver says so, or a nonlinear model leaves a control unused."""
+    used = np.abs(np.concatenate([arc.u for arc in solved.trajectory.arcs])).max(axis=0)
+    idle = bool((used < 1e-9 * solved.scales.u).any())
+    return solved.outcome.saddle or (idle and not structure(solved.problem).linear_dynamics)
 
 
 def _search_unwound(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined:
@@ -198,7 +215,12 @@ def _search_unwound(runner: Runner, plan: Plan, start: Trajectory, near: bool) -
 def _explained(runner: Runner, failures: list[Solved], start: Trajectory, scales: Scales) -> Solved:
     problem, p, last = runner.problem, runner.p, failures[-1]
     by_status = {solved.outcome.status: solved for solved in failures}
-    if solved := by_status.get(Status.unbounded):
+    solved = by_status.get(Status.unbounded)
+    if solved and not runner.stop:  # the cost may also fall without end outside the constraints
+        trial = without_cost(runner, solved.grid, start, scales)
+        if trial.outcome.status is Status.infeasible:
+            solved, by_status[Status.infeasible] = None, trial
+    if solved:
         return solved.ended(
             Status.unbounded, "The cost seems to have no bound: the variables grow without limit"
         )

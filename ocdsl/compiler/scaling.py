@@ -14,6 +14,7 @@ from .trajectory import Trajectory
 FAR = 1e6
 """A bound beyond this may just be a way to write "none", so it says nothing about a size."""
 _SAMPLES = 12
+_EXPLOSION = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +99,9 @@ class _Probe:
         for phase, arc in enumerate(start.arcs):
             rows = np.linspace(0, len(arc.t) - 1, _SAMPLES).astype(int)
             centre = np.hstack([arc.x[rows], arc.u[rows], np.tile(start.w, (_SAMPLES, 1))])
-            terms = problem.cached(("scaling terms", phase), lambda phase=phase: _terms(problem, phase))  # type: ignore[misc]
-            self.centres.append((arc.t[rows, None], centre, arc.t[-1] - arc.t[0], *terms))
+            self.centres.append(
+                (arc.t[rows, None], centre, arc.t[-1] - arc.t[0], *linearised(problem, phase))
+            )
         self.noise = np.random.default_rng(0).uniform(-0.5, 0.5, (_SAMPLES, len(lower)))
 
     def __call__(self, sizes: Array) -> tuple[Array, Array]:
@@ -122,7 +124,10 @@ class _Probe:
 
 
 def _typical(samples: Array) -> Array:
-    return np.sort(np.where(np.isfinite(samples), np.abs(samples), 0.0), axis=0)[2 * _SAMPLES // 3]
+    """A fairly large sample, unless those explode, as the air's density does below a planet's surface."""
+    ranked = np.sort(np.where(np.isfinite(samples), np.abs(samples), 0.0), axis=0)
+    small, large = ranked[_SAMPLES // 6], ranked[2 * _SAMPLES // 3]
+    return np.where((small > 0) & (large > _EXPLOSION * small), small, large)
 
 
 def _frequencies(rows: Array, columns: Array, slopes: Array, nx: int) -> Array:
@@ -135,7 +140,12 @@ def _frequencies(rows: Array, columns: Array, slopes: Array, nx: int) -> Array:
     return frequencies
 
 
-def _terms(problem: Problem, phase: int) -> tuple[RowFunction, tuple[Array, Array]]:
+def linearised(problem: Problem, phase: int) -> tuple[RowFunction, tuple[Array, Array]]:
+    """(t, x, u, w, p) -> the rates and path residuals, and their slopes in (x, u, w); and where those lie."""
+    return problem.cached(("linearised", phase), lambda: _linearised(problem, phase))
+
+
+def _linearised(problem: Problem, phase: int) -> tuple[RowFunction, tuple[Array, Array]]:
     this = problem.phases[phase]
     rate = this.dynamics - problem.x if problem.discrete else this.dynamics
     values = ca.vertcat(rate, stack(this.path)[0])

@@ -12,13 +12,14 @@ import numpy as np
 from .guess import Guess
 from .problem import Array, Problem, stack
 from .rows import RowFunction
-from .scaling import FAR, Scales
+from .scaling import FAR, Scales, linearised
 from .schemes import step
 from .symbolic import symbols_used
 from .trajectory import Arc, Trajectory
 
 SAMPLES = 40
 """The intervals of each phase of a start, unless the caller asks for others."""
+_STEERING_STEPS, _MOST_ENTRIES = 9, 20_000
 
 
 def neutral(lower: Array, upper: Array) -> Array:
@@ -86,6 +87,17 @@ def shaken(problem: Problem, start: Trajectory, p: Array, shift: Scales, bend: b
     return replace(start, arcs=tuple(arcs), w=moved(start.w, shift.w, *problem.static_box.at(p)))
 
 
+def lopsided(problem: Problem, start: Trajectory, scales: Scales, p: Array, amount: float) -> Trajectory:
+    """The start, off its symmetries. At those the linearised dynamics may not steer at all, and with a
+    constant control the length of a curve has the same slopes as its end."""
+    x, u = (size * np.cos(1 + 2 * np.arange(len(size))) for size in (scales.x, scales.u))
+    bent, arcs = shaken(problem, start, p, Scales(amount * x, amount * u, 0 * scales.w), bend=True), []
+    for phase, arc in zip(problem.phases, bent.arcs, strict=True):
+        wave = 0.1 * u * np.cos(np.pi * arc.t / start.arcs[-1].t[-1])[:, None]
+        arcs.append(replace(arc, u=np.clip(arc.u + wave, *_inner(arc.u, *phase.control_box.at(p)))))
+    return replace(bent, arcs=tuple(arcs))
+
+
 def _inner(values: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     return 0.9 * lower + 0.1 * values, 0.9 * upper + 0.1 * values
 
@@ -110,6 +122,37 @@ def defined(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Tr
         if (count := faults(trial)) < fewest:
             best, fewest = trial, count
     return best
+
+
+def steered(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Trajectory:
+    """The start with controls that keep the path constraints, and follow its states as well as they can.
+
+    Each row takes a few damped Gauss-Newton steps of its own, so a thrust comes to point against gravity.
+    """
+    nx, nu, arcs = problem.nx, problem.nu, []
+    if not 0 < nu * (nx + nu) <= _MOST_ENTRIES:
+        return start
+    for index, (phase, arc) in enumerate(zip(problem.phases, start.arcs, strict=True)):
+        function, (rows, columns) = linearised(problem, index)
+        own, equality = (columns >= nx) & (columns < nx + nu), stack(phase.path)[1]
+        wanted, u = np.gradient(arc.x, arc.t, axis=0), arc.u
+        for count in range(_STEERING_STEPS):
+            missed, entries = function(arc.t[:, None], arc.x, u, start.w, p)
+            slopes = np.zeros((*missed.shape, nu))
+            slopes[:, rows[own], columns[own] - nx] = entries[:, own]
+            slopes, missed = np.nan_to_num(slopes * scales.u, posinf=0.0, neginf=0.0), missed.copy()
+            missed[:, :nx] -= wanted
+            weights = 1 / np.maximum(np.linalg.norm(slopes, axis=2), 1e-100)
+            weights[:, :nx] = weights[:, :nx].min(axis=0)
+            weights[:, nx:] *= 10 * (equality | (missed[:, nx:] > 0)) * (count >= _STEERING_STEPS // 3)
+            weights *= slopes.any(axis=2) & np.isfinite(missed)
+            slopes, missed = weights[..., None] * slopes, weights * np.nan_to_num(missed)
+            normal = slopes.transpose(0, 2, 1)
+            change = np.linalg.solve(normal @ slopes + 0.3 * np.eye(nu), normal @ missed[..., None])[..., 0]
+            change /= np.maximum(1.0, 2 * np.abs(change).max(axis=1, keepdims=True))
+            u = np.clip(u - change * scales.u, *_inner(u, *phase.control_box.at(p)))
+        arcs.append(replace(arc, u=u))
+    return replace(start, arcs=tuple(arcs))
 
 
 def rollout(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Trajectory:
