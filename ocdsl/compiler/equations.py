@@ -14,7 +14,7 @@ from ..language.expr import Has, nodes
 from .lowering import Lowering
 from .problem import Constraint
 from .structure import is_polynomial
-from .symbolic import depends, symbols_used
+from .symbolic import column, depends, rows_depending, symbols_used
 
 
 @contextmanager
@@ -93,13 +93,23 @@ def solve_motion(
         )
     if not implicit and not depends(coupled, motion):
         return ca.vertcat(*(explicit[i] for i in range(len(placeholders))))
-    residual = ca.vertcat(*(placeholders[i] - value for i, value in sorted(explicit.items())), *implicit)
-    mass = ca.jacobian(residual, motion)
-    if not is_polynomial(residual, 1, motion):
+    # Rates that are known outright stay out of the system, since CasADi solves a small one by its minors.
+    tied = rows_depending(column(explicit.values()), motion)
+    known = {i: value for (i, value), uses in zip(explicit.items(), tied, strict=True) if not uses}
+    residual = ca.vertcat(
+        *(placeholders[i] - v for i, v in sorted(explicit.items()) if i not in known), *implicit
+    )
+    residual = ca.substitute(residual, column(placeholders[i] for i in known), column(known.values()))
+    others = [i for i in range(len(placeholders)) if i not in known]
+    unknown = motion[others]
+    mass = ca.jacobian(residual, unknown)
+    if not is_polynomial(residual, 1, unknown):
         return _substituted(explicit, motion, last) if not implicit else _not_linear(last)
-    if ca.sprank(ca.sparsify(mass)) < motion.numel():
+    if ca.sprank(ca.sparsify(mass)) < len(others):
         raise ModelError(f"The equations{where} do not determine every state's rate. Give each one.", last)
-    return ca.densify(ca.solve(mass, -ca.substitute(residual, motion, ca.SX.zeros(motion.numel()))))
+    solved = ca.densify(ca.solve(mass, -ca.substitute(residual, unknown, ca.SX.zeros(len(others)))))
+    rates = known | dict(zip(others, ca.vertsplit(solved), strict=True))
+    return column(rates[i] for i in range(len(placeholders)))
 
 
 def _substituted(explicit: dict[int, ca.SX], motion: ca.SX, source: Source | None) -> ca.SX:

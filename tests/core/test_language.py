@@ -224,3 +224,16 @@ def test_a_solution_outlives_changes_to_its_model():
     m.subject_to(m["s"] <= 0.1)
     assert not m.solve("casadi", steps=20).success
     assert before.check.ok and before[m["s"] * 2].max() > 0.3
+
+
+def test_a_small_mass_matrix_is_inverted_without_roots():
+    m = oc.Model(horizon=1)
+    q, v, force = m.state("q", size=2), m.state("v", size=2), m.control("force", size=2)
+    inertia = np.array([[2, oc.cos(q[1])], [oc.cos(q[1]), 1]])
+    m.dynamics(q.dot == v, inertia @ v.dot + q.dot == force)
+    m.minimize(oc.integral(force @ force))
+    problem = m.compile()
+    rates = problem.phases[0].dynamics
+    found = problem.stage_function(rates)(0, [0, 0.5, 1, 2], [4, 3], [], []).full().ravel()
+    assert found == pytest.approx([1, 2, *np.linalg.solve([[2, np.cos(0.5)], [np.cos(0.5), 1]], [3, 1])])
+    assert "sqrt" not in str(rates)
