@@ -35,6 +35,23 @@ class Limits:
         gaps = np.array(rollouts.program.gap.call([p])[0].nonzeros())
         return cls(_limit_scales(rollouts, _trial_points(rollouts)) if len(gaps) else gaps, gaps <= 0)
 
+    def along(self, rollouts: Rollouts, point: Array) -> Limits:
+        """With each final equality's scale cut down to how far its residual moves along one plan."""
+        if not self.equality.any():
+            return self
+        rollouts(point)
+        program, closing = rollouts.program, rollouts.program.stages[-1]
+        rows = rollouts.table.rows[: closing.rows.stop, : program.width]
+        stops = np.tile(rows[-1], (len(rows), 1))
+        for name in ("x", "q"):
+            stops[:, program.columns[name]] = rows[:, program.columns[name]]
+        moved, scales = np.ptp(closing.inspect(stops)[0], axis=0), self.scales.copy()
+        wide = scales[closing.limits]
+        scales[closing.limits] = np.where(
+            self.equality[closing.limits] & (moved > 1e-4 * wide), np.minimum(moved, wide), wide
+        )
+        return Limits(scales, self.equality)
+
     def impose(self, rollouts: Rollouts, given: float | None, equality_tol: float) -> float:
         """Make the rollouts measure the limits; return the most by which a feasible point misses any."""
         if given is None:

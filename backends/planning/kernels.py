@@ -76,7 +76,7 @@ class Tree(NamedTuple):
 
 
 @kernel
-def _move(table: Table, i: int, coordinate: float) -> None:
+def move(table: Table, i: int, coordinate: float) -> None:
     coordinate = min(max(coordinate, 0.0), table.top[i])
     if coordinate != table.point[i]:
         table.point[i] = coordinate
@@ -89,7 +89,7 @@ def _move(table: Table, i: int, coordinate: float) -> None:
 
 
 @kernel
-def _roll(table: Table) -> tuple[float, float]:
+def roll(table: Table) -> tuple[float, float]:
     """The cost and the violation of the table's point, rolled out from the first row that changed."""
     rows, last = table.rows, len(table.addresses)
     for k in range(table.counts[VALID], last):
@@ -111,7 +111,7 @@ def _note(record: Array, cost: float, violation: float, point: Array) -> None:
 
 
 @kernel
-def _keep_best(table: Table, cost: float, violation: float) -> None:
+def keep_best(table: Table, cost: float, violation: float) -> None:
     excess, least = max(violation, 0.0), max(table.best[VIOLATION], 0.0)
     if excess < least or (excess == least and cost < table.best[COST]):
         _note(table.best, cost, violation, table.point)
@@ -122,10 +122,10 @@ def evaluate(table: Table, points: Array, results: Array) -> None:
     """Write the cost and the violation of each point into `results`."""
     for j in range(len(points)):
         for i in range(points.shape[1]):
-            _move(table, i, points[j, i])
-        cost, violation = _roll(table)
+            move(table, i, points[j, i])
+        cost, violation = roll(table)
         results[j, COST], results[j, VIOLATION] = cost, violation
-        _keep_best(table, cost, violation)
+        keep_best(table, cost, violation)
 
 
 @kernel
@@ -207,8 +207,8 @@ def _open_depth(table: Table, tree: Tree) -> None:
 
 @kernel
 def _add_leaf(table: Table, tree: Tree, depth: int, code: float) -> None:
-    cost, violation = _roll(table)
-    _keep_best(table, cost, violation)
+    cost, violation = roll(table)
+    keep_best(table, cost, violation)
     if _before(tree.level, cost, violation, tree.leader[COST], tree.leader[VIOLATION]):
         _note(tree.leader, cost, violation, table.point)
     _push(tree, depth, cost, violation, code)
@@ -222,7 +222,7 @@ def plant(table: Table, tree: Tree) -> None:
     counts[CENTRES], counts[DEEPEST] = 1, -1
     _open_depth(table, tree)
     for i in range(len(tree.widths)):
-        _move(table, i, tree.centres[0, i])
+        move(table, i, tree.centres[0, i])
         tree.leader[2 + i] = table.point[i]
     tree.leader[COST] = tree.leader[VIOLATION] = math.inf
     _add_leaf(table, tree, counts[DEEPEST], 1.0)
@@ -244,7 +244,7 @@ def _expand(table: Table, tree: Tree, depth: int) -> None:
             centres[centre, i] = centres[parent, i]
         centres[centre, tree.axis[depth - 1]] += side * tree.shift[depth - 1]
     for i in range(centres.shape[1]):
-        _move(table, i, centres[centre, i])
+        move(table, i, centres[centre, i])
     if depth == tree.counts[DEEPEST]:
         _open_depth(table, tree)
     _push(tree, depth + 1, cost, violation, 3.0 * centre + 1)
@@ -254,7 +254,7 @@ def _expand(table: Table, tree: Tree, depth: int) -> None:
     for side in range(-1, 2, 2):
         coordinate = centres[centre, axis] + side * shift
         if inside or -shift / 2 < coordinate < table.top[axis] + shift / 2:
-            _move(table, axis, coordinate)
+            move(table, axis, coordinate)
             _add_leaf(table, tree, depth + 1, 3.0 * centre + 1 + side)
     tree.counts[NODES] += 1
 

@@ -66,7 +66,8 @@ def _success(search: Search, constants: Constants) -> tuple[Status, str, float |
 
 
 def _failure(search: Search, found: Audit) -> tuple[Status, str]:
-    nearest = f"In the one with the least violation, {found.finding}."
+    finding = "a constraint is missed between two nodes" if found.ok else found.finding
+    nearest = f"In the one with the least violation, {finding}."
     if search.whole.enumerated:
         return Status.infeasible, f"Every sequence of controls was tried, and none is feasible. {nearest}"
     advice = "A feasible one may still exist: raise budget or feasibility_tol, or give a guess."

@@ -4,21 +4,18 @@ from __future__ import annotations
 
 from functools import partial
 
-import numpy as np
-
 from ocdsl.backend import Candidate, Request, Status
 from ocdsl.compiler.clock import compiling
 from ocdsl.compiler.mesh import uniform_mesh
 from ocdsl.compiler.problem import Problem
-from ocdsl.compiler.structure import structure
 
 from .calibration import EQUALITY_TOL, REFINED_EQUALITY_TOL, Limits, calibrate
 from .defaults import default_budget, default_discretisation, too_coarse
+from .finish import improve, loosen, tighten
 from .lipschitz import choose_constants
 from .options import PlanningOptions, given_constants
 from .outcome import candidate
 from .progress import Progress
-from .refinement import refine
 from .rollout import Rollouts
 from .search import LEVELS, Search
 from .space import Space
@@ -63,8 +60,11 @@ def _plan_on(problem: Problem, request: Request[PlanningOptions], steps: int, sc
         return Candidate(Status.infeasible, "A control has no value within all its bounds.", method=method)
     given = given_constants(options.lipschitz, problem, mesh.steps, space.axes)
     with compiling():
-        key = ("planning", steps, scheme, request.quadrature, open_sides(problem, p))
-        program = problem.cached(key, partial(build_program, problem, mesh, scheme, request.quadrature, p))
+        # With steps from the user, or for a bound, the discrete problem holds at the nodes and only there.
+        between = not (request.steps or problem.discrete or method == "op")
+        recipe = scheme, request.quadrature, between
+        key = ("planning", steps, *recipe, open_sides(problem, p))
+        program = problem.cached(key, partial(build_program, problem, mesh, *recipe, p))
         levels = LEVELS if program.constrained else 1
         budget = options.budget or default_budget(program.work, space.size, levels)
         check_memory(program, space.size, budget, levels + (method == "sopms"))
@@ -87,12 +87,12 @@ def _plan_on(problem: Problem, request: Request[PlanningOptions], steps: int, sc
     search = Search(method, progress, calibration, constants.values, budget, request.tol or DEFAULT_TOL)
     search.run()
     if refining and not search.whole.enumerated:
-        starts = np.array([found.point for found in (search.best, *search.found)])
-        smooth = structure(problem).smooth and not program.constrained
-        refine(progress, starts, calibration.cost_scale, allowance, search.tol, request.seed, smooth)
-        if not (nearest := rollouts.best).feasible and not constants.bounds_violation:
-            tolerance = limits.impose(rollouts, request.feasibility_tol, EQUALITY_TOL)
-            rollouts(nearest.point)
+        improve(problem, search, allowance, request.seed)
+        if request.feasibility_tol is None and not constants.bounds_violation:
+            if not rollouts.best.feasible:
+                tolerance = loosen(rollouts, limits, rollouts.best, EQUALITY_TOL)
+            elif not (monitor.stop or space.finite.all()):
+                tolerance = tighten(search, limits, allowance // 2, request.seed) or tolerance
 
     trajectory = rollouts.trajectory(rollouts.best.point, problem, mesh, scheme, request.quadrature)
     return candidate(problem, p, search, constants, trajectory, tolerance)

@@ -26,6 +26,12 @@ class Progress:
             self.history.append((max(work, 1), cost))
         self.monitor.update(work, self.total, cost if violation <= 0 else None)
 
+    def restart(self) -> None:
+        """Drop the costs so far, which were not all held to the tolerance that is now in force."""
+        self.history.clear()
+        self.monitor.history.clear()
+        self.add()
+
     @property
     def summary(self) -> str:
         """The work in words, for a message."""

@@ -33,10 +33,10 @@ class _Runs:
     bounds, and makes an optimum on a bound a smooth one.
     """
 
-    def __init__(self, starts: Array, free: Array, shape: Array) -> None:
+    def __init__(self, starts: Array, free: Array, shape: Array, near: float) -> None:
         self.starts = starts
         self.mean = np.arccos(1 - 2 * starts[:, free])
-        self.spread = np.where(np.arange(len(starts)) == 0, NEAR, FAR)
+        self.spread = np.where(np.arange(len(starts)) == 0, near, FAR)
         self.matrix = np.tile(shape, (len(starts), 1, 1))
         self.path = np.zeros(self.mean.shape)
         self.penalty = np.ones(len(starts))
@@ -82,7 +82,14 @@ def _smooth_shape(time: Array, column: Array) -> Array:
 
 
 def refine(
-    progress: Progress, starts: Array, cost_scale: float, allowance: int, tol: float, seed: int, smooth: bool
+    progress: Progress,
+    starts: Array,
+    cost_scale: float,
+    allowance: int,
+    tol: float,
+    seed: int,
+    smooth: bool,
+    near: float = NEAR,
 ) -> None:
     """Spend at most `allowance` rollouts around some points, the best first. Finite sets stay fixed."""
     rollouts, table = progress.rollouts, progress.rollouts.table
@@ -92,7 +99,7 @@ def refine(
     strategy, random = _Strategy(n), np.random.default_rng(seed)
     count = int(np.clip(allowance // (20 * n * n), 1, FEW_RUNS if smooth else MANY_RUNS))
     shape = _smooth_shape(table.row[free] / len(table.addresses), table.column[free])
-    runs = _Runs(starts[np.arange(count) % len(starts)], free, shape)
+    runs = _Runs(starts[np.arange(count) % len(starts)], free, shape, near)
     runs.mean[2::2] = math.pi * random.random(runs.mean[2::2].shape)  # these owe nothing to the tree
     spent = 0
     next_cull = between_culls = allowance / (math.ceil(math.log2(count)) + 1)

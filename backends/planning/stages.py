@@ -19,12 +19,15 @@ from ocdsl.compiler.mesh import Mesh
 from ocdsl.compiler.native import Native
 from ocdsl.compiler.problem import Array, Box, Constraint, Problem, stack
 from ocdsl.compiler.rows import RowFunction
+from ocdsl.compiler.structure import is_polynomial
 from ocdsl.compiler.symbolic import rows_depending, symbols_used
 
 from .bounds import phase_balls
 
 CARRIED = 9
 """How many of the parts of a row make up its carry."""
+CHECKS = 4
+"""At how many instants of a step an obstacle is tested, unless the user chose the steps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,7 +201,21 @@ class _Builder:
         if values.numel():
             carry["witness"] = carry["witness"] + _fold(ca.plus, ca.fabs(values))
 
-    def step(self, index: int, scheme: str, quadrature: str | None) -> list[ca.SX]:
+    def _on_the_way(self, index: int, carry: dict[str, ca.SX], h: ca.SX, after: ca.SX) -> None:
+        """Test the curved inequalities along a step's chord too, or a plan would jump over an obstacle."""
+        problem, limits = self.problem, self.limits[index]
+        if is_polynomial(limits.residual, 1, problem.x):
+            return
+        rows = range(limits.residual.numel())
+        curved = np.array(
+            [not (limits.gap[i].is_zero() or is_polynomial(limits.residual[i], 1, problem.x)) for i in rows]
+        )
+        here = ca.vertcat(problem.t, problem.x)
+        for part in np.arange(1, CHECKS) / CHECKS:
+            residual = ca.substitute(limits.residual, here, here + part * ca.vertcat(h, after - problem.x))
+            self._gather(carry, *self._tested(residual, slice(*self.starts[index : index + 2]), curved))
+
+    def step(self, index: int, scheme: str, quadrature: str | None, between: bool) -> list[ca.SX]:
         problem, phase, clock = self.problem, self.problem.phases[index], self.parts["clock"]
         lengths = np.diff(self.mesh.fractions[index])
         # With a number for the step, what depends on it alone, such as a factorisation, folds away.
@@ -206,6 +223,8 @@ class _Builder:
         arguments = [problem.t, 1 if problem.discrete else h, problem.x, problem.u, problem.w, problem.p]
         after, gain = schemes.step(problem, scheme, quadrature, index).call(arguments)
         carry = self._node(index, closing=False)
+        if between:
+            self._on_the_way(index, carry, h, after)
         kept = list(self.kept)
         for k, point in enumerate(problem.points):
             if point.phase == index and kept[k].numel():
@@ -249,7 +268,10 @@ class _Builder:
         return Stage(rows, advance, limits, RowFunction(ca.Function("inspect", [self.row], inspected)))
 
 
-def build_program(problem: Problem, mesh: Mesh, scheme: str, quadrature: str | None, p: Array) -> Program:
+def build_program(
+    problem: Problem, mesh: Mesh, scheme: str, quadrature: str | None, between: bool, p: Array
+) -> Program:
+    """`between` asks for constraints to be tested inside the steps as well."""
     builder = _Builder(problem, mesh, p)
     stages: list[Stage] = []
     clock = np.zeros((mesh.steps + len(mesh.fractions) + 1, 2 + len(problem.points)))
@@ -263,7 +285,9 @@ def build_program(problem: Problem, mesh: Mesh, scheme: str, quadrature: str | N
                 clock[first + mesh.node(index, point.fraction), 2 + k] = 1
         path = slice(*builder.starts[index : index + 2])
         ends = slice(*builder.starts[-2:]) if index + 1 == len(mesh.fractions) else slice(0, 0)
-        stages.append(builder.stage(slice(first, last), path, builder.step(index, scheme, quadrature)))
+        stages.append(
+            builder.stage(slice(first, last), path, builder.step(index, scheme, quadrature, between))
+        )
         stages.append(builder.stage(slice(last, last + 1), ends, builder.close(index)))
         first = last + 1
     edges = np.cumsum([0] + [part.numel() for part in builder.parts.values()]).tolist()

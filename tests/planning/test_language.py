@@ -169,3 +169,39 @@ def test_nan_in_an_equality_is_not_taken_for_feasible():
     m.subject_to(oc.sqrt(x.final) == 0.5)
     m.minimize(x.final)
     assert m.solve("planning", steps=2, budget=200).cost == pytest.approx(0.25, abs=1e-3)
+
+
+def test_orders_move_between_days_until_the_schedule_is_the_best():
+    demand = [5, 4, 3, 1, 2, 0, 0, 0, 1, 5, 4, 6, 3, 4, 6, 5]
+    m = oc.Model("lot sizes", stages=len(demand))
+    stock, order = m.state("stock", initial=0, bounds=(0, 12)), m.control("order", values=range(11))
+    m.dynamics(stock.next == stock + order - m.parameter("demand", demand)[m.t])
+    m.minimize(oc.sum_over_time(oc.where(order > 0, 8, 0) + order + 0.7 * stock))
+    value = [0.0] * 13
+    for sold in reversed(demand):
+        value = [
+            min(8 * (q > 0) + q + 0.7 * s + value[s + q - sold] for q in range(11) if 0 <= s + q - sold <= 12)
+            for s in range(13)
+        ]
+    assert m.solve("planning").cost == pytest.approx(value[0])
+
+
+def test_wide_bounds_do_not_loosen_a_final_equality():
+    m = oc.Model("rest to rest", horizon=1.0)
+    x, v = m.state("x", initial=0, final=1), m.state("v", initial=0, final=0)
+    u = m.control("u", bounds=(-1000, 1000))
+    m.dynamics(x.dot == v, v.dot == u)
+    m.minimize(oc.integral(u**2))
+    solution = m.solve("planning", steps=10)
+    assert solution.feasibility_tol < 1e-3
+    assert solution.cost == pytest.approx(12 / (1 - 1 / 10**2), rel=2e-3)
+
+
+def test_default_steps_do_not_jump_over_a_thin_wall():
+    m = oc.Model("wall", horizon=8.0)
+    x, u = m.state("x", initial=[-4, 0]), m.control("u", size=2)
+    m.dynamics(x.dot == u)
+    m.subject_to(oc.norm(u) <= 1, (x[0] / 0.15) ** 2 + (x[1] / 2) ** 2 >= 1)
+    m.minimize(oc.norm(x.final - np.array([6, 0])))
+    around = np.hypot(4, 2) + np.hypot(6, 2) - 8  # straight through would leave 2
+    assert m.solve("planning").cost == pytest.approx(around, rel=0.05)
