@@ -5,15 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from ocdsl.backend import Status
+from ocdsl.compiler.problem import Array
 from ocdsl.compiler.trajectory import Trajectory
 
 from ..casadi.grid import Grid
 from .jumps import Plateau
 from .plateau import Inside, Plateaus
+from .rivals import rivals
 
 _MOST_MOVES = 100
 _MOST_KEPT = 200
 _MOST_SETTLED = 6
+_MOST_RIVALS, _RIVALS_A_JUMP = 80, 10
 _NEAR_MISS = 0.05  # a plateau that a coarse grid misses by this little may be in reach of a finer one
 _ENDLESS = 1e12
 
@@ -84,6 +87,28 @@ class Finisher:
                 growing = False
             stride = 2 * stride if growing else stride // 2
         return current
+
+    def rivals(self, readings: list[Array]) -> list[Plateau]:
+        """The untried plateaus that could beat the best one."""
+        if not (self.rough and len(self.plateaus.jumps)):
+            return []
+        return rivals(self.plateaus, self._leader, readings, self.rough)
+
+    @property
+    def _leader(self) -> Inside:
+        return min(self.rough.values(), key=lambda inside: (inside.cost, inside.shortfall))
+
+    def challenge(self, readings: list[Array]) -> None:
+        """Try the rivals, for at most as many of IPOPT's iterations as all before has taken."""
+        work, waiting = self.plateaus.work, self.rivals(readings)
+        limit = 2 * work.iterations
+        for _ in range(min(_MOST_RIVALS, _RIVALS_A_JUMP * len(self.plateaus.jumps))):
+            if self._stop or not waiting or work.iterations > limit:
+                return
+            leader = self._leader
+            if (trial := self._solve(waiting.pop(0), leader.trajectory)).cost < leader.cost:
+                self._walk(trial)
+                waiting = self.rivals(readings)
 
     def settle(self, most: int = _MOST_SETTLED) -> None:
         """Solve on the final grid each plateau that could beat the best so far."""

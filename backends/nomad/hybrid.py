@@ -113,12 +113,14 @@ class _Hybrid:
             while len(self.knots.pins) and not self._spent():
                 self._search()
                 self._polish(3)
-                if self._failing() and not self._spent():
+                if self._failing() and not self._spent() and not self._decided():
                     self._add_knot()
                 elif self.request.options.budget is None:
                     break
         finally:
             self._close()
+        self.finisher.challenge(self._readings)
+        self.finisher.settle()
         stopped = self.monitor.why if self.searching.stop else None
         if self.monitor.stop:
             self._last_chance()
@@ -130,6 +132,11 @@ class _Hybrid:
         if stopped is None and self.request.options.budget and not self.converged:
             stopped = "the budget"
         return answer(self.problem, self.finisher, self.knots, stopped, self._stats())
+
+    @property
+    def _readings(self) -> list[Array]:
+        """Of the paths known, as the user's problem reads them, which has no points at added knots."""
+        return [read(self.problem, known.trajectory, self.request.p) for known in self.blackbox.known]
 
     def _spent(self) -> bool:
         return self.evaluations >= self.budget or self.searching.stop or self.finisher.unbounded is not None
@@ -164,6 +171,11 @@ class _Hybrid:
         """Whether a segment fails so often that another knot is worth trying."""
         room = len(self.knots.added) < len(self.request.options.knots) + _MOST_ADDED_KNOTS
         return room and self.problem.nx <= 10 and self._new_knot() is not None
+
+    def _decided(self) -> bool:
+        """Whether no other plateau is in sight that could win, so that a costlier search would not pay."""
+        settled = self.finisher.confirmed and len(self.plateaus.jumps) and self.request.options.budget is None
+        return bool(settled and not self.finisher.rivals(self._readings))
 
     def _new_knot(self) -> Instant | None:
         ends = (0.0, *self.knots.cuts, 1.0)

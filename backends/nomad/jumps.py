@@ -32,6 +32,8 @@ class Jump:
     """The ends of the interval, of the symbol for its piece; NaN if there is no such piece."""
     closed: tuple[bool, bool]
     """Whether the lower and the upper end belong to the piece."""
+    counts: bool = True
+    """Whether it has a piece for every whole number, as `floor` does and a comparison does not."""
 
 
 class Jumps:
@@ -78,6 +80,20 @@ class Jumps:
     def _slopes(self) -> ca.Function:
         slopes = ca.jacobian(self.column("argument"), self.unknowns)
         return ca.Function("slopes", [self.unknowns, self.pieces, self.problem.p], [slopes])
+
+    @cached_property
+    def _costs(self) -> ca.Function:
+        residual, equality, _ = stack(self.constraints)
+        missed = ca.if_else(ca.DM(equality.astype(float)), ca.fabs(residual), residual)
+        settled = np.flatnonzero(~symbolic.rows_depending(residual, self.unknowns)).tolist()
+        broken = ca.mmax(ca.vertcat(0, missed[settled, :])) > 1e-9
+        cost = ca.densify(ca.if_else(broken, np.inf, self.objective))
+        return ca.Function("costs", [self.unknowns, self.pieces, self.problem.p], [cost])
+
+    def costs(self, reading: Array, plateaus: Array, p: Array) -> Array:
+        """A reading's cost on each row of pieces; infinite where the pieces alone break a constraint."""
+        costs = self._costs.map(len(plateaus))(reading, plateaus.T, p).full().ravel()
+        return np.where(np.isnan(costs), np.inf, costs)
 
     def slopes(self, reading: Array, plateau: Plateau, p: Array) -> Array:
         """The size of each argument's slope (rows) in each unknown; zero where it has none."""
@@ -137,4 +153,4 @@ def _freeze(operation: int, operands: ca.SX, frozen: ca.SX, k: ca.SX) -> tuple[J
         value = {ca.OP_SIGN: k, ca.OP_NE: k * k, ca.OP_EQ: 1 - k * k}[operation]
     ends = (ca.if_else(below, -np.inf, 0), ca.if_else(above, np.inf, 0))
     lower, upper = (ca.if_else(exists, end, np.nan) for end in ends)
-    return Jump(argument, piece, lower, upper, closed), value
+    return Jump(argument, piece, lower, upper, closed, counts=False), value

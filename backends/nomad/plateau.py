@@ -117,7 +117,7 @@ class Plateaus:
         self._nlp = problem.cached("nomad plateau", lambda: _confined(problem))
         movable, signs = np.not_equal(*bounds(problem, p)), Monotony(problem, p)
         arguments = [jump.argument for jump in found.each]
-        self._moves = np.array(
+        self.moves = np.array(
             [(symbols_used(a, found.unknowns) & movable).any() for a in arguments], dtype=bool
         )
         self._closed = np.array([jump.closed for jump in found.each], dtype=bool).reshape(-1, 2).T
@@ -140,7 +140,7 @@ class Plateaus:
                 return nearest
             start = nearest.trajectory
         inside = self._persist(plateau, start, grid)
-        on_edge = (inside.depths < 1e-5) & self._moves
+        on_edge = (inside.depths < 1e-5) & self.moves
         if (
             np.isinf(inside.cost)
             and inside.violation < 1e-4
@@ -218,8 +218,8 @@ class Plateaus:
 
     def _edges(self, view: View, sizes: Array, margins: Array) -> tuple[Array, Array]:
         bottom = np.isfinite(view.lower) & ~(self._closed[0] & self._unsigned & (view.lower <= 0))
-        lower = np.where(self._moves & bottom, view.lower + margins[0], -_OPEN * sizes)
-        return lower, np.where(self._moves & np.isfinite(view.upper), view.upper - margins[1], _OPEN * sizes)
+        lower = np.where(self.moves & bottom, view.lower + margins[0], -_OPEN * sizes)
+        return lower, np.where(self.moves & np.isfinite(view.upper), view.upper - margins[1], _OPEN * sizes)
 
     def neighbours(self, inside: Inside) -> list[Plateau]:
         """The plateaus that could be better: across an edge that binds, or cheaper or roomier at this point.
@@ -227,7 +227,7 @@ class Plateaus:
         Two or three jumps change together where no fewer gain, as at the corner of a rectangle.
         """
         here, binding = self._merit(inside, inside.plateau), inside.depths < 1e-3
-        moves = [(j, step) for j in np.flatnonzero(self._moves).tolist() for step in (-1, 1)]
+        moves = [(j, step) for j in np.flatnonzero(self.moves).tolist() for step in (-1, 1)]
         moves = [(j, step) for j, first in moves if (step := self._stride(inside, j, first))]
         found = [
             ((j, step),) for j, step in moves if binding[int(step > 0), j] or self._eases(inside, j, step)
@@ -292,7 +292,7 @@ class Plateaus:
         errors = np.zeros(len(self.jumps))
         if self.problem.discrete:
             return errors
-        for j in np.flatnonzero((inside.depths.min(axis=0) < 0.1) & (self._moves > 0)):
+        for j in np.flatnonzero((inside.depths.min(axis=0) < 0.1) & (self.moves > 0)):
             gauge = self.problem.cached("nomad gauge", lambda: _gauge(self.problem))
             p = parameter_values(gauge, self.p, plateau=inside.plateau, chosen=np.eye(len(errors))[j])
             replayed = referee(gauge, inside.trajectory, p, self.settings.feasibility_tol).cost

@@ -240,3 +240,23 @@ def test_a_guess_on_a_plateau_that_nothing_else_leads_to():
     m, x, _, energy = line()
     m.minimize(energy - oc.where(oc.exp(-((100 * (x.final - 4)) ** 2)) > 0.5, 20, 0))
     solved(m, (4 - math.sqrt(math.log(2)) / 100) ** 2 - 20, guess={"x": [0, 4.001], "u": 4.001})
+
+
+def test_a_bonus_that_needs_five_tests_at_once_is_found():
+    m = oc.Model("small box", horizon=1.0)
+    x, u = m.state("x", initial=[0, 0, 0]), m.control("u", size=3)
+    m.dynamics(x.dot == u)
+    a, b, c = (x.final[i] for i in range(3))
+    inside = (a > 1) & (a < 1.01) & (b < -1) & (c > 2) & (a + b < -0.5)
+    m.maximize(oc.where(inside, 10, 0) - oc.integral(u @ u))
+    assert m.solve("nomad", steps=4, budget=8).cost == pytest.approx(10 - 1 - 1.5**2 - 4, abs=1e-4)
+
+
+def test_the_best_plateau_need_not_lie_next_to_a_good_one():
+    m = oc.Model("saw", horizon=1.0)
+    x, u = m.state("x", initial=0), m.control("u", bounds=(-20, 20))
+    m.dynamics(x.dot == u)
+    lot = oc.floor(x.final)
+    m.minimize(10 * oc.cos(2.4 * lot) - 0.5 * lot + 0.02 * oc.integral(u**2))
+    best = min(10 * np.cos(2.4 * k) - 0.5 * k + 0.02 * min(k**2, (k + 1) ** 2) for k in range(-20, 20))
+    assert m.solve("nomad", steps=4, budget=8).cost == pytest.approx(best, abs=1e-4)
