@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ocdsl.backend import Request
-from ocdsl.compiler.grid import Grid, grid_shape, stated_domain
+from ocdsl.compiler.grid import Grid, make_grid, stated_domain
 from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.reach import control_range, extreme_paths, reachable_box
+from ocdsl.compiler.reach import control_range, extreme_paths
 from ocdsl.compiler.rows import RowFunction
 from ocdsl.compiler.symbolic import depends
 
 from .budget import affordable_nodes, default_nodes
-from .controls import control_set
-from .form import Kind, form_of
+from .controls import ControlSet, control_set
+from .form import form_of
 from .lattice import on_lattice
 from .options import HjbOptions
 from .pilot import Pilot, fly_pilot
@@ -27,7 +27,7 @@ _ALLOWANCE = 2.0
 """A state is worth a node if it can be reached for this many times the pilot's cost."""
 _LOOSE = 10.0
 """Bounds that are this many times wider than the pilot's controls say nothing about their size."""
-_MOST_ON_LATTICE = 200_000
+_MOST_ON_LATTICE, _SAMPLES = 200_000, 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,95 +36,139 @@ class Extent:
     controls: tuple[Array, Array]
     """The box that seeds are drawn from. A search may leave it, as far as the bounds allow."""
     pilot: Pilot | None
+    stake: float
+    """The most that the start could gain by breaking a constraint; infinite if the domain was given."""
 
 
 def choose_extent(problem: Problem, request: Request[HjbOptions]) -> Extent:
     options, p, form = request.options, request.p, form_of(problem)
     lower, upper, periodic = stated_domain(problem, options, p)
+    grid = make_grid(problem, options, p, request.guess, default_nodes(problem, request))
     controls = control_range(problem, p, request.guess)
     allowed = control_set(problem, form, p, controls)
-    open_controls = ~np.isfinite(allowed.upper - allowed.lower) & ~allowed.finite
+    open_controls = not (np.isfinite(allowed.upper - allowed.lower) | allowed.finite).all()
     open_states = not np.isfinite(upper - lower).all()
-    priced = depends(form.running, problem.x, problem.u)
-    pilot = None
-    if np.equal(*problem.initial.at(p)).any() and (open_controls.any() or (open_states and priced)):
-        pilot = fly_pilot(problem, request)
+    wanted = open_controls or (open_states and depends(form.running, problem.x, problem.u))
+    pilot = fly_pilot(problem, request) if wanted and np.equal(*problem.initial.at(p)).any() else None
+    stake = np.inf
     if pilot is not None:
-        # The paper's scheme and "comparison" rely on seeds that span the bounds.
-        free = ~(allowed.finite | allowed.in_ball) & (options.order > 1 and options.minimizer != "comparison")
-        controls = _around(pilot.u, controls, (allowed.lower, allowed.upper), open_controls, free)
-    if open_states:
-        low, high = reachable_box(problem, p, request.guess, lower, upper, periodic, controls)
-        if pilot is not None:
-            walls = np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)
-            low, high = _worth_reaching(problem, request, pilot, controls, walls, low, high)
-        lower, upper = np.where(lower > -np.inf, lower, low), np.where(upper < np.inf, upper, high)
-    grid = Grid(lower, upper, grid_shape(problem, options, default_nodes(problem, request)), periodic)
+        slack, floor, alone = _prospects(problem, p, pilot, grid, controls)
+        walls = np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)
+        wide, tempting = _around(pilot.u, controls, allowed, options, alone=False), pilot.x[:0]
+        if open_states and problem.infinite:  # the box is then no more than a guess around the origin
+            tempting = _scout(problem, p, pilot, wide, walls, slack, floor)[1]
+        controls = _around(pilot.u, controls, allowed, options, alone and not len(tempting))
+        if open_states:
+            near = _scout(problem, p, pilot, controls, walls, slack, floor)[0]
+            path = np.vstack([pilot.x, tempting])
+            low, high = _trimmed(grid, path, np.vstack([path, near]), prune=not problem.ns)
+            stake = slack if options.domain is None else stake
+            sides = np.where(lower > -np.inf, lower, low), np.where(upper < np.inf, upper, high)
+            grid = replace(grid, lower=sides[0], upper=sides[1])
     if problem.discrete and options.grid is None and has_start(problem, p):
         most = max(grid.size, min(_MOST_ON_LATTICE, 4 * affordable_nodes(problem, request) ** problem.nx))
-        grid = on_lattice(problem, p, grid, control_set(problem, form, p, controls), most)
-    return Extent(grid, controls, pilot)
+        grid = on_lattice(problem, p, grid, allowed, most)
+    return Extent(grid, controls, pilot, stake)
+
+
+def _costs(problem: Problem, p: Array, t: Array, x: Array, u: Array) -> list[Array]:
+    """The running cost, not discounted, and the final cost, at each row."""
+    form = form_of(problem)
+    rows = problem.cached(
+        "hjb costs", lambda: RowFunction(problem.stage_function(form.running, form.final_cost))
+    )
+    with np.errstate(all="ignore"):
+        return [column[:, 0] for column in rows(t[:, None], x, u, np.zeros(problem.nw), p)]
+
+
+def _prospects(
+    problem: Problem, p: Array, pilot: Pilot, grid: Grid, controls: tuple[Array, Array]
+) -> tuple[float, float, bool]:
+    """How much a path could gain on the pilot, and the least running cost, from samples of the whole box.
+
+    The last result says that no state pays much better than one that the pilot visits.
+    """
+    random = np.random.default_rng(0)
+    t, x = (
+        random.choice(pilot.times, _SAMPLES),
+        random.uniform(grid.lower, grid.upper, (_SAMPLES, problem.nx)),
+    )
+    rest = np.clip(0, *controls)
+    u = rest + (random.uniform(*controls, (_SAMPLES, problem.nu)) - rest) * random.random((_SAMPLES, 1)) ** 3
+    own = _costs(problem, p, pilot.trajectory.arcs[0].t[: len(pilot.x)], pilot.x, pilot.u)
+    rate, final = (
+        float(np.nanmin(np.concatenate([[0.0], *values])))
+        for values in zip(own, _costs(problem, p, t, x, u), strict=True)
+    )
+    span, discount = pilot.trajectory.arcs[0].t[-1], problem.discount_rate(p)
+    span = -np.expm1(-discount * span) / discount if discount else span
+    slack = pilot.cost - rate * span - final
+    return slack, rate, bool(slack <= 4 * (pilot.cost - np.nanmin(own[0]) * span - own[1][-1]))
 
 
 def _around(
-    used: Array, usual: tuple[Array, Array], bounds: tuple[Array, Array], unbounded: Array, free: Array
+    used: Array, usual: tuple[Array, Array], allowed: ControlSet, options: HjbOptions, alone: bool
 ) -> tuple[Array, Array]:
-    """A box twice as wide as the controls that were used, for those without bounds or with loose ones."""
+    """A box twice as wide as the controls that were used, for those without bounds or with loose ones.
+
+    Unless the pilot's basin is `alone`, the box only grows: a way out of that basin needs larger controls.
+    """
     least, most = used.min(axis=0), used.max(axis=0)
     middle, width = (least + most) / 2, usual[1] - usual[0]
     reach = np.maximum(most - least, np.abs(middle))
-    # A pilot that stays at rest may sit in a local optimum, and shows nothing.
-    telling = (reach > 1e-6 * width) & (unbounded | (free & (2 * _LOOSE * reach < width)))
-    low, high = np.maximum(middle - reach, bounds[0]), np.minimum(middle + reach, bounds[1])
-    return np.where(telling, low, usual[0]), np.where(telling, high, usual[1])
+    low, high = np.maximum(middle - reach, allowed.lower), np.minimum(middle + reach, allowed.upper)
+    # The paper's scheme and "comparison" rely on seeds that span the bounds.
+    loose = (2 * _LOOSE * reach < width) & (options.order > 1 and options.minimizer != "comparison")
+    free = ~(allowed.finite | allowed.in_ball) & (loose | ~np.isfinite(allowed.upper - allowed.lower))
+    replaced = free & alone & (reach > 1e-9 * width)
+    lower = np.where(replaced, low, np.where(free, np.minimum(low, usual[0]), usual[0]))
+    return lower, np.where(replaced, high, np.where(free, np.maximum(high, usual[1]), usual[1]))
 
 
-def _worth_reaching(
+@np.errstate(all="ignore")
+def _scout(
     problem: Problem,
-    request: Request[HjbOptions],
+    p: Array,
     pilot: Pilot,
     controls: tuple[Array, Array],
     walls: tuple[Array, Array],
-    low: Array,
-    high: Array,
+    slack: float,
+    floor: float,
 ) -> tuple[Array, Array]:
-    """A reachable box with the pilot's path, and without what costs far more than that to reach."""
-    least, most = pilot.x.min(axis=0), pilot.x.max(axis=0)
-    if not problem.ns:
-        near = np.vstack([pilot.x, _affordable(problem, request, pilot, controls, walls)])
-        width = np.ptp(near, axis=0)
-        # Nodes that can be spared go to a wider domain, in which the law is known.
-        room = max(_ROOM, (default_nodes(problem, request) - 100) / 200)
-        margin = np.where(width > 1e-6 * np.abs(near).max(axis=0), room * width, np.inf)
-        low, high = np.maximum(low, near.min(axis=0) - margin), np.minimum(high, near.max(axis=0) + margin)
-    return np.minimum(low, least - _ROOM * (most - least)), np.maximum(high, most + _ROOM * (most - least))
+    """The states of simulated paths while each might still rival the pilot, and the way to a better place.
 
-
-def _affordable(
-    problem: Problem,
-    request: Request[HjbOptions],
-    pilot: Pilot,
-    controls: tuple[Array, Array],
-    walls: tuple[Array, Array],
-) -> Array:
-    """The states of simulated paths, for as long as each might still rival the pilot."""
-    form, p, w = form_of(problem), request.p, pilot.trajectory.w
-    times = pilot.times * (_ALLOWANCE if form.kind == Kind.minimum_time else 1)
+    That is a state cheaper than any of the pilot's, which would win if the system could come to rest there.
+    There may be none.
+    """
+    times = pilot.times * (_ALLOWANCE if problem.free_time else 1)
     if not problem.discrete:
         times = np.interp(np.arange(4 * len(times) - 3) / 4, np.arange(len(times)), times)
-    starts = pilot.x[0], pilot.x[0]
+    starts, w = (pilot.x[0], pilot.x[0]), pilot.trajectory.w
     x, u, _ = extreme_paths(problem, p, w, times, starts, walls, controls, gentle=True)
-    costs = problem.cached(
-        "hjb costs", lambda: RowFunction(problem.stage_function(form.running, form.final_cost))
+    t = np.repeat(times, x.shape[1])
+    rates, resting = (
+        _costs(problem, p, t, x.reshape(len(t), -1), v.reshape(len(t), -1))[0].reshape(len(times), -1) - floor
+        for v in (u, np.clip(0 * u, *controls))
     )
-    t = np.repeat(times, x.shape[1])[:, None]
-    with np.errstate(all="ignore"):
-        rates, finals = costs(t, x.reshape(len(t), -1), u.reshape(len(t), -1), w, p)
-        weights = np.diff(times) * np.exp(-problem.discount_rate(p) * times[:-1])
-        rates = rates.reshape(len(times), -1)
-        gains = weights[:, None] * (rates[:-1] if problem.discrete else np.fmax(rates[:-1], rates[1:]))
-    # Costs count from the least that was seen, since what is negative may pay for a detour.
-    floors = np.fmin.reduce(np.where(np.isfinite(gains), gains, 0.0), axis=1, initial=0.0)
-    floor = floors.sum() + finals[np.isfinite(finals)].min(initial=0.0)
-    spent = np.cumsum(gains - floors[:, None], axis=0)
-    return x[1:][spent <= _ALLOWANCE * (pilot.cost - floor)]
+    rates = rates[:-1] if problem.discrete else np.fmax(rates[:-1], rates[1:])
+    weights = np.diff(times) * np.exp(-problem.discount_rate(p) * times[:-1])
+    spent = np.cumsum(weights[:, None] * rates.clip(0), axis=0)
+    hopes = np.nan_to_num(spent + (weights.sum() - np.cumsum(weights))[:, None] * resting[1:], nan=np.inf)
+    own = np.nanmin(_costs(problem, p, np.zeros(len(pilot.x)), pilot.x, pilot.u)[0]) - floor
+    hopes[~(resting[1:] < own - 0.01 * slack / weights.sum())] = np.inf
+    row, best = np.unravel_index(hopes.argmin(), hopes.shape)
+    better = hopes[row, best] < slack - 0.1 * abs(pilot.cost)
+    return x[1:][spent <= _ALLOWANCE * slack], x[: (row + 2) * better, best]
+
+
+def _trimmed(grid: Grid, path: Array, near: Array, prune: bool) -> tuple[Array, Array]:
+    """The grid's sides, drawn in towards the states `near`, and pushed out to hold a path."""
+    # Nodes that can be spared go to a wider domain, in which the law is known.
+    room, width = np.maximum(_ROOM, (np.array(grid.shape) - 100) / 200), np.ptp(near, axis=0)
+    margin = np.where(prune & (width > 1e-6 * np.abs(near).max(axis=0)), room * width, np.inf)
+    low, high = (
+        np.maximum(grid.lower, near.min(axis=0) - margin),
+        np.minimum(grid.upper, near.max(axis=0) + margin),
+    )
+    margin = _ROOM * np.ptp(path, axis=0)
+    return np.minimum(low, path.min(axis=0) - margin), np.maximum(high, path.max(axis=0) + margin)

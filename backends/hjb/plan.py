@@ -31,6 +31,8 @@ class Tuning:
 
     controls: tuple[Array, Array]
     """The box that seeds are drawn from."""
+    stake: float
+    """The most that the start could gain by breaking a constraint."""
     severity: float = 1.0
     """A factor on the penalties."""
     monotone: bool = False
@@ -120,8 +122,12 @@ def make_plan(
         value_scale = found.running_range * span + found.final_range or 1.0
         price, reach = 30 * value_scale / nodes, 2.0 if equal.any() else 0.5
         time_scale = arrival_price = 1.0
+    severity = tuning.severity
+    if form.kind == Kind.finite and 3 * tuning.stake < value_scale:
+        # Interpolation blurs a penalty into the cost, so one that is far steeper than needed does harm.
+        severity *= max(tuning.stake / value_scale, 1 / 8)
     # The margin also covers how far a path bulges between two checks.
-    severity, margin = tuning.severity, (0.05 if between else 0.01) * math.sqrt(tuning.severity)
+    margin = (0.05 if between else 0.01) * math.sqrt(tuning.severity)
     if problem.discrete and controls.finite.all():  # the minimum is exact, and may lie right on a bound
         margin = 0.0
     scales = found.path_scales, found.final_scales, np.zeros(len(equal)) + tuning.aim

@@ -32,7 +32,7 @@ _HASTY_WORK = 30_000  # nodes times steps of the grid that stands in when time h
 def solve(problem: Problem, request: Request[HjbOptions]) -> Candidate:
     options, p = request.options, request.p
     extent = choose_extent(problem, request)
-    grid, tuning = extent.grid, Tuning(extent.controls)
+    grid, tuning = extent.grid, Tuning(extent.controls, extent.stake)
     first, last = problem.initial.at(p)
     nearest = np.clip(grid.lower, first, last)[None]
     if np.any(first == last) and (where := grid.describe_outside(nearest, problem.states.labels)):

@@ -45,21 +45,14 @@ def control_balls(problem: Problem, p: Array) -> list[tuple[list[int], Array, fl
 
 
 def reachable_box(
-    problem: Problem,
-    p: Array,
-    guess: Guess,
-    lower: Array,
-    upper: Array,
-    periodic: Array,
-    controls: tuple[Array, Array] | None = None,
+    problem: Problem, p: Array, guess: Guess, lower: Array, upper: Array, periodic: Array
 ) -> tuple[Array, Array]:
     """The box `lower`, `upper` with each infinite side replaced by what the start can reach, and a margin.
 
     Without a fixed horizon nearly everything is reachable. The simulations then stop a while after they
-    have passed the goal, which is the final state, or the origin if the horizon is infinite. They draw on
-    the box of `controls`, by default the `control_range`.
+    have passed the goal, which is the final state, or the origin if the horizon is infinite.
     """
-    w, controls = np.nan_to_num(guess.w), controls or control_range(problem, p, guess)
+    w, controls = np.nan_to_num(guess.w), control_range(problem, p, guess)
     first, last = problem.initial.at(p)
     first, last = np.where(first > -np.inf, first, lower), np.where(last < np.inf, last, upper)
     walls = np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)

@@ -68,3 +68,18 @@ def test_the_short_cut_for_corners_changes_no_value(name, grid, monkeypatch):
     hasty = table()
     monkeypatch.setattr(Bellman, "_has_corners", False)
     np.testing.assert_allclose(hasty, table(), rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize(("horizon", "bounds"), [(10.0, (-3, 3)), (10.0, None), (math.inf, (-3, 3))])
+def test_a_pilot_in_a_shallow_well_does_not_hide_a_deep_one(horizon, bounds):
+    deep = two_wells(min(horizon, 100.0), bounds).solve("casadi", guess={"x": 6.0}).cost
+    assert deep < -20
+    assert two_wells(horizon, bounds).solve("hjb").cost == pytest.approx(deep, rel=1e-2)
+
+
+def two_wells(horizon, bounds):
+    m = oc.Model("two wells", horizon=horizon, discount=0.1)
+    x, u = m.state("x", initial=0.1), m.control("u", bounds=bounds)
+    m.dynamics(x.dot == u)
+    m.minimize(oc.integral(u**2 - oc.exp(-(x**2)) - 8 * oc.exp(-((x - 6) ** 2))))
+    return m
