@@ -6,18 +6,15 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
-import casadi as ca
 import numpy as np
 from numpy.polynomial import legendre
 
-from ocdsl.compiler.problem import Array, stack
-from ocdsl.compiler.rows import RowFunction
-from ocdsl.compiler.scaling import Scales
+from ocdsl.compiler.problem import Array
+from ocdsl.compiler.scaling import Scales, linearised
 from ocdsl.compiler.schemes import lagrange_basis, tableau
-from ocdsl.compiler.symbolic import rows_depending
 
 from .angles import angles
-from .grid import control_kinds
+from .grid import control_kinds, path_rows
 from .outcome import ControlFacts
 from .runner import Solved
 from .sampling import evaluate, switches_pieces
@@ -46,6 +43,11 @@ class Errors:
     mean: Array
     drift: float
     """The relative errors of the states at the ends of all intervals, added up."""
+
+    @property
+    def savings(self) -> float:
+        """What freer controls could save on all intervals together, as a ratio to what is allowed."""
+        return float(min(self.control.max(), self.control.sum() / math.sqrt(len(self.control))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,16 +96,12 @@ def _reach(solved: Solved, phase: int, scales: Scales, p: Array) -> Array:
     problem, arc, w = solved.problem, solved.trajectory.arcs[phase], solved.trajectory.w
     if not problem.phases[phase].path:
         return np.zeros(0)
-
-    def build() -> RowFunction:
-        variables = ca.vertcat(problem.x, problem.u, problem.w)
-        sizes = ca.SX.sym("size", variables.numel())
-        reach = ca.fabs(ca.jacobian(stack(problem.phases[phase].path)[0], variables)) @ sizes
-        return RowFunction(ca.Function("reach", [*problem.stage_arguments, sizes], [ca.densify(reach)]))
-
-    function = problem.cached(("path reach", phase), build)
-    reach = function(arc.t[:, None], arc.x, arc.u, w, p, np.concatenate([scales.x, scales.u, scales.w]))[0]
-    return np.nan_to_num(reach, posinf=0.0)
+    function, (rows, columns) = linearised(problem, phase)
+    own, sizes = rows >= problem.nx, np.concatenate([scales.x, scales.u, scales.w])
+    values, slopes, _ = function(arc.t[:, None], arc.x, arc.u, w, p)
+    reach = np.zeros((values.shape[1] - problem.nx, len(arc.t)))
+    np.add.at(reach, rows[own] - problem.nx, (np.abs(slopes[:, own]) * sizes[columns[own]]).T)
+    return np.nan_to_num(reach.T, posinf=0.0)
 
 
 def estimate_errors(solved: Solved, goal: Goal) -> list[Errors]:
@@ -119,14 +117,16 @@ def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -
     nx, nq, fixed = problem.nx, problem.nq, np.concatenate([solved.trajectory.w, p])
     degrees, edges, lengths = solved.grid.degrees_of(phase), arc.edge_rows, np.diff(arc.t[arc.edge_rows])
     lower, upper = np.hstack([this.state_box.at(p), this.control_box.at(p)])
+    below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
 
     def residuals(values: Array, x: Array, u: Array) -> Array:
         both = np.concatenate([x, u], axis=-1)
-        return np.concatenate([values[..., nx + nq : first_peak], lower - both, both - upper], axis=-1)
+        outside = lower[below] - both[..., below], both[..., above] - upper[above]
+        return np.concatenate([values[..., nx + nq : first_peak], *outside], axis=-1)
 
     at_rows = evaluate(problem, phase, arc.t, arc.x, arc.u, fixed)
     first_peak = at_rows.shape[1] - problem.ns
-    limits = _Limits(solved, phase, scales, p, residuals(at_rows, arc.x, arc.u), goal.feasibility_tol)
+    limits = _Limits(solved, phase, goal, np.append(below, above), residuals(at_rows, arc.x, arc.u))
     peaks, heights = at_rows[1:, first_peak:].max(axis=0), np.abs(at_rows[1:, first_peak:]).max(axis=0)
     count = len(degrees)
     dynamics, violation, overshoot, drifts = np.zeros((4, count))
@@ -169,22 +169,20 @@ def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -
 
 
 class _Limits:
-    """The path constraints of a phase, then the lower and the upper bounds on its states and controls."""
+    """The path constraints of a phase, then a bound on each of the `bounded` states and controls."""
 
-    def __init__(
-        self, solved: Solved, phase: int, scales: Scales, p: Array, at_rows: Array, tol: float
-    ) -> None:
-        problem, sizes = solved.problem, np.append(scales.x, scales.u)
-        residual, equality, _ = stack(problem.phases[phase].path)
-        on_control = np.arange(len(sizes)) >= problem.nx
-        self.equality = np.append(equality, np.zeros(2 * len(sizes), dtype=bool))
-        self.controlled = np.concatenate([rows_depending(residual, problem.u), on_control, on_control])
-        reach = _reach(solved, phase, scales, p)
+    def __init__(self, solved: Solved, phase: int, goal: Goal, bounded: Array, at_rows: Array) -> None:
+        problem, scales, tol = solved.problem, goal.scales, goal.feasibility_tol
+        path = path_rows(problem, phase)
+        equality = path.equality
+        self.equality = np.append(equality, np.zeros(len(bounded), dtype=bool))
+        self.controlled = np.append(path.controlled, bounded >= problem.nx)
+        reach = _reach(solved, phase, scales, goal.p)
         if reach.size:  # where it is nearest to being broken
             reach = reach[
                 np.nan_to_num(at_rows[:, : reach.shape[1]]).argmax(axis=0), np.arange(reach.shape[1])
             ]
-        reach = np.concatenate([reach, sizes, sizes])
+        reach = np.append(reach, np.append(scales.x, scales.u)[bounded])
         self.active = (at_rows > -1e-6 * reach) & ~self.equality
         self.active[:, len(equality) :] &= ~self.controlled[len(equality) :]  # their coefficients tell more
         # A control's polynomial is a degree less accurate than a state's, and its overshoots average out.
@@ -214,7 +212,8 @@ def _jumps(solved: Solved, phase: int, left: Array, right: Array) -> Array:
     for point in solved.problem.points:
         if point.phase == phase and 0 < point.fraction < 1:  # what acts at an instant makes the costate jump
             jumps[grid.mesh.node(phase, point.fraction) - 1] = 0.0
-    padded = np.pad(jumps, ((1, 1), (0, 0)))
+    padded = np.zeros((len(jumps) + 2, jumps.shape[1]))
+    padded[1:-1] = jumps
     return np.maximum(padded[:-1], padded[1:])
 
 

@@ -27,14 +27,14 @@ def angles(problem: Problem) -> list[int]:
 
 
 def _angles(problem: Problem) -> list[int]:
+    candidates = [j for j in range(problem.nu - problem.nz) if _may_turn(problem, j)]
+    if not candidates:
+        return []
     parts = [ca.vertcat(a.dynamics, a.integrands, a.peaks, stack(a.path)[0]) for a in problem.phases]
     everything = ca.vertcat(*parts, *(a.jump for a in problem.phases if a.jump is not None))
     boundary, nodes, found = ca.vertcat(problem.objective, stack(problem.constraints)[0]), None, []
-    for j in range(problem.nu - problem.nz):
-        sides = [ca.vertcat(a.control_box.lower[j], a.control_box.upper[j]) for a in problem.phases]
-        if not all(side.is_constant() and float(side[1] - side[0]) >= TURN - 1e-12 for side in sides):
-            continue
-        if problem.control_values[j] is not None or depends(boundary, *(a.u[j] for a in problem.points)):
+    for j in candidates:
+        if depends(boundary, *(a.u[j] for a in problem.points)):
             continue
         nodes = find(everything, _PERIODIC, problem.u) if nodes is None else nodes
         slopes = [ca.densify(ca.jacobian(node.dep(0), problem.u[j])) for node in nodes]
@@ -44,6 +44,14 @@ def _angles(problem: Problem) -> list[int]:
         if own and not depends(exchange(everything, own, [ca.SX.sym("wave")] * len(own)), problem.u[j]):
             found.append(j)
     return found
+
+
+def _may_turn(problem: Problem, j: int) -> bool:
+    sides = [(a.control_box.lower[j], a.control_box.upper[j]) for a in problem.phases]
+    return problem.control_values[j] is None and all(
+        low.is_constant() and high.is_constant() and float(high) - float(low) >= TURN - 1e-12
+        for low, high in sides
+    )
 
 
 def unwound(problem: Problem) -> Problem:

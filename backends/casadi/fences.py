@@ -63,8 +63,9 @@ def fence(problem: Problem, start: Trajectory, scales: Scales, p: Array, slow: b
     for j in angles(problem):
         u[:, j] = guessed[:, j].min() - 2 * np.pi, guessed[:, j].max() + 2 * np.pi
     if problem.nx <= _MOST_STATES and not problem.discrete and not structure(problem).linear_dynamics:
-        x[0] = np.where(_never_negative(problem, start, scales, p), -1e-3 * scales.x, -np.inf)
-        positive = _undefined_below_zero(problem, start, p)
+        lower, upper = (bound[: problem.nx + problem.nu] for bound in variable_bounds(problem, p))
+        x[0] = np.where(_never_negative(problem, start, scales, p, lower, upper), -1e-3 * scales.x, -np.inf)
+        positive = _undefined_below_zero(problem, start, p, lower < 0)
         floors = np.where(positive, _FLOOR * np.append(scales.x, scales.u), -np.inf)
         x[0], u[0] = (
             np.maximum(x[0], floors[: problem.nx]),
@@ -73,13 +74,15 @@ def fence(problem: Problem, start: Trajectory, scales: Scales, p: Array, slow: b
     return Fence(x, u, w) if any(np.isfinite(limits).any() for limits in (x, u, w)) else None
 
 
-def _undefined_below_zero(problem: Problem, start: Trajectory, p: Array) -> Array:
+def _undefined_below_zero(problem: Problem, start: Trajectory, p: Array, unbounded: Array) -> Array:
     """The states and controls that start positive, and are divisors or stand under a root or a logarithm."""
     nx, count = problem.nx, problem.nx + problem.nu
-    found, positive = np.zeros(count, dtype=bool), variable_bounds(problem, p)[0][:count] < 0
+    found, positive = np.zeros(count, dtype=bool), unbounded.copy()
     for phase, arc in enumerate(start.arcs):
         rows, middle = np.hstack([arc.x, arc.u]), len(arc.t) // 2
         positive &= (rows[1:-1] > 0).all(axis=0)
+        if not positive.any():
+            break
         samples = rows[middle] * (1 - np.array([0, 1, 2])[:, None, None] * np.eye(count))
         t = np.full((3, count), arc.t[middle])
         values = evaluate(problem, phase, t, samples[..., :nx], samples[..., nx:], np.append(start.w, p))
@@ -88,11 +91,12 @@ def _undefined_below_zero(problem: Problem, start: Trajectory, p: Array) -> Arra
     return found & positive
 
 
-def _never_negative(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Array:
+def _never_negative(
+    problem: Problem, start: Trajectory, scales: Scales, p: Array, lower: Array, upper: Array
+) -> Array:
     """The states, such as concentrations, whose rate at zero is not negative while the others are not."""
     nx, random = problem.nx, np.random.default_rng(0)
     kept = (problem.initial.at(p)[0] >= 0) & (problem.final.at(p)[1] > 0)
-    lower, upper = (bound[: nx + problem.nu] for bound in variable_bounds(problem, p))
     sizes = 3 * np.append(scales.x, scales.u) * random.uniform(-1, 1, (nx, _SAMPLES, len(lower))) ** 3
     while kept.any():
         samples = np.clip(

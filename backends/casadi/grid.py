@@ -70,6 +70,23 @@ class Grid:
 
 
 @dataclass(frozen=True, eq=False)
+class PathColumn:
+    """The path constraints of one phase in one column, and masks over its rows."""
+
+    residual: ca.SX
+    equality: Array
+    controlled: Array
+
+
+def path_rows(problem: Problem, phase: int) -> PathColumn:
+    def build() -> PathColumn:
+        residual, equality, _ = stack(problem.phases[phase].path)
+        return PathColumn(residual, equality, rows_depending(residual, problem.u))
+
+    return problem.cached(("path rows", phase), build)
+
+
+@dataclass(frozen=True, eq=False)
 class ControlKinds:
     """Masks over the controls of one phase."""
 
@@ -89,7 +106,8 @@ def control_kinds(problem: Problem, phase: int) -> ControlKinds:
 
 def _control_kinds(problem: Problem, phase: int) -> ControlKinds:
     this, u = problem.phases[phase], problem.u
-    residual, equality, _ = stack(this.path)
+    path = path_rows(problem, phase)
+    residual, equality = path.residual, path.equality
     ties = residual[np.flatnonzero(equality).tolist(), :]
     # An equality on the states alone ties whichever controls steer them.
     pointwise = symbols_used(ties, u) | (not rows_depending(ties, u).all())
@@ -99,7 +117,7 @@ def _control_kinds(problem: Problem, phase: int) -> ControlKinds:
     # On a constraint that moves with the state or the time, a control follows a curve of any shape.
     mixed = rows_depending(residual, ca.vertcat(problem.t, problem.x))
     curved |= pointwise | symbols_used(residual[np.flatnonzero(mixed).tolist(), :], u)
-    for _ in range(2):  # and so do the controls that share a constraint with such a one
+    for _ in range(2 * bool(len(equality))):  # and so do the controls that share a constraint with such a one
         shared = rows_depending(residual, u[np.flatnonzero(curved).tolist(), :])
         curved |= symbols_used(residual[np.flatnonzero(shared).tolist(), :], u)
     lower, upper = this.control_box.at(problem.defaults)

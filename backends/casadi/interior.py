@@ -56,8 +56,9 @@ def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
         "bound_frac": push,
         "slack_bound_push": push,
         "slack_bound_frac": push,
-        "mu_oracle": "probing" if near else "quality-function",
-        "constr_mult_init_max": 1e9 if near else 1e3,
+        "mu_oracle": "probing" if near or settings.bold else "quality-function",
+        "corrector_type": "affine" if settings.adaptive and (near or settings.bold) else "none",
+        "constr_mult_init_max": 1e9 if near else 0.0 if settings.bold else 1e3,
         "bound_mult_init_method": "mu-based" if near else "constant",
         "warm_start_init_point": "yes" if warm else "no",
         # QAMD copes with the dense column of a free final time. Near a solution our own scaling holds, but
@@ -84,6 +85,7 @@ class Run:
 
     def __init__(self, nlp: Nlp, settings: Settings, start: Array) -> None:
         self.nlp, self.monitor, self.y = nlp, settings.monitor, start.copy()
+        self.address = self.y.ctypes.data
         self.iterations, self.best, self.lowest = 0, start, np.inf
         self._saddle, self._patience, self._last_close = False, settings.patience, 0
         self._cautious, self._violation = settings.cautious, np.inf
@@ -106,7 +108,7 @@ class Run:
 
     def moved(self) -> None:
         self.values = self.nlp.values(self.y)
-        if self._reach is not None and (np.abs(self.y - self._last) > self._reach).any():
+        if self._reach is not None and np.count_nonzero(np.abs(self.y - self._last) > self._reach):
             self.values[:] = np.nan  # IPOPT has no trust region, but it halves a step that ends here
         self._derivatives: tuple[Array, Array] | None = None
 

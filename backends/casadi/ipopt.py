@@ -6,13 +6,13 @@ CasADi's own `nlpsol` would first analyse the whole NLP as one graph, which cost
 from __future__ import annotations
 
 import ctypes
+import math
 import os
 import weakref
 from collections.abc import Callable, Mapping
-from ctypes import c_bool, c_char_p, c_double, c_int, c_void_p
+from ctypes import c_bool, c_char_p, c_double, c_int, c_void_p, py_object
 from functools import cache
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import casadi as ca
@@ -25,13 +25,12 @@ from .interior import Run, hessian_pattern, ipopt_options
 from .nlp import Iterate, Nlp, Result
 from .outcome import Settings
 
-_VALUES = ctypes.CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_void_p, c_void_p)
-_ROWS = ctypes.CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_int, c_void_p, c_void_p)
-_JACOBIAN = ctypes.CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_int, c_int, *[c_void_p] * 4)
-_HESSIAN = ctypes.CFUNCTYPE(
-    c_bool, c_int, c_void_p, c_bool, c_double, c_int, c_void_p, c_bool, c_int, *[c_void_p] * 4
-)
-_PROGRESS = ctypes.CFUNCTYPE(c_bool, c_int, c_int, *[c_double] * 8, c_int, c_void_p)
+_POINT = c_bool, c_int, c_void_p, c_bool
+_VALUES = ctypes.CFUNCTYPE(*_POINT, c_void_p, py_object)
+_ROWS = ctypes.CFUNCTYPE(*_POINT, c_int, c_void_p, py_object)
+_JACOBIAN = ctypes.CFUNCTYPE(*_POINT, c_int, c_int, *[c_void_p] * 3, py_object)
+_HESSIAN = ctypes.CFUNCTYPE(*_POINT, c_double, c_int, c_void_p, c_bool, c_int, *[c_void_p] * 3, py_object)
+_PROGRESS = ctypes.CFUNCTYPE(c_bool, c_int, c_int, *[c_double] * 8, c_int, py_object)
 
 
 @cache
@@ -55,56 +54,63 @@ def _declared(library: ctypes.CDLL) -> ctypes.CDLL:
     library.CreateIpoptProblem.restype = c_void_p
     library.FreeIpoptProblem.argtypes = [c_void_p]
     library.SetIntermediateCallback.argtypes = [c_void_p, _PROGRESS]
-    library.IpoptSolve.argtypes = [c_void_p] * 8
+    library.IpoptSolve.argtypes = [*[c_void_p] * 7, py_object]
     for kind, value in (("Str", c_char_p), ("Int", c_int), ("Num", c_double)):
         function = getattr(library, f"AddIpopt{kind}Option")
         function.argtypes, function.restype = [c_void_p, c_char_p, value], c_bool
     return library
 
 
-def _callbacks(state: SimpleNamespace) -> list[Any]:
-    """IPOPT's view of ``state.run``, in the order in which it wants them."""
+def _guarded(function: Callable[..., bool]) -> Callable[..., bool]:
+    """A callback, whose first arguments are the point and whose last is the `Run`."""
 
-    def guarded(function: Callable[..., bool]) -> Callable[..., bool]:
-        def call(n: int, y: int | None, new: bool, *rest: Any) -> bool:
-            run = state.run
-            try:
-                if new and y:
-                    ctypes.memmove(state.address, y, 8 * n)
-                    run.moved()
-                return function(run, *rest)
-            except BaseException as error:  # it cannot cross IPOPT's frames; `result` raises it
-                run.error = error
-                return False
+    def call(n: int, y: int | None, new: bool, *rest: Any) -> bool:
+        run = rest[-1]
+        try:
+            if new and y:
+                ctypes.memmove(run.address, y, 8 * n)
+                run.moved()
+            return function(*rest)
+        except BaseException as error:  # it cannot cross IPOPT's frames; `result` raises it
+            run.error = error
+            return False
 
-        return call
+    return call
 
-    def write(address: int, values: Array) -> bool:
-        ctypes.memmove(address, values.tobytes(), values.nbytes)
-        return bool(np.isfinite(values).all())
 
-    def pattern(entries: tuple[Array, Array], rows: int, columns: int) -> bool:
-        return write(rows, entries[0].astype(np.intc)) and write(columns, entries[1].astype(np.intc))
+def _write(address: int, values: Array) -> bool:
+    ctypes.memmove(address, values.tobytes(), values.nbytes)
+    return not len(values) or math.isfinite(np.add.reduce(values))
 
-    def jacobian(run: Run, m: int, count: int, rows: int, columns: int, out: int, _: Any) -> bool:
-        return write(out, run.derivatives()[1]) if out else pattern(run.nlp.jacobian_entries, rows, columns)
 
-    def hessian(run: Run, weight: float, m: int, multipliers: int, *rest: Any) -> bool:
-        _, _, rows, columns, out, _ = rest
-        if not out:
-            return pattern(hessian_pattern(run.nlp), rows, columns)
-        weights = np.full(m + 1, weight)
-        ctypes.memmove(weights.ctypes.data + 8, multipliers, 8 * m)
-        return write(out, run.hessian(weights))
+def _write_pattern(entries: tuple[Array, Array], rows: int, columns: int) -> bool:
+    return _write(rows, entries[0].astype(np.intc)) and _write(columns, entries[1].astype(np.intc))
 
-    return [
-        _VALUES(guarded(lambda run, out, _: write(out, run.values[:1]))),
-        _ROWS(guarded(lambda run, m, out, _: write(out, run.values[1:]))),
-        _VALUES(guarded(lambda run, out, _: write(out, run.derivatives()[0]))),
-        _JACOBIAN(guarded(jacobian)),
-        _HESSIAN(guarded(hessian)),
-        _PROGRESS(lambda *arguments: state.run.progress(*arguments)),
-    ]
+
+def _jacobian(m: int, count: int, rows: int, columns: int, out: int, run: Run) -> bool:
+    if not out:
+        return _write_pattern(run.nlp.jacobian_entries, rows, columns)
+    return _write(out, run.derivatives()[1])
+
+
+def _hessian(weight: float, m: int, multipliers: int, *rest: Any) -> bool:
+    _, _, rows, columns, out, run = rest
+    if not out:
+        return _write_pattern(hessian_pattern(run.nlp), rows, columns)
+    weights = np.empty(m + 1)
+    weights[0], weights[1:] = weight, np.frombuffer(ctypes.string_at(multipliers, 8 * m) if m else b"")
+    return _write(out, run.hessian(weights))
+
+
+_CALLBACKS = (
+    _VALUES(_guarded(lambda out, run: _write(out, run.values[:1]))),
+    _ROWS(_guarded(lambda m, out, run: _write(out, run.values[1:]))),
+    _VALUES(_guarded(lambda out, run: _write(out, run.derivatives()[0]))),
+    _JACOBIAN(_guarded(_jacobian)),
+    _HESSIAN(_guarded(_hessian)),
+)
+"""In the order in which IPOPT wants them."""
+_ON_PROGRESS = _PROGRESS(lambda *arguments: arguments[-1].progress(*arguments[:-1]))
 
 
 class Ipopt:
@@ -113,19 +119,18 @@ class Ipopt:
     def __init__(self, nlp: Nlp, settings: Settings) -> None:
         self._nlp, self._user_options = nlp, dict(settings.solver_options)
         self._bounds = [np.clip(b, -1e20, 1e20) for b in (nlp.lower, nlp.upper, nlp.row_lower, nlp.row_upper)]
-        self._state, self._options = SimpleNamespace(), dict[str, Any]()
-        self._callbacks = _callbacks(self._state)
+        self._options = dict[str, Any]()
         lower, upper, row_lower, row_upper = (bound.ctypes.data for bound in self._bounds)
         m, library = len(nlp.row_lower), _library()
         rows = (m, row_lower, row_upper) if m else (0, None, None)
         counts = len(nlp.jacobian_entries[0]), len(nlp.hessian_entries[0]) + len(nlp.lower)
         self._handle = library.CreateIpoptProblem(
-            len(nlp.lower), lower, upper, *rows, *counts, 0, *self._callbacks[:5]
+            len(nlp.lower), lower, upper, *rows, *counts, 0, *_CALLBACKS
         )
         if not self._handle:
             raise Error("IPOPT did not accept the problem's sizes.")
         weakref.finalize(self, library.FreeIpoptProblem, self._handle)
-        library.SetIntermediateCallback(self._handle, self._callbacks[5])
+        library.SetIntermediateCallback(self._handle, _ON_PROGRESS)
 
     def serves(self, nlp: Nlp, settings: Settings) -> bool:
         bounds = zip(self._bounds, (nlp.lower, nlp.upper), strict=False)
@@ -156,10 +161,8 @@ class Ipopt:
         y, m = start.y.copy(), len(self._nlp.row_lower)
         given = (start.rows, m), (start.lower, len(y)), (start.upper, len(y))
         duals = [np.zeros(size) if values is None else values.copy() for values, size in given]
-        run = self._state.run = Run(self._nlp, settings, start.y)
-        self._state.address = run.y.ctypes.data
+        run = Run(self._nlp, settings, start.y)
         code = _library().IpoptSolve(
-            self._handle, y.ctypes.data, None, None, *(d.ctypes.data for d in duals), None
+            self._handle, y.ctypes.data, None, None, *(d.ctypes.data for d in duals), run
         )
-        self._state.run = None
         return run.result(code, Iterate(y, *duals))

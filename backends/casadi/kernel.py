@@ -5,6 +5,7 @@ A kernel is differentiated once for a problem, whatever the mesh, so a finer mes
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import casadi as ca
@@ -18,16 +19,24 @@ from ocdsl.compiler.problem import Array
 # interpreted rows that cost as much as compiling one row's instructions.
 _COMPILER_START = 8_000_000
 _COMPILER_ROWS = 8_000
-_SMALL = 50
+_PLAIN_ROWS = 5_000
+_SMALL, _RUN = 50, 64
 
 
 class Code:
     """A function of one flat vector. It is compiled once the work done in the interpreter would have paid."""
 
     def __init__(self, inputs: ca.SX, outputs: ca.SX) -> None:
-        self.function = ca.Function("code", [inputs], [ca.densify(outputs)], {"cse": True})
+        self._parts = [inputs], [outputs if outputs.is_dense() else ca.densify(outputs)]
+        self.plain = ca.Function("code", *self._parts)
         self.n_in, self.n_out = inputs.numel(), outputs.numel()
-        self.rows_to_go = _COMPILER_ROWS + _COMPILER_START // max(1, self.function.n_instructions())
+        self.rows_run = 0
+        self.interpreted_rows = _COMPILER_ROWS + _COMPILER_START // max(1, self.plain.n_instructions())
+
+    @cached_property
+    def function(self) -> ca.Function:
+        """`plain` without its repeated subexpressions, which is worth the search only for many rows."""
+        return ca.Function("code", *self._parts, {"cse": True})
 
     @cached_property
     def native(self) -> Native:
@@ -40,18 +49,29 @@ class Batch:
     def __init__(self, code: Code, inputs: Array, outputs: Array) -> None:
         self.code, self.inputs, self.outputs, self.count = code, inputs, outputs, len(inputs)
         assert inputs.flags.c_contiguous and outputs.flags.c_contiguous
-        self._addresses = inputs.ctypes.data, outputs.ctypes.data
-        if outputs.size:
-            self._buffer, self._interpret = code.function.map(self.count).buffer()
-            self._buffer.set_arg(0, inputs.reshape(-1).data)
-            self._buffer.set_res(0, outputs.reshape(-1).data)
+        if not outputs.size:
+            return
+        # Mapping a function costs as much as running it, so a long batch uses one short map many times.
+        size = math.ceil(self.count / max(1, math.isqrt(self.count // _RUN)))
+        function = code.function if code.rows_run + self.count > _PLAIN_ROWS else code.plain
+        self._buffer, self._interpret = (function.map(size) if size > 1 else function).buffer()
+        starts = [*range(0, self.count - size, size), self.count - size]
+        results = outputs.reshape(self.count, -1)
+        self._runs = [(inputs[k : k + size].ravel().data, results[k : k + size].ravel().data) for k in starts]
+
+    @cached_property
+    def _addresses(self) -> tuple[int, int]:
+        return self.inputs.ctypes.data, self.outputs.ctypes.data
 
     def __call__(self) -> None:
         if not self.outputs.size:
             return
-        self.code.rows_to_go -= self.count
-        if self.code.rows_to_go > 0:
-            self._interpret()
+        self.code.rows_run += self.count
+        if self.code.rows_run < self.code.interpreted_rows:
+            for inputs, outputs in self._runs:
+                self._buffer.set_arg(0, inputs)
+                self._buffer.set_res(0, outputs)
+                self._interpret()
         else:
             self.code.native._rows(*self._addresses, self.count)
 
@@ -60,7 +80,7 @@ class Kernel:
     """`outputs` as a function of `unknowns`, which are differentiated, and of `data`, which are not."""
 
     def __init__(self, unknowns: ca.SX, data: ca.SX, outputs: ca.SX) -> None:
-        self.unknowns, self.outputs = unknowns, ca.densify(outputs)
+        self.unknowns, self.outputs = unknowns, outputs if outputs.is_dense() else ca.densify(outputs)
         self.inputs = ca.vertcat(unknowns, data)
         self.n_out = outputs.numel()
         self._weights = ca.SX.sym("weight", self.n_out)

@@ -107,6 +107,11 @@ class Scaled:
     def values(self, y: Array) -> Array:
         return self.program.evaluate(self.expand(y))[self.rows] * self._factor
 
+    def miss(self, y: Array) -> float:
+        """How far the worst row is from holding."""
+        values = self.values(y)[1:]
+        return float(np.abs(values - np.clip(values, self.row_lower, self.row_upper)).max(initial=0.0))
+
     def derivatives(self) -> tuple[Array, Array]:
         entries = self.program.jacobian()[self._kept] * self._slope_factor
         gradient, split = np.zeros(len(self.columns)), len(self._gradient_columns)

@@ -29,6 +29,8 @@ class Settings:
     """Whether the start is close to the solution, so that the barrier can start small."""
     adaptive: bool = False
     """Whether IPOPT chooses the barrier afresh at each step, which suits a start that is far away."""
+    bold: bool = False
+    """Whether an adaptive solve takes Mehrotra's steps, which are fewer, unless its start is wildly off."""
     damping: float = 0.0
     """Curvature that IPOPT's first steps are given in every unknown, so that they stay near the start. It
     fades with each iteration, and has no effect on which points are solutions."""
@@ -66,7 +68,7 @@ class ControlFacts:
     curvature: Array
     """The Lagrangian's second derivative; zero where the solver gave no multipliers."""
     straddles: Array
-    """Whether a bound holds some of its coefficients but not all."""
+    """Whether a bound holds it at an end of the interval, but not throughout."""
 
 
 @dataclass(frozen=True, eq=False)

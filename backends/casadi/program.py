@@ -8,6 +8,7 @@ by index arrays that are worked out once.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +31,7 @@ class Terms:
     def of(cls, pieces: list[tuple[Any, Any, Any]]) -> Terms:
         """Join (target, source, weight) triples, each broadcast to one shape. Zero weights are dropped."""
         shapes = [np.broadcast(*piece).shape for piece in pieces]
-        ends = np.cumsum([0] + [int(np.prod(shape)) for shape in shapes]).tolist()
+        ends = np.cumsum([0] + [math.prod(shape) for shape in shapes]).tolist()
         joined = np.empty(ends[-1], np.intp), np.empty(ends[-1], np.intp), np.empty(ends[-1])
         for piece, shape, start, end in zip(pieces, shapes, ends, ends[1:], strict=False):
             for column, part in zip(joined, piece, strict=True):
@@ -116,7 +117,10 @@ class Builder:
     def apply(self, kernel: Kernel, *inputs: Array) -> Group:
         """A group. Each input has one row a place, or is one flat vector for all of them."""
         count = next((len(part) for part in inputs if part.ndim == 2), 1)
-        index = np.hstack([np.broadcast_to(part, (count, part.shape[-1])) for part in inputs])
+        index, start = np.empty((count, kernel.value.n_in), np.intp), 0
+        for part in inputs:
+            index[:, start : start + part.shape[-1]] = part
+            start += part.shape[-1]
         self.groups.append(Group(kernel, index, self.slots(count, kernel.n_out)))
         return self.groups[-1]
 
@@ -125,10 +129,7 @@ class Builder:
 
 
 def _block(start: int, shape: tuple[int, ...]) -> Array:
-    size = 1
-    for length in shape:
-        size *= length
-    return np.arange(start, start + size).reshape(shape)
+    return np.arange(start, start + math.prod(shape)).reshape(shape)
 
 
 class Program:

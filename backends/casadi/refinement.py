@@ -132,7 +132,7 @@ def _ranges(solved: Solved, scales: Scales) -> Scales:
 
 def _met(errors: list[Errors], controls: bool) -> bool:
     """The states' errors are cautious estimates. Without `controls`, the cost has settled already."""
-    worst = np.max([[e.dynamics.max(), e.violation.max(), e.control.max()] for e in errors], axis=0)
+    worst = np.max([[e.dynamics.max(), e.violation.max(), e.savings] for e in errors], axis=0)
     return bool((worst <= ((5, 1, 1) if controls else (30, 1, math.inf))).all())
 
 

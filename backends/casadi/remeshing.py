@@ -13,17 +13,20 @@ from ocdsl.compiler.problem import Array, Problem
 from ocdsl.compiler.rows import RowFunction
 from ocdsl.compiler.scaling import Scales
 from ocdsl.compiler.symbolic import depends
+from ocdsl.compiler.trajectory import Trajectory
 
 from .accuracy import Errors
 from .grid import ControlKinds, Grid, control_kinds
 from .runner import Solved
-from .sampling import branches
+from .sampling import branches, evaluate
 
-LOWEST, HIGHEST = 3, 8
-"""The degrees of an interval."""
+HIGHEST, _SPLIT = 8, 6
+"""The highest degree of an interval, and that of the pieces of one that would need more."""
 _NARROW, _NARROWEST = 2e-3, 1e-9
+_CURVED = 0.03
+_STEEP, _DEEPEST, _GRADING = 200, 1e5, 3
 _OVERSHOOT, _GROSS, _LAYER = 100, 1e4, 1e6
-_MARGIN = 2.5
+_MARGIN = 4.0
 """Violations that are nearly too large are mended along with the others, to save a round."""
 _MOST_BREAKS = 400
 
@@ -46,6 +49,25 @@ def first_mesh(problem: Problem, steps: int, p: Array) -> Mesh:
             nodes = np.unique(np.concatenate([nodes[clear], pinned, breaks]))
         fractions.append(nodes)
     return Mesh(tuple(fractions))
+
+
+def with_layers(problem: Problem, grid: Grid, start: Trajectory, scales: Scales, p: Array) -> Grid:
+    """A first grid, graded toward each end at which the states change much faster than it can follow."""
+    assert grid.degrees is not None
+    fractions, degrees = [], []
+    for phase, (arc, nodes) in enumerate(zip(start.arcs, grid.mesh.fractions, strict=True)):
+        ends, widths = [0, -1], np.diff(nodes)[[0, -1]]
+        rates = evaluate(problem, phase, arc.t[ends], arc.x[ends], arc.u[ends], np.append(start.w, p))
+        speeds = np.fmax.reduce(np.abs(rates[:, : problem.nx]) / scales.x, axis=1, initial=0.0)
+        crossings = np.minimum(speeds * widths * (arc.t[-1] - arc.t[0]), _DEEPEST)
+        first, last = (
+            width / _GRADING ** np.arange(1, 2 + math.log(count, _GRADING) if count > _STEEP else 0)
+            for width, count in zip(widths, crossings, strict=True)
+        )
+        graded = np.concatenate([nodes[:1], first[::-1], nodes[1:-1], 1 - last, nodes[-1:]])
+        fractions.append(graded)
+        degrees.append(np.where(np.diff(graded) < 0.9 * np.diff(nodes).min(), _SPLIT, grid.degrees[phase][0]))
+    return Grid(Mesh(tuple(fractions)), "radau", None, tuple(degrees), tuple(d - 1 for d in degrees))
 
 
 def pinned_nodes(problem: Problem, phase: int, nodes: Array) -> Array:
@@ -127,6 +149,11 @@ def _switches(
             )
             # A curved control that turns quickly looks the same, until the mesh is fine.
             widest = 3 if kinds.linear[j] or (kinds.limited[j] and nodes[b] - nodes[a] < 0.02) else 0
+            beside = slice(max(a - 1, 0), b + 1)
+            if not kinds.linear[j] and a < b and errors.control[beside].max() <= 1:
+                continue
+            if not kinds.linear[j] and widths[beside].max() > _CURVED:
+                continue
             if b - a > widest or abs(after - before) < max(0.15 * span, 0.5 * np.abs(changes[run]).sum()):
                 continue
             if a > 0 and b < len(widths) or a == b:
@@ -212,14 +239,13 @@ def _improve(
     if rough:
         needed = max(dynamics ** (1 / 3), violation ** (1 / 2.5), control ** (1 / 3))
         return (
-            int(np.clip(math.ceil(1.2 * needed), 2, 8 if control > max(dynamics, violation) else 5)),
+            int(np.clip(math.ceil(1.2 * needed), 2, 8 if max(control, violation) > dynamics else 5)),
             min(degree, 4),
             min(degree, 4) - 1,
         )
     # A further degree gains about a digit in the states, and so two in what the control costs.
-    digits = max(math.log10(max(dynamics, violation, 1.0)), math.log10(max(control, 1.0)) / 2)
-    wanted = degree + math.ceil(digits + 0.2)
+    digits = math.log10(max(dynamics, violation, math.sqrt(control)))
+    wanted = degree + math.ceil(digits + 0.6)
     if wanted <= HIGHEST:
         return 1, wanted, wanted - 1
-    degree = min(max(degree, 5), 6)
-    return int(np.clip(math.ceil(10 ** ((wanted - degree) / (degree + 1))), 2, 5)), degree, degree - 1
+    return min(5, math.ceil(10 ** ((wanted - _SPLIT) / (_SPLIT + 1)))), _SPLIT, _SPLIT - 1

@@ -5,12 +5,13 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.problem import Array, Problem, stack
+from ocdsl.compiler.problem import Array, Problem
 from ocdsl.compiler.rows import RowFunction
 from ocdsl.compiler.schemes import rates
 from ocdsl.compiler.structure import JUMPS, KINKS, SEAMS, find
 from ocdsl.compiler.trajectory import Arc
 
+from .grid import path_rows
 from .kernel import Batch, Code
 
 
@@ -19,7 +20,9 @@ def evaluate(problem: Problem, phase: int, t: Array, x: Array, u: Array, fixed: 
 
     def build() -> Code:
         arguments, this = problem.stage_arguments, problem.phases[phase]
-        outputs = ca.vertcat(*rates(problem, phase).call(arguments), stack(this.path)[0], this.peaks)
+        outputs = ca.vertcat(
+            *rates(problem, phase).call(arguments), path_rows(problem, phase).residual, this.peaks
+        )
         return Code(ca.vertcat(*arguments), outputs)
 
     code = problem.cached(("samples", phase), build)
@@ -34,7 +37,7 @@ def branches(problem: Problem, phase: int) -> list[ca.SX]:
 
     def build() -> list[ca.SX]:
         this, found = problem.phases[phase], []
-        everything = ca.vertcat(this.dynamics, this.integrands, stack(this.path)[0])
+        everything = ca.vertcat(this.dynamics, this.integrands, path_rows(problem, phase).residual)
         for node in find(everything, JUMPS | KINKS | SEAMS, problem.t, problem.x, problem.u):
             if node.op() in KINKS:
                 node = node.dep(0) < (node.dep(1) if node.n_dep() > 1 else 0)

@@ -24,12 +24,12 @@ from .angles import unwound, wound
 from .diagnosis import conflict, undefined, without_cost
 from .grid import Grid
 from .refinement import STRIDE, Refined, refine, subdivide
-from .remeshing import first_mesh, radau_grid, settled
+from .remeshing import first_mesh, radau_grid, settled, with_layers
 from .runner import Runner, Solved
 
 COARSE_STEPS = (12, 30, 80)
 RADAU_TOL, FIXED_ORDER_TOL = 1e-6, 1e-4
-_QUICK, _QUICK_PATIENCE = 80, 25
+_QUICK, _QUICK_PATIENCE = 80, 35
 """The iterations of the first, boldest attempt."""
 _RANDOM_STARTS, _SECOND_OPINIONS, _SECOND_OPINION_ITERATIONS = 6, 2, 60
 _LONG_MESH = 300
@@ -45,6 +45,11 @@ class Plan:
     tol: float | None
     seed: int
 
+    @property
+    def refines(self) -> bool:
+        """Whether the widths and the degrees of a Radau grid are ours to choose."""
+        return self.steps is None and self.scheme == "radau"
+
     def grid(self, problem: Problem, steps: int) -> Grid:
         mesh = uniform_mesh(problem, steps)
         return radau_grid(mesh, 3, 2) if self.scheme == "radau" else Grid(mesh, self.scheme, self.quadrature)
@@ -56,7 +61,7 @@ class Plan:
     def first_grid(self, problem: Problem, level: int, p: Array) -> Grid:
         """Where to start; a higher level is finer, for when the last was too coarse to be solved."""
         steps = COARSE_STEPS[min(level, len(COARSE_STEPS) - 1)]
-        if self.steps is None and self.scheme == "radau":
+        if self.refines:
             return radau_grid(first_mesh(problem, max(4, steps // len(problem.phases)), p), 4, 3)
         if self.steps is None:
             return self.grid(problem, 10 * (steps // 3))
@@ -67,7 +72,7 @@ class Plan:
 def finish(runner: Runner, plan: Plan, solved: Solved, thorough: bool = True) -> Refined:
     """From a solution on a first grid to the one that is wanted."""
     problem = runner.problem
-    if plan.steps is None and plan.scheme == "radau":
+    if plan.refines:
         return refine(runner, solved, plan.tol or RADAU_TOL, thorough=thorough)
     if plan.steps is None:
         return subdivide(
@@ -81,12 +86,12 @@ def finish(runner: Runner, plan: Plan, solved: Solved, thorough: bool = True) ->
 
 def _polyhedral(problem: Problem) -> bool:
     """Whether the constraints are linear, so that one start tells if they can be met."""
+    if problem.free_time or not structure(problem).linear_dynamics:
+        return False
     rows = [stack(a.path)[0] for a in problem.phases] + [a.jump for a in problem.phases if a.jump is not None]
     boundary = stack(problem.constraints)[0]
     return (
-        structure(problem).linear_dynamics
-        and not problem.free_time
-        and is_polynomial(ca.vertcat(*rows), 1, problem.x, problem.u, problem.w)
+        is_polynomial(ca.vertcat(*rows), 1, problem.x, problem.u, problem.w)
         and is_polynomial(boundary, 0, problem.q, problem.s)
         and is_polynomial(boundary, 1, *problem.boundary_arguments[:-1])
     )
@@ -114,7 +119,10 @@ def _attempts(
         stride = math.inf if _polyhedral(problem) else STRIDE
         return runner.run_fenced(grid, guess, sizes, slow=slow, max_iterations=most, stride=stride, **changes)
 
-    yield (first := attempt(coarse, start, scales, _QUICK, adaptive=True, patience=_QUICK_PATIENCE))
+    layered = with_layers(problem, coarse, start, scales, p) if plan.refines else coarse
+    yield (
+        first := attempt(layered, start, scales, _QUICK, adaptive=True, bold=True, patience=_QUICK_PATIENCE)
+    )
     middle, fine = plan.first_grid(problem, 1, p), plan.first_grid(problem, 2, p)
     if not first.converged and _polyhedral(problem):
         yield (first := runner.run(coarse, start, scales, max_iterations=300))

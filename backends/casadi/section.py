@@ -8,10 +8,10 @@ from functools import cache
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.problem import Array, Problem, stack
+from ocdsl.compiler.problem import Array, Problem
 from ocdsl.compiler.schemes import tableau
 
-from .grid import Grid, control_basis, control_kinds, control_shapes
+from .grid import Grid, control_basis, control_kinds, control_shapes, path_rows
 from .program import Builder, Group
 from .stages import Stage, stages
 
@@ -96,8 +96,10 @@ class Section:
             self.control_index = np.broadcast_to(np.arange(problem.nu), self.controls.shape)
             held = np.minimum(np.arange(len(self.fractions)), len(self.controls) - 1)
             self.u = builder.copies(self.controls)[held]
-        for degree in sorted(set(self.degrees.tolist())):
-            self._add_dynamics(builder, np.flatnonzero(self.degrees == degree), degree)
+        if grid.collocated:
+            self._add_collocation(builder)
+        else:
+            self._add_steps(builder)
         self._add_path(builder, controlled=False)
         self._add_path(builder, controlled=True)
 
@@ -161,40 +163,47 @@ class Section:
         owners = [np.broadcast_to(piece.controls[:, None], piece.unknowns.shape) for piece in self.pieces]
         self.control_index = np.concatenate(none + [owner.ravel() for owner in owners])
 
-    def _add_dynamics(self, builder: Builder, k: Array, degree: int) -> None:
-        problem, grid, shared, nx = self.problem, self.grid, self._shared, self.problem.nx
-        rows = builder.rows((len(k), degree, nx))
-        if not grid.collocated:
-            stage = stages(problem).step(self.phase, grid.scheme, grid.quadrature)
-            clock = self.fraction[k, None], self.width[k, None]
-            inputs = self.x[k], self.x[k + 1], self.u[k], shared.w, *clock, shared.p[stage.parameters]
-            group = builder.apply(stage.kernel, *inputs)
-            builder.add(rows[:, 0], group.outputs[:, :nx])
-            builder.add(shared.totals, group.outputs[:, nx:])
-            self.defects.append(Defects(k, rows, np.zeros((1, 2)), group))
-            return
-        stage = stages(problem).slope(self.phase)
-        of_states, of_slopes, quadrature = _weights(grid.scheme, degree)
-        places = self.edges[k, None] + np.arange(degree + 1)
-        at = places[:, -len(quadrature) :].ravel()
-        clock = self.fraction[at, None], np.repeat(self.width[k], len(quadrature))[:, None]
+    def _add_steps(self, builder: Builder) -> None:
+        grid, shared, nx, k = self.grid, self._shared, self.problem.nx, np.arange(len(self.degrees))
+        rows = builder.rows((len(k), 1, nx))
+        stage = stages(self.problem).step(self.phase, grid.scheme, grid.quadrature)
+        clock = self.fraction[k, None], self.width[k, None]
+        inputs = self.x[k], self.x[k + 1], self.u[k], shared.w, *clock, shared.p[stage.parameters]
+        group = builder.apply(stage.kernel, *inputs)
+        builder.add(rows[:, 0], group.outputs[:, :nx])
+        builder.add(shared.totals, group.outputs[:, nx:])
+        self.defects.append(Defects(k, rows, np.zeros((1, 2)), group))
+
+    def _add_collocation(self, builder: Builder) -> None:
+        """One group holds the slopes of all intervals, in order, whatever their degrees."""
+        scheme, shared, nx = self.grid.scheme, self._shared, self.problem.nx
+        stage, skipped = stages(self.problem).slope(self.phase), int(scheme == "radau")
+        counts = self.degrees + 1 - skipped
+        firsts = np.cumsum(counts) - counts
+        at = np.arange(counts.sum()) + np.repeat(self.edges[:-1] + skipped - firsts, counts)
+        clock = self.fraction[at, None], np.repeat(self.width, counts)[:, None]
         group = builder.apply(
             stage.kernel, self.x[at], self.u[at], shared.w, *clock, shared.p[stage.parameters]
         )
-        outputs = group.outputs.reshape(len(k), len(quadrature), -1)
-        builder.add(rows[:, :, None], self.x[places][:, None], of_states[:, :, None])
-        row, column = np.nonzero(of_slopes)
-        builder.add(rows[:, row], outputs[:, column, :nx], of_slopes[row, column, None])
-        builder.add(shared.totals, outputs[:, :, nx:], quadrature[:, None])
-        self.defects.append(Defects(k, rows, of_states, group))
+        for degree in sorted(set(self.degrees.tolist())):
+            k = np.flatnonzero(self.degrees == degree)
+            rows = builder.rows((len(k), degree, nx))
+            of_states, of_slopes, quadrature = _weights(scheme, degree)
+            places = self.edges[k, None] + np.arange(degree + 1)
+            outputs = group.outputs[firsts[k, None] + np.arange(len(quadrature))]
+            builder.add(rows[:, :, None], self.x[places][:, None], of_states[:, :, None])
+            row, column = np.nonzero(of_slopes)
+            builder.add(rows[:, row], outputs[:, column, :nx], of_slopes[row, column, None])
+            builder.add(shared.totals, outputs[:, :, nx:], quadrature[:, None])
+            self.defects.append(Defects(k, rows, of_states, group))
 
     def _add_path(self, builder: Builder, controlled: bool) -> None:
         found = stages(self.problem).path(self.phase, controlled)
         if found is None:
             return
         constraints, stage = found
-        residual, equality, _ = stack(self.problem.phases[self.phase].path)
-        equality, places = equality[constraints], np.arange(len(self.fractions))
+        path = path_rows(self.problem, self.phase)
+        equality, places = path.equality[constraints], np.arange(len(self.fractions))
         if controlled and self.grid.scheme == "radau":
             places = places[1:]
         elif controlled and not self.grid.collocated:
@@ -205,7 +214,10 @@ class Section:
         if not (controlled and self.grid.scheme == "radau" and self.grid.orders):
             return
         # Where its controls have a low degree, an inequality has room to hold at the interval's start too.
-        uses = np.array(ca.DM(ca.jacobian_sparsity(residual[constraints.tolist(), :], self.problem.u), 1)) > 0
+        uses = self.problem.cached(
+            ("path controls", self.phase),
+            lambda: np.array(ca.DM(ca.jacobian_sparsity(path.residual, self.problem.u), 1))[constraints] > 0,
+        )
         full = (self.shapes < 0) | (self.shapes == self.degrees[:, None] - 1)
         wanted = ~(full @ uses.T) & ~equality
         k = np.flatnonzero(wanted.any(axis=1))

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 
 _STIFF = 300.0
+_BOLD_MISS = 1.0
 
 
 @dataclass(eq=False)
@@ -57,6 +58,8 @@ def solve(nlp: Transcription, p: Array, z: Array, lower: Array, upper: Array, se
     scaled = space.scaled
     scaled.confine(lower, upper)
     start = _start(scaled, z, settings)
+    if settings.bold and not scaled.miss(start.y) < _BOLD_MISS:
+        settings = replace(settings, bold=False)
     result = _without_solver(nlp, scaled, z, lower > upper, start, settings) or _run(
         nlp, space, start, settings
     )
@@ -95,7 +98,7 @@ def _control_facts(
         for piece in section.pieces:
             place, held = np.ix_(piece.intervals, piece.controls), active[:, piece.unknowns]
             facts[-1].curvature[place] = np.abs(curvature[piece.unknowns]).sum(axis=2)
-            facts[-1].straddles[place] = (held.any(axis=3) != held.all(axis=3)).any(axis=0)
+            facts[-1].straddles[place] = ((held[..., 0] | held[..., -1]) & ~held.all(axis=3)).any(axis=0)
     return facts
 
 

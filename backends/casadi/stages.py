@@ -9,6 +9,7 @@ from ocdsl.compiler.problem import Array, Problem, stack
 from ocdsl.compiler.schemes import defect, rates
 from ocdsl.compiler.symbolic import depends, rows_depending, symbols_used
 
+from .grid import path_rows
 from .kernel import Kernel
 
 
@@ -76,9 +77,9 @@ class Stages:
         """The rows of the path constraints with (or without) a control, and (x, u, w, fraction) -> them."""
 
         def build() -> tuple[Array, Stage] | None:
-            residual = stack(self.problem.phases[phase].path)[0]
-            rows = np.flatnonzero(rows_depending(residual, self.problem.u) == controlled)
-            return (rows, self._at_node(phase, residual[rows.tolist(), :])) if len(rows) else None
+            path = path_rows(self.problem, phase)
+            rows = np.flatnonzero(path.controlled == controlled)
+            return (rows, self._at_node(phase, path.residual[rows.tolist(), :])) if len(rows) else None
 
         return self.problem.cached(("nlp path", phase, controlled), build)
 

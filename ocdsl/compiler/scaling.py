@@ -110,9 +110,8 @@ class _Probe:
         motion, influence = np.zeros(nx), np.zeros(len(sizes))
         for t, centre, span, function, (rows, columns) in self.centres:
             v = np.clip(centre + self.noise * sizes, (self.lower + centre) / 2, (self.upper + centre) / 2)
-            values, slopes = (
-                _typical(a) for a in function(t, v[:, :nx], v[:, nx : nx + nu], v[:, nx + nu :], self.p)
-            )
+            samples = function(t, v[:, :nx], v[:, nx : nx + nu], v[:, nx + nu :], self.p)
+            values, slopes = _typical(samples[0]), _typical(samples[1])
             # A state that decays or oscillates gathers its rate only over its own time constant.
             spans = 1 / (1 / span + _frequencies(rows, columns, slopes, nx) / 3)
             motion += spans * values[:nx]
@@ -141,14 +140,20 @@ def _frequencies(rows: Array, columns: Array, slopes: Array, nx: int) -> Array:
 
 
 def linearised(problem: Problem, phase: int) -> tuple[RowFunction, tuple[Array, Array]]:
-    """(t, x, u, w, p) -> the rates and path residuals, and their slopes in (x, u, w); and where those lie."""
+    """A function of (t, x, u, w, p), and the rows and columns of its slopes.
+
+    It gives the rates and path residuals; their slopes in (x, u, w); and the integrands' sum with its slopes.
+    """
     return problem.cached(("linearised", phase), lambda: _linearised(problem, phase))
 
 
 def _linearised(problem: Problem, phase: int) -> tuple[RowFunction, tuple[Array, Array]]:
     this = problem.phases[phase]
     rate = this.dynamics - problem.x if problem.discrete else this.dynamics
-    values = ca.vertcat(rate, stack(this.path)[0])
-    slopes = ca.jacobian(values, ca.vertcat(problem.x, problem.u, problem.w))
+    values, unknowns = ca.vertcat(rate, stack(this.path)[0]), ca.vertcat(problem.x, problem.u, problem.w)
+    slopes, running = ca.jacobian(values, unknowns), ca.SX(0, 1)
+    if problem.nq:
+        total = ca.sum1(this.integrands)
+        running = ca.vertcat(total, ca.gradient(total, unknowns))
     rows, columns = (np.array(index, dtype=int) for index in slopes.sparsity().get_triplet())
-    return RowFunction(problem.stage_function(values, ca.vec(slopes.nz[:]))), (rows, columns)
+    return RowFunction(problem.stage_function(values, ca.vec(slopes.nz[:]), running)), (rows, columns)

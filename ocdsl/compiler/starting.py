@@ -11,7 +11,6 @@ import numpy as np
 
 from .guess import Guess
 from .problem import Array, Problem, stack
-from .rows import RowFunction
 from .scaling import FAR, Scales, linearised
 from .schemes import step
 from .symbolic import symbols_used
@@ -58,17 +57,10 @@ def _ends(problem: Problem, p: Array) -> tuple[Array, Array]:
 
 def undefined_rows(problem: Problem, trajectory: Trajectory, p: Array) -> list[Array]:
     """For each phase, a mask of the rows at which the model or one of its slopes is not a number."""
-
-    def build(phase: int) -> RowFunction:
-        this = problem.phases[phase]
-        values = ca.vertcat(this.dynamics, this.integrands, stack(this.path)[0])
-        slopes = ca.gradient(ca.sum1(values), ca.vertcat(problem.x, problem.u, problem.w))
-        return RowFunction(problem.stage_function(ca.vertcat(values, slopes)))
-
     masks: list[Any] = []
     for phase, arc in enumerate(trajectory.arcs):
-        function = problem.cached(("defined", phase), lambda phase=phase: build(phase))  # type: ignore[misc]
-        masks.append(~np.isfinite(function(arc.t[:, None], arc.x, arc.u, trajectory.w, p)[0]).all(axis=1))
+        results = linearised(problem, phase)[0](arc.t[:, None], arc.x, arc.u, trajectory.w, p)
+        masks.append(~np.isfinite(np.hstack(results)).all(axis=1))
     return masks
 
 
@@ -137,7 +129,7 @@ def steered(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Tr
         own, equality = (columns >= nx) & (columns < nx + nu), stack(phase.path)[1]
         wanted, u = np.gradient(arc.x, arc.t, axis=0), arc.u
         for count in range(_STEERING_STEPS):
-            missed, entries = function(arc.t[:, None], arc.x, u, start.w, p)
+            missed, entries, _ = function(arc.t[:, None], arc.x, u, start.w, p)
             slopes = np.zeros((*missed.shape, nu))
             slopes[:, rows[own], columns[own] - nx] = entries[:, own]
             slopes, missed = np.nan_to_num(slopes * scales.u, posinf=0.0, neginf=0.0), missed.copy()

@@ -121,5 +121,5 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
         update(self, *arguments, **named)
 
     monkeypatch.setattr(Monitor, "update", interrupt)
-    sol = oc.models.load("hypersensitive").solve("casadi")
+    sol = oc.models.load("jacobson_lele").solve("casadi")
     assert sol.status == "feasible" and "Ctrl-C" in sol.message
