@@ -16,6 +16,8 @@ from ocdsl.compiler.problem import Array
 from .node import look_ahead, solve_node, total, worst_miss
 from .node_update import DEPENDENT, curvature_moved, exchange_rows, linearise, respect_rows
 
+REPEATS = 4
+
 
 @inlined
 def _copy_row(matrix: Array, k: int, slot: Array, count: int) -> None:
@@ -43,6 +45,24 @@ def _cells_moved(node: Any, stencil: Any, new: Array, old: Array) -> float:
             shift += node.operands[(1 + j) * (node.n + 1 + node.count) + i] * (new[j] - old[j])
         cells = max(cells, abs(shift) * stencil.axes[i].per_length)
     return cells
+
+
+@inner
+def _settle_rows(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
+    """`exchange_rows`, repeated until a step stays within a cell; NaN if none does.
+
+    The table's curvature changes abruptly near such a node, so one cell's says little about the next.
+    """
+    for _ in range(REPEATS):
+        value, cells = exchange_rows(node, stencil, table, inputs), 0.0
+        for i in range(node.n):
+            shift = 0.0
+            for j in range(node.m):
+                shift += node.steering[i, j] * node.step[j]
+            cells = max(cells, abs(shift) * stencil.axes[i].per_length)
+        if cells <= 1 or not math.isfinite(value):
+            return value
+    return math.nan
 
 
 @inner
@@ -165,12 +185,7 @@ def update_stage(
         for i in range(m + count):
             decisions[k, i] = results[i]
         bent[k], held = bent_ahead[_nearest(stencil)], math.isfinite(value)
-        if not held or bent[k] and records[k, 0] < m:
-            _load(node, old, k)
-            value, exchanged = exchange_rows(node, stencil, table, inputs), exchanged + 1
-            _store(node, decisions, k)
-            bent[k] = not held or curvature_moved(node, records[k])
-        else:
+        if held:
             cells = _cells_moved(node, stencil, results, control_slot)
             moved += cells
             if cells > 0.25 or len(guide):
@@ -178,6 +193,12 @@ def update_stage(
                 value = total(node, stencil, table, inputs)
                 for i in range(count):
                     value += decisions[k, m + i] * node.rows[i]
+                bent[k] |= bent_ahead[_nearest(stencil)]
+        if not held or bent[k] and records[k, 0] < m:
+            _load(node, old, k)
+            value, exchanged = _settle_rows(node, stencil, table, inputs), exchanged + 1
+            _store(node, decisions, k)
+            bent[k] = not held or curvature_moved(node, records[k])
         if not math.isfinite(value):
             value, failed = math.nan, failed + 1
         values[k] = value

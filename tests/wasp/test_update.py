@@ -140,3 +140,15 @@ def test_an_update_over_many_stages_is_as_good_on_a_fine_grid(grid):
         policy = solution.perturb({"alpha": alpha}).policy(capital)[:, 0]
         errors.append(np.abs(policy - (1 - 0.95 * alpha) * capital**alpha).max())
     assert np.divide(errors[:-1], errors[1:]) == pytest.approx(4, rel=0.2)
+
+
+@pytest.mark.parametrize("change", [0.05, 0.1])
+def test_a_grid_update_in_which_a_state_limit_becomes_active(change):
+    m = oc.Model("tank", horizon=10)
+    level, inflow = m.state("level", initial=1, bounds=(0.1, 2.05)), m.control("inflow", bounds=(0, 1.2))
+    m.dynamics(level.dot == inflow - m.parameter("drain", 0.5) * oc.sqrt(level))
+    m.minimize(oc.integral((level - m.parameter("wish", 2.0)) ** 2 + 0.1 * inflow**2))
+    mesh, moved = {"steps": 50, "scheme": "heun"}, {"drain": 0.5 * (1 + change), "wish": 2 * (1 + change)}
+    updated = m.solve("wasp:dp", **mesh).perturb(moved)
+    assert updated.stats["trusted"]
+    assert updated.cost == pytest.approx(m.solve("casadi", parameters=moved, **mesh).cost, rel=1e-4)
