@@ -208,14 +208,14 @@ def perturbed(solution: Solution, parameters: Mapping[Any, Any]) -> Solution:
         raise Error(
             f"This solution {origin}, and cannot be perturbed. Use a successful solve of the wasp backend."
         )
-    start = time.perf_counter()
+    start, compiled = time.perf_counter(), compile_seconds()
     p = parameter_values(problem, parameters, solution.p)
     conflict = _conflict(problem, p)
     candidate = Candidate(Status.infeasible, conflict) if conflict else update(p)
     result = judge(
         problem, candidate, p, solution.backend, candidate.feasibility_tol or solution.feasibility_tol
     )
-    result.stats |= {"seconds": time.perf_counter() - start, "compile_seconds": 0.0}
+    result.stats |= {"seconds": time.perf_counter() - start, "compile_seconds": compile_seconds() - compiled}
     return result
 
 
