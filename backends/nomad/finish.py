@@ -88,11 +88,10 @@ class Finisher:
             stride = 2 * stride if growing else stride // 2
         return current
 
-    def rivals(self, readings: list[Array]) -> list[Plateau]:
-        """The untried plateaus that could beat the best one."""
-        if not (self.rough and len(self.plateaus.jumps)):
-            return []
-        return rivals(self.plateaus, self._leader, readings, self.rough)
+    def unrivalled(self, readings: list[Array]) -> bool:
+        """Whether no other plateau could win, not even one that IPOPT has failed to reach so far."""
+        jumping = len(self.plateaus.jumps) > 0
+        return jumping and self.confirmed and not rivals(self.plateaus, self._leader, readings, ())
 
     @property
     def _leader(self) -> Inside:
@@ -100,7 +99,9 @@ class Finisher:
 
     def challenge(self, readings: list[Array]) -> None:
         """Try the rivals, for at most as many of IPOPT's iterations as all before has taken."""
-        work, waiting = self.plateaus.work, self.rivals(readings)
+        if self._stop or not (self.rough and len(self.plateaus.jumps)):
+            return
+        work, waiting = self.plateaus.work, rivals(self.plateaus, self._leader, readings, self.rough)
         limit = 2 * work.iterations
         for _ in range(min(_MOST_RIVALS, _RIVALS_A_JUMP * len(self.plateaus.jumps))):
             if self._stop or not waiting or work.iterations > limit:
@@ -108,7 +109,7 @@ class Finisher:
             leader = self._leader
             if (trial := self._solve(waiting.pop(0), leader.trajectory)).cost < leader.cost:
                 self._walk(trial)
-                waiting = self.rivals(readings)
+                waiting = rivals(self.plateaus, self._leader, readings, self.rough)
 
     def settle(self, most: int = _MOST_SETTLED) -> None:
         """Solve on the final grid each plateau that could beat the best so far."""

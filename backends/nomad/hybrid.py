@@ -173,9 +173,8 @@ class _Hybrid:
         return room and self.problem.nx <= 10 and self._new_knot() is not None
 
     def _decided(self) -> bool:
-        """Whether no other plateau is in sight that could win, so that a costlier search would not pay."""
-        settled = self.finisher.confirmed and len(self.plateaus.jumps) and self.request.options.budget is None
-        return bool(settled and not self.finisher.rivals(self._readings))
+        """Whether a costlier search could only vary the path within the best plateau, unasked."""
+        return self.request.options.budget is None and self.finisher.unrivalled(self._readings)
 
     def _new_knot(self) -> Instant | None:
         ends = (0.0, *self.knots.cuts, 1.0)

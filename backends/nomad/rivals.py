@@ -51,7 +51,7 @@ def _other_pieces(plateaus: Plateaus, best: Inside, jump: int, seen: Array) -> l
     here = best.plateau[jump]
     if not plateaus.moves[jump]:
         return []
-    least, most = (int(seen.min()), int(seen.max())) if plateaus.jumps.each[jump].counts else (-1, 1)
+    least, most = (int(seen.min()) - 1, int(seen.max()) + 1) if plateaus.jumps.each[jump].counts else (-1, 1)
     span = range(max(least, here - _MOST_PIECES), min(most, here + _MOST_PIECES) + 1)
     return [
         piece
