@@ -17,8 +17,9 @@ def describe(discrete: Discrete, y: Array, penalty: Array) -> tuple[str, dict[st
     """The message and the stats. y is the normal of a plane between the sets, and y / penalty the gap."""
     source, (stages, slots) = discrete.layout.source, discrete.layout.row_places
     misses = np.abs(y) / penalty
-    distance = float(np.sqrt(np.abs(y) @ misses))
-    involved = np.flatnonzero(misses > 1e-4 * misses.max())
+    distance = float(np.sqrt(discrete.layout.slot_share[slots] @ misses**2))
+    shares = misses * np.sqrt(penalty / discrete.layout.slot_share[slots])
+    involved = np.flatnonzero(shares > 1e-4 * shares.max())
     labels, numbers = np.unique([term.label for term in source.owners], return_inverse=True)
     found = []
     for number in np.unique(numbers[slots[involved]]):

@@ -14,17 +14,22 @@ from ocdsl.errors import Error
 from ocdsl.running.monitor import Monitor
 
 from . import duals
-from .energy import least_energy
+from .elimination import Reduced
+from .endpoint import solve_endpoint
+from .ends import SCALED
+from .energy import Energy
 from .general import General, cost_of, fits
-from .meshes import choose_scheme, refine
+from .meshes import FIRST_STEPS, choose_scheme, refine
 from .options import SplittingOptions, iteration
 from .results import Iterate, Result, Settings
-from .stages import Layout, layout
+from .stages import Discrete, Layout, layout
 from .transfer import carry
 
 DEFAULT_TOL = 1e-8
-ACCELERATED = iteration(None, SplittingOptions())
+_NO_OPTIONS = SplittingOptions()
+ACCELERATED = iteration(None, _NO_OPTIONS)
 _MOST_KEPT_BYTES = 2**28
+_MOST_ENDPOINT_STATES = 40  # the dual's Newton steps grow in number with its unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +56,8 @@ class _Last:
 
 @np.errstate(all="ignore")  # overflow ends in a status
 def solve(problem: Problem, request: Request[SplittingOptions]) -> Candidate:
-    rule, p = iteration(request.method, request.options), request.p
+    given, p = request.method is not None or request.options != _NO_OPTIONS, request.p
+    rule = iteration(request.method, request.options) if given else ACCELERATED
     feasibility = request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
     settings = Settings(rule, request.tol or DEFAULT_TOL, feasibility, request.monitor)
     scheme, quadrature, steps = request.scheme, request.quadrature, request.steps
@@ -67,7 +73,8 @@ def solve(problem: Problem, request: Request[SplittingOptions]) -> Candidate:
 
         def on_mesh(mesh: Layout, before: Result | None) -> Result:
             start = WarmStart(before.discrete.layout, before.iterate) if before else None
-            return _solve(mesh, p, chosen, start)
+            spare = before is not None and before.status == Status.optimal and mesh.steps > FIRST_STEPS
+            return _solve(mesh, p, replace(chosen, thorough=not spare), start)
 
         result = refine(problem, scheme, quadrature, p, chosen, on_mesh)
         if rule.plain and result.status == Status.optimal:
@@ -80,10 +87,10 @@ def solve(problem: Problem, request: Request[SplittingOptions]) -> Candidate:
 def _solve(
     mesh: Layout, p: Array, settings: Settings, warm: WarmStart | None, *, remember: bool = False
 ) -> Result:
-    problem, size = mesh.source.problem, cost_of(mesh, mesh.steps)[1]
     discrete = mesh.at(p)
-    if mesh.energy and (result := least_energy(discrete, settings)):
+    if mesh.separable and (result := _without_states(discrete, settings)):
         return result
+    problem, size = mesh.source.problem, cost_of(mesh, mesh.steps)[1]
     if not fits(size):
         return Result(
             discrete, Status.failed, f"{mesh.steps} steps need about {size / 2**30:.0f} GB. Give fewer."
@@ -97,7 +104,7 @@ def _solve(
     )
     if last is not None and start is None:
         # The same question again gets the same answer, by the same steps.
-        if last.general.discrete.layout is mesh and (last.general.discrete.p != p).any():
+        if last.general.discrete.layout is mesh and last.general.discrete.p.tobytes() != p.tobytes():
             start = mesh, last.iterate
         else:
             last = None
@@ -107,6 +114,20 @@ def _solve(
         shelf[:] = [_Last(general, result.iterate)]
     result.stats["method"] = settings.iteration.method
     return result
+
+
+def _without_states(discrete: Discrete, settings: Settings) -> Result | None:
+    """The result of the energy form or of the endpoint form, if one of them applies and finds a solution."""
+    mesh = discrete.layout
+    if not (mesh.energy or mesh.source.n <= _MOST_ENDPOINT_STATES) or (ends := discrete.ends) is None:
+        return None
+    if mesh.energy and ends.fixed and not len(discrete.free):
+        reduced = Reduced(discrete, ends, SCALED)
+        if reduced.suitable:
+            return Energy(discrete, reduced, settings).solve()
+    if settings.iteration.plain or mesh.source.n > _MOST_ENDPOINT_STATES:
+        return None
+    return solve_endpoint(discrete, ends, settings)
 
 
 def _take(shelf: list[_Last]) -> _Last | None:
@@ -128,8 +149,12 @@ def _candidate(result: Result, settings: Settings) -> Candidate:
             name: getattr(found, name) for name in ("costate", "hamiltonian", "sensitivity", "multipliers")
         }
         lazy["warm_start"] = WarmStart(result.discrete.layout, result.iterate)
-    path, cost = result.trajectory, result.cost
-    return Candidate(result.status, result.message, path, cost, method, result.bound, stats=stats, **lazy)
+    path, cost, bound = result.trajectory, result.cost, result.bound
+    if bound is not None:  # less the rounding of a sum over the stages
+        bound = min(bound, bound if cost is None else cost) - 2e-16 * (500 + len(result.discrete.t)) * abs(
+            bound
+        )
+    return Candidate(result.status, result.message, path, cost, method, bound, stats=stats, **lazy)
 
 
 class _Duals:
@@ -145,7 +170,7 @@ class _Duals:
 
     @cached_property
     def _point(self) -> tuple[Array, Array, Array]:
-        """z, y and the costates. The energy form has no y, so for it the general one is solved."""
+        """z, y and the costates. Without states there is no y, so then the general form is solved."""
         found = self._result
         if found.iterate is None:
             settings = Settings(ACCELERATED, DEFAULT_TOL, self._feasibility, Monitor())

@@ -5,41 +5,30 @@ The states are eliminated, so a projection onto the dynamics costs one dot produ
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ocdsl.backend import Status
 from ocdsl.compiler.problem import Array
-from ocdsl.compiler.trajectory import Arc, Trajectory
+from ocdsl.compiler.trajectory import Trajectory
 
 from . import energy_kernels as kernels
-from .energy_states import eliminate_states, roll_back, roll_out
+from .elimination import Reduced
+from .ends import LEAST, MOST
 from .results import Result, Settings
-from .stages import LOWER, MATRIX, OFFSET, UPPER, VECTOR, WEIGHT, Discrete
+from .stages import Discrete
 
-_MOST_GROWTH = 1e6  # of the adjoint; past it an open-loop rollout loses the end conditions to rounding
 _FIRST_SWEEPS, _CHECK_AFTER, _MOST_SWEEPS = 3, 256, 1_000_000
 
 
 class Energy:
-    def __init__(self, discrete: Discrete, settings: Settings) -> None:
-        self.discrete, self.settings = discrete, settings
-        self.stages = stages = discrete.stages()
-        n, width, last = stages.n, stages.matrices.shape[2], stages.lookup[-2]
-        count = len(discrete.layout.templates[-1].rows)
-        rows = stages.vectors[last[VECTOR], n + width + 1 :][: 4 * count].reshape(count, 4)
-        fixed = rows[:, LOWER] == rows[:, UPPER]
-        self.ends = stages.matrices[last[MATRIX], n + width : n + width + count, :n][fixed]
-        self.wanted = (rows[:, UPPER] - rows[:, OFFSET])[fixed]
-        unbounded = (rows[:, LOWER] == -np.inf) & (rows[:, UPPER] == np.inf)
-        size, rank = (len(stages.lookup) - 2) * (width - n), len(self.wanted)
-        self.sets = kernels.Sets(np.empty((rank, size)), self.wanted.copy(), *np.empty((4, size)))
-        self.constant, growth = eliminate_states(stages, self.ends.copy(), self.sets)
-        self.suitable = bool((fixed | unbounded).all() and (rows[:, WEIGHT] == np.inf).all())
-        self.suitable &= bool(np.isfinite(self.constant)) and not len(stages.free)
-        self.suitable &= growth <= _MOST_GROWTH * np.abs(self.ends).max(initial=0)
-        self.mixing = np.eye(rank)
-        self.x, self.v = np.zeros((2, size))
-        self._miss = np.full(rank, np.nan)
+    def __init__(self, discrete: Discrete, reduced: Reduced, settings: Settings) -> None:
+        self.discrete, self.reduced, self.settings = discrete, reduced, settings
+        self.sets = kernels.Sets(reduced.basis, reduced.target, reduced.table)
+        rank, size = reduced.basis.shape
+        self.mixing, self.x, self.v = np.empty((rank, rank)), np.zeros(size), np.zeros(size)
+        self._miss = np.array([np.nan] * rank)
 
     def solve(self) -> Result | None:
         """None if the problem needs the general method, to solve it or to say why it is infeasible."""
@@ -50,7 +39,7 @@ class Energy:
         found = self._newton(self._multipliers(), self.v)
         if found is None:
             return None
-        trajectory, miss = self._roll_out(self.v)
+        trajectory, miss = self.reduced.roll_out(self.v)
         if not miss <= self.settings.feasibility / 10:
             return None
         return self._result(
@@ -75,7 +64,7 @@ class Energy:
         multipliers = multipliers.copy()
         value, steps = kernels.ascend(self.sets, multipliers, v)
         self.settings.counts["newton_steps"] += 0 if self.settings.iteration.plain else steps
-        return None if np.isnan(value) else (multipliers, value)
+        return None if math.isnan(value) else (multipliers, value)
 
     def _plain(self) -> Result | None:
         settings, tol, checked = self.settings, self.settings.tol, False
@@ -92,10 +81,10 @@ class Energy:
             if apart:
                 return None
             if settled or stopped:
-                in_box = np.minimum(np.maximum(self.v, self.sets.lower), self.sets.upper)
+                in_box = np.minimum(np.maximum(self.v, self.sets.table[LEAST]), self.sets.table[MOST])
                 dykstra = settings.iteration.method == "dykstra"
                 v = in_box if not dykstra or settings.iteration.swap else scratch
-                trajectory, miss = self._roll_out(v)
+                trajectory, miss = self.reduced.roll_out(v)
                 if settled and miss <= settings.feasibility:
                     return self._result(
                         trajectory, v, multipliers, value, f"No control moves by more than {tol:.3g}."
@@ -104,37 +93,19 @@ class Energy:
                     why = settings.monitor.why if settings.monitor.stop else f"{done} iterations"
                     status = Status.feasible if miss <= settings.feasibility else Status.failed
                     message = f"Stopped by {why}, with the end conditions missed by {miss:.3g}."
-                    return Result(self.discrete, status, message, trajectory, bound=value + self.constant)
+                    bound = value + self.reduced.constant
+                    return Result(self.discrete, status, message, trajectory, bound=bound)
                 if tol < 1e-15 * np.abs(trajectory.arcs[0].u).max() + 1e-300:
                     return None
                 tol /= 4
             settings.monitor.update()
 
-    def _roll_out(self, v: Array) -> tuple[Trajectory, float]:
-        source, t = self.discrete.layout.source, self.discrete.t
-        x, u = np.empty((len(t), source.n)), np.empty((len(t), source.problem.nu))
-        roll_out(self.stages, self.sets, v, x, u)
-        miss = np.abs(self.ends @ x[-1] - self.wanted).max(initial=0)
-        return Trajectory((Arc(t.copy(), x, u),), np.zeros(0), source.scheme, source.quadrature), float(miss)
-
     def _result(
         self, trajectory: Trajectory, v: Array, multipliers: Array, dual: float, message: str
     ) -> Result:
-        stages, last = self.stages, -multipliers @ self.mixing @ self.ends
-
-        def costate() -> Array:
-            rows = np.zeros((len(stages.lookup) - 1, stages.n))
-            rows[-1] = last
-            roll_back(stages, rows)
-            return rows
-
-        cost = self.constant + float(np.einsum("i,i", v, v)) / 2
-        bound = min(dual + self.constant, cost) - 1e-12 * (abs(dual) + abs(self.constant))
+        constant, costate = self.reduced.constant, self.reduced.costate(multipliers.dot(self.mixing))
+        cost = constant + kernels.energy(v)
+        bound = dual + constant - 1e-12 * (abs(dual) + abs(constant))
         return Result(
             self.discrete, Status.optimal, message, trajectory, cost, bound, costate, stats={"form": "energy"}
         )
-
-
-def least_energy(discrete: Discrete, settings: Settings) -> Result | None:
-    energy = Energy(discrete, settings)
-    return energy.solve() if energy.suitable else None

@@ -12,48 +12,34 @@ import numpy as np
 
 from ocdsl.compiler.problem import Array
 
-from .native import inner, kernel
-
-_CHUNK = 512  # controls; a chunk of every array fits in the fastest cache
+from .dense import CHUNK, add, combine, dot, solve_damped
+from .ends import LEAST, MOST, UNIT
+from .native import kernel
 
 
 class Sets(NamedTuple):
-    """A control is ``centre + unit * v``."""
+    """As in `Reduced`."""
 
     basis: Array
     target: Array
-    lower: Array
-    upper: Array
-    centre: Array
-    unit: Array
-
-
-@inner
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@inner
-def _add(factor: float, source: Array, target: Array) -> None:
-    for i in range(len(target)):
-        target[i] += factor * source[i]
+    table: Array
 
 
 @kernel
 def orthonormalise(basis: Array, target: Array, mixing: Array) -> None:
-    """Gram-Schmidt, twice over. A row that depends on earlier ones becomes zero; `mixing` follows."""
+    """Gram-Schmidt, twice over. A row that depends on earlier ones becomes zero; `mixing` gets the map."""
     for i in range(len(basis)):
-        before = _dot(basis[i], basis[i])
+        for j in range(len(basis)):
+            mixing[i, j] = i == j
+    for i in range(len(basis)):
+        before = dot(basis[i], basis[i])
         for turn in range(2 * i):
             j = turn % i
-            overlap = _dot(basis[i], basis[j])
-            _add(-overlap, basis[j], basis[i])
-            _add(-overlap, mixing[j], mixing[i])
+            overlap = dot(basis[i], basis[j])
+            add(-overlap, basis[j], basis[i])
+            add(-overlap, mixing[j], mixing[i])
             target[i] -= overlap * target[j]
-        after = _dot(basis[i], basis[i])
+        after = dot(basis[i], basis[i])
         scale = 1 / np.sqrt(after) if after > 1e-24 * before else 0.0
         target[i] *= scale
         for j in range(basis.shape[1]):
@@ -62,12 +48,9 @@ def orthonormalise(basis: Array, target: Array, mixing: Array) -> None:
             mixing[i, j] *= scale
 
 
-@inner
-def _combine(basis: Array, weights: Array, start: int, out: Array) -> None:
-    for j in range(len(out)):
-        out[j] = 0.0
-    for i in range(len(weights)):
-        _add(weights[i], basis[i, start:], out)
+@kernel
+def energy(v: Array) -> float:
+    return dot(v, v) / 2  # type: ignore[no-any-return]
 
 
 @kernel
@@ -90,22 +73,22 @@ def sweeps(
     v to be projected onto A; if it is NaN, a first pass sets it.
     """
     lam, beta, gamma = rule[0], rule[1], rule[2]
-    scratch, ahead, moving = np.empty(_CHUNK), np.empty(len(miss)), 1
+    scratch, ahead, moving = np.empty(CHUNK), np.empty(len(miss)), 1
     done = -1 if len(miss) and np.isnan(miss[0]) else 0
     while done < limit and moving:
         moving = 0 if done >= 0 else 1
         for i in range(len(miss)):
             ahead[i] = -sets.target[i]
-        for start in range(0, len(x), _CHUNK):
-            here, seen = x[start : start + _CHUNK], shadow[start:]
+        for start in range(0, len(x), CHUNK):
+            here, seen = x[start : start + CHUNK], shadow[start:]
             lower, upper, unit, normal = (
-                sets.lower[start:],
-                sets.upper[start:],
-                sets.unit[start:],
+                sets.table[LEAST, start:],
+                sets.table[MOST, start:],
+                sets.table[UNIT, start:],
                 scratch[: len(here)],
             )
             if done >= 0:
-                _combine(sets.basis, miss, start, normal)
+                combine(sets.basis, miss, start, normal)
                 for j in range(len(here)):
                     if dykstra:
                         b = min(max(here[j], lower[j]), upper[j]) - normal[j]
@@ -122,7 +105,7 @@ def sweeps(
                 b = min(max(lam * here[j], lower[j]), upper[j])
                 normal[j] = b if dykstra else lam * here[j] if swap else 2 * beta * b - here[j]
             for i in range(len(miss)):
-                ahead[i] += _dot(normal, sets.basis[i, start:])
+                ahead[i] += dot(normal, sets.basis[i, start:])
         for i in range(len(miss)):
             miss[i] = ahead[i]
         done += 1
@@ -137,47 +120,29 @@ def dual(sets: Sets, multipliers: Array, v: Array, derivatives: Array) -> tuple[
     the gradient.
     """
     hessian, gradient = derivatives, derivatives[-1]
-    basis, scratch, value, support = sets.basis, np.empty(_CHUNK), 0.0, 0.0
+    basis, scratch, value, support = sets.basis, np.empty(CHUNK), 0.0, 0.0
     for i in range(len(gradient)):
         gradient[i] = sets.target[i]
         for j in range(i + 1):
             hessian[i, j] = 0.0
-    for start in range(0, len(v), _CHUNK):
-        here, lower, upper = v[start : start + _CHUNK], sets.lower[start:], sets.upper[start:]
+    for start in range(0, len(v), CHUNK):
+        here, lower, upper = v[start : start + CHUNK], sets.table[LEAST, start:], sets.table[MOST, start:]
         pull = scratch[: len(here)]
-        _combine(basis, multipliers, start, pull)
+        combine(basis, multipliers, start, pull)
         for j in range(len(here)):
             here[j] = min(max(pull[j], lower[j]), upper[j])
             value += here[j] * here[j] / 2
             support += pull[j] * (upper[j] if pull[j] > 0 else lower[j] if pull[j] < 0 else 0.0)
         for i in range(len(gradient)):
             row = basis[i, start:]
-            gradient[i] -= _dot(here, row)
+            gradient[i] -= dot(here, row)
             for j in range(i + 1):
                 other, total = basis[j, start:], 0.0
                 for a in range(len(here)):
                     total += row[a] * other[a] * (here[a] == pull[a])
                 hessian[i, j] = hessian[j, i] = hessian[i, j] + total
-    reach = _dot(multipliers, sets.target)
-    return value + _dot(multipliers, gradient), support < reach - 1e-10 * abs(reach)
-
-
-@inner
-def _solve_damped(derivatives: Array, damping: float, system: Array) -> None:
-    """The Newton step, in the last row of `system`, by elimination."""
-    size = system.shape[1]
-    for i in range(size + 1):
-        for j in range(size):
-            system[i, j] = derivatives[i, j] + damping * (i == j)
-    for j in range(size):
-        system[j, j] = max(system[j, j], damping)
-        for i in range(j + 1, size + 1):
-            for a in range(j + 1, size):
-                system[i, a] -= system[i, j] * system[j, a] / system[j, j]
-    for j in range(size - 1, -1, -1):
-        for a in range(j + 1, size):
-            system[size, j] -= system[j, a] * system[size, a]
-        system[size, j] /= system[j, j]
+    reach = dot(multipliers, sets.target)
+    return value + dot(multipliers, gradient), support < reach - 1e-10 * abs(reach)
 
 
 @kernel
@@ -188,20 +153,21 @@ def ascend(sets: Sets, multipliers: Array, v: Array) -> tuple[float, int]:
     """
     shape, damping = (len(multipliers) + 1, len(multipliers)), 1e-4
     here, there, system, tried = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(len(multipliers))
+    ones = np.ones(len(multipliers))
     value, apart = dual(sets, multipliers, v, here)
     for steps in range(200):
-        miss = _dot(here[-1], here[-1])
-        if miss <= 1e-24 * (_dot(sets.target, sets.target) + abs(value)):
+        miss = dot(here[-1], here[-1])
+        if miss <= 1e-24 * (dot(sets.target, sets.target) + abs(value)):
             return value, steps
         if apart or not abs(value) < np.inf:
             break
-        _solve_damped(here, damping, system)
+        solve_damped(here, damping, ones, system)
         for i in range(len(tried)):
             tried[i] = multipliers[i] + system[-1, i]
         reached, apart = dual(sets, tried, v, there)
-        level = reached - value >= -1e-13 * abs(value) and _dot(there[-1], there[-1]) < miss
-        if level or reached - value >= 1e-4 * _dot(here[-1], system[-1]):
-            _add(1.0, system[-1], multipliers)
+        level = reached - value >= -1e-13 * abs(value) and dot(there[-1], there[-1]) < miss
+        if level or reached - value >= 1e-4 * dot(here[-1], system[-1]):
+            add(1.0, system[-1], multipliers)
             here, there, value, damping = there, here, reached, max(damping / 100, 1e-15)
         else:
             damping *= 30

@@ -3,6 +3,7 @@
 1. From an earlier iterate, or from a coarser mesh, or from a few sweeps: Newton steps on the active set.
 2. If the active set does not settle: barrier steps, and then a polish on the set that they found.
 3. If those stall: the distance between the sets, which tells an infeasible problem from a hard one.
+4. At a solution: the proof of a lower bound.
 """
 
 from __future__ import annotations
@@ -29,39 +30,48 @@ _COARSEST, _COARSENING = 50, 10
 _MOST_GROWTH = 1e4  # of a response to a control; past it the condensed problem is too ill-conditioned
 _MOST_SWEEPS = 200_000
 _RETRIES = (
-    (1e3, 1e2, 1e12, 1e-11),
     (1.0, 1e3, 1e10, 1e-10),
+    (1e3, 1e2, 1e12, 1e-11),
     (1e6, 1e2, 1e12, 1e-11),
     (1e-3, 1e6, 1e14, 1e-9),
 )
 """Other starts for the barrier: the reach of the pilot, and its own height, level and damping."""
-_ALLOWANCE = 10
-"""The bound allows for a dual residual over this many times the size of each variable."""
 
 
 class General:
     """One discrete problem in the form that suits it. `previous` lends its matrices and its factorisation."""
 
     def __init__(self, discrete: Discrete, settings: Settings, previous: General | None = None) -> None:
-        self.discrete, self.settings = discrete, settings
+        self.discrete, self.settings, self._wants_bound = discrete, settings, False
         self.condensed: Condensed | None = None
         self.kept: Solver | None = None
-        matrices, mesh = None, discrete.layout
+        self._floors: Array | None = None
+        mesh = discrete.layout
         if previous is not None and discrete.shares_matrices(previous.discrete):
-            self.condensed, self.kept, matrices = previous.condensed, previous.kept, previous.stages.matrices
+            self.condensed, self.kept = previous.condensed, previous.kept
+            if not self.condensed:
+                discrete.matrices = previous.stages.matrices
         elif condenses(mesh, mesh.steps):
             condensed = Condensed(discrete)
             if condensed.growth <= _MOST_GROWTH or not fits(riccati_cost(mesh, mesh.steps)[1]):
                 self.condensed = condensed
-        self.stages: Stages = self.condensed.stages(discrete) if self.condensed else discrete.stages(matrices)
+        self.stages: Stages = self.condensed.stages(discrete) if self.condensed else discrete.stages
 
     def solve(self, start: tuple[Layout, Iterate] | None = None) -> Result:
-        stages = self.stages
-        if not np.isfinite(stages.matrices.sum()) or np.isnan(stages.vectors).any():
+        if not (self.stages.finite() if self.condensed else self.discrete.finite):
             return self._verdict(Status.failed, "The model gives NaN or infinity at some time on the mesh.")
+        self._wants_bound = True  # a coarse mesh, which comes through `newton` alone, needs none
         if self.settings.iteration.plain:
             return self._plain()
-        return self.newton(start) or self._safeguard()
+        result = self.newton(start) or self._safeguard()
+        if result.status == Status.optimal and result.bound is None and self.kept is not None:
+            # A variable whose size was taken too small hardly moves, and its slope passes for none.
+            self._floors = self.kept.neglected()
+            if self._floors.any() and not self.settings.monitor.stop:
+                again = self._safeguard()
+                if again.status == Status.unbounded or again.bound is not None:
+                    return again
+        return result
 
     def newton(self, start: tuple[Layout, Iterate] | None) -> Result | None:
         """The result, if Newton's method settles."""
@@ -83,63 +93,70 @@ class General:
         return self.newton((coarse, found.iterate)) if found and found.iterate else None
 
     def _from_iterate(self, iterate: Iterate, kept: Solver | None) -> Result | None:
-        solver = kept or Solver(self.stages, self.settings)
-        solver.restart(self.stages, self.settings)
+        solver = kept or Solver(self.discrete.layout, self.stages, self.settings)
+        if kept:
+            solver.restart(self.stages, self.settings)
+        elif len(iterate.sizes) == len(solver.scales.sizes):
+            solver.scales.sizes[:] = iterate.sizes
+        else:
+            solver.state["reach"] = 1.0
         solver.work.z[:] = self.condensed.contract(iterate.z) if self.condensed else iterate.z
         solver.rows.y[:] = iterate.y
-        if kept is None and len(iterate.sizes) == len(solver.scales.sizes):
-            solver.scales.sizes[:] = iterate.sizes
         limit, patience = (15, 4) if iterate.curved else (5, 2)
         outcome = solver.newton(limit, patience, curved=iterate.curved, rescale=kept is None)
         return self._solution(solver, curved=iterate.curved) if outcome == SOLVED else None
 
     def _from_sweeps(self) -> Result | None:
-        solver = self._pilot()
-        if solver.curved and solver.sweep(6) != STALLED and solver.newton(15, 2) == SOLVED:
+        # Sweeps need no new factorisation, so the wider a stage is, the more of them are worth a Newton step.
+        solver, sweeps = self._pilot(sweeps=2), min(2 + round(0.6 * self.stages.matrices.shape[2]), 16)
+        if solver.curved and solver.sweep(sweeps) != STALLED and solver.newton(15, 2) == SOLVED:
             return self._solution(solver, curved=True)
         return None
 
-    def _pilot(self, reach: float = 1.0) -> Solver:
+    def _pilot(self, reach: float = 1.0, sweeps: int = 4) -> Solver:
         """A solver whose iterate is on the dynamics, and has about the size of the solution.
 
-        `reach` is a first guess at the size of the controls; one that is far too small holds them back.
+        `reach` scales the first guess at the size of the controls.
         """
-        solver, n = Solver(self.stages, self.settings), self.stages.n
-        solver.scales.sizes[n:] = reach
-        solver.scales.sizes[:n] = np.abs(self.stages.start) + (self.stages.start == 0)
-        solver.sweep(2)
+        solver = Solver(self.discrete.layout, self.stages, self.settings)
+        solver.state["reach"] = reach
+        if self._floors is not None:
+            solver.scales.floors[:] = self._floors
+        solver.sweep(sweeps)
         return solver
 
     def _safeguard(self) -> Result:
-        solver, monitor = self._pilot(), self.settings.monitor
-        outcome = solver.barrier(patience=4)
-        if outcome != SOLVED and not monitor.stop:
-            for reach, height, level, damping in _RETRIES:
-                solver = self._pilot(reach)
-                if conflict := self._conflict(solver):
-                    return conflict
-                outcome = solver.barrier(25, height, level, damping)
-                if outcome == DIVERGED:
-                    return self._verdict(
-                        Status.unbounded, "The cost falls without limit. Bound or weigh the controls."
-                    )
-                if outcome == SOLVED or monitor.stop:
-                    break
+        solver, monitor, feasible = self._pilot(), self.settings.monitor, None
+        outcome, most = solver.barrier(patience=4), 100 * float(solver.state["first_size"])
+        retries = _RETRIES if self.settings.thorough else _RETRIES[:1]
+        for turn, (reach, height, level, damping) in enumerate(retries):
+            if outcome == SOLVED or monitor.stop:
+                break
+            solver = self._pilot(reach)
+            solver.state["most_size"] = most  # a start from far out must not loosen the tolerance
+            conflict = self._conflict(solver, relative=turn % 2 == 1)
+            if conflict and feasible is None:
+                return conflict
+            if feasible is None and solver.violation() <= self.settings.feasibility:
+                feasible = self._unfinished(solver)
+            outcome = solver.barrier(25, height, level, damping)
+            if outcome == DIVERGED:
+                return self._verdict(
+                    Status.unbounded, "The cost falls without limit. Bound or weigh the controls."
+                )
         if outcome != SOLVED:
-            return self._unfinished(solver)
+            result = self._unfinished(solver)
+            return feasible if feasible and result.status == Status.failed and not monitor.stop else result
         result = self._solution(solver, curved=False)
-        solver.round_multipliers()
         if not len(solver.rows.cones) and solver.newton(3, 2, curved=(curved := solver.curved)) == SOLVED:
-            result = self._solution(solver, curved=curved)
+            result = self._solution(solver, curved=curved, bound=result.bound)
             result.stats["polished"] = True
         return result
 
-    def _conflict(self, solver: Solver) -> Result | None:
+    def _conflict(self, solver: Solver, *, relative: bool = False) -> Result | None:
         """The verdict on an infeasible problem. Otherwise the solver is left at a feasible point."""
-        outcome = solver.approach()
-        if solver.state["violation"] <= 0.9 * self.settings.feasibility:
-            solver.forgive()
-        elif outcome == APART:
+        outcome = solver.approach(relative=relative)
+        if not solver.forgive() and outcome == APART:
             message, stats = describe(self.discrete, solver.rows.y, solver.rows.penalty)
             return replace(self._verdict(Status.infeasible, message), stats=stats)
         return None
@@ -158,15 +175,15 @@ class General:
     def _variables(self, solver: Solver) -> Array:
         return self.condensed.expand(solver.work.z[0]) if self.condensed else solver.work.z.copy()
 
-    def _solution(self, solver: Solver, *, curved: bool) -> Result:
+    def _solution(self, solver: Solver, *, curved: bool, bound: float | None = None) -> Result:
+        """A `bound` that is known already spares the search for one."""
         state, z, y, self.kept = solver.state, self._variables(solver), solver.rows.y.copy(), solver
         cost, gap, residual = float(state["cost"]), float(state["gap"]), float(state["dual_residual"])
-        bound = (
-            min(float(state["dual"]), cost - gap) - _ALLOWANCE * residual - 1e-13 * float(state["cost_size"])
-        )
         costate = (
             partial(duals.adjoint, self.discrete, z, y) if self.condensed else solver.work.costate.copy().view
         )
+        if bound is None and self._wants_bound:
+            bound = solver.certify()
         return Result(
             self.discrete,
             Status.optimal,

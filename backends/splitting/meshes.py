@@ -22,7 +22,7 @@ from .stages import Layout, layout
 
 ACCURACY = 3e-6
 """The relative error in the cost that refinement aims for."""
-_FIRST_STEPS, _MOST_STEPS, _FACTOR = 1000, 256_000, 4
+FIRST_STEPS, _MOST_STEPS, _FACTOR = 1000, 256_000, 4
 _SECONDS = 3.0  # of estimated work on the finest mesh
 _STABLE = 2.0  # the largest step, times the fastest rate, that an explicit scheme is given
 
@@ -68,21 +68,22 @@ def refine(
 ) -> Result:
     """Solve on finer and finer meshes, until the cost has settled and the referee agrees."""
 
-    def affordable(steps: int) -> bool:
+    def affordable(steps: int, effort: float = 1.0) -> bool:
         if steps > _MOST_STEPS:
             return False
         seconds, size = cost_of(layout(problem, scheme, quadrature, 10), steps)
-        return seconds <= _SECONDS and size <= 2**29
+        return effort * seconds <= _SECONDS and size <= 2**29
 
-    first, fewest = _FIRST_STEPS, 4 if scheme == "implicit_euler" else stable_steps(problem, p)
+    first, fewest = FIRST_STEPS, 4 if scheme == "implicit_euler" else stable_steps(problem, p)
     while first > 16 and not affordable(first):
         first = int(0.8 * first)
     steps = max(first // _FACTOR**2, min(fewest, _MOST_STEPS), 2)
     ladder = [steps, max(first // _FACTOR, _FACTOR * steps)]
     result, best, changes, violation = None, None, [], math.inf
     while True:
+        spent = _effort(settings)
         result, before = solve(layout(problem, scheme, quadrature, steps), result), result
-        error = math.inf
+        error, effort = math.inf, max(1.0, _effort(settings) - spent)
         if result.status == Status.optimal and before is not None and before.status == Status.optimal:
             changes.append(abs(result.cost - before.cost))  # type: ignore[operator]
             rate = changes[-2] / changes[-1] if len(changes) > 1 and changes[-1] else _FACTOR
@@ -93,19 +94,27 @@ def refine(
             stopped = f"Stopped by {settings.monitor.why} while refining the mesh; optimal on this one."
             return replace(best, status=Status.feasible, message=stopped)
         if settings.monitor.stop or (result.status != Status.optimal and steps >= first):
-            return best if best is not None and result.status != Status.infeasible else result
+            return _unsettled(best) if best is not None and result.status != Status.infeasible else result
         accurate = result.cost is not None and error <= ACCURACY * abs(result.cost) + 1e-9
         if accurate and steps >= first:
             violation, earlier = _between_nodes(result, settings), violation
             if violation == 0 or violation > earlier / 2:
                 return result
         steps = ladder[1] if steps == ladder[0] else _FACTOR * steps
-        if steps > first and not affordable(steps):
-            if accurate or result.status != Status.optimal:
-                return result
-            size = f"may be {error:.1g}" if math.isfinite(error) else "is an unknown amount"
-            note = f" The cost {size} from that of the continuous problem: give more `steps` to refine it."
-            return replace(result, message=result.message + note)
+        if steps > first and not affordable(steps, effort):
+            return result if accurate or result.status != Status.optimal else _unsettled(result)
+
+
+def _effort(settings: Settings) -> float:
+    """The work so far, in solves of the kind that `cost_of` expects."""
+    return settings.counts["barrier_steps"] / 10 + settings.counts["newton_steps"] / 50
+
+
+def _unsettled(result: Result) -> Result:
+    error = result.stats.get("mesh_error")
+    size = "is an unknown amount" if error is None else f"may be {error:.1g}"
+    note = f" The cost {size} from that of the continuous problem: give more `steps` to refine it."
+    return replace(result, message=result.message + note)
 
 
 def _between_nodes(result: Result, settings: Settings) -> float:

@@ -13,6 +13,7 @@ from ocdsl.compiler.problem import Array
 from ocdsl.compiler.trajectory import Arc, Trajectory
 from ocdsl.running.monitor import Monitor
 
+from .native import kernel
 from .options import Iteration
 from .stages import Discrete
 from .state import COUNTED
@@ -24,6 +25,8 @@ class Settings:
     tol: float
     feasibility: float
     monitor: Monitor
+    thorough: bool = True
+    """Whether to try every start of the barrier; not so where a coarser mesh has given an answer."""
     counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(COUNTED, 0))
     """The work done so far, on all meshes."""
 
@@ -58,9 +61,17 @@ def trajectory(discrete: Discrete, z: Array) -> Trajectory:
     source, starts, arcs = discrete.layout.source, discrete.layout.starts, []
     problem = source.problem
     for (lower, upper), first, end in zip(discrete.control_boxes, starts, starts[1:], strict=False):
-        u = z[first:end, source.n : source.n + problem.nu].copy()
-        u[-1] = u[-2]
-        np.minimum(np.maximum(u, lower, out=u), upper, out=u)  # by no more than rounding, in a success
-        arcs.append(Arc(discrete.t[first:end].copy(), z[first:end, : problem.nx].copy(), u))
-    w = z[0, problem.nx + source.lifted.totals.numel() :][: problem.nw].copy()
-    return Trajectory(tuple(arcs), w, source.scheme, source.quadrature)
+        x, u = np.empty((end - first, problem.nx)), np.empty((end - first, problem.nu))
+        _split(z[first:end], source.n, lower, upper, x, u)
+        arcs.append(Arc(discrete.t[first:end].copy(), x, u))
+    return Trajectory(tuple(arcs), z[0, source.statics].copy(), source.scheme, source.quadrature)
+
+
+@kernel
+def _split(z: Array, n: int, lower: Array, upper: Array, x: Array, u: Array) -> None:
+    """In a success, the controls are clipped by no more than rounding."""
+    for k in range(len(z)):
+        for i in range(x.shape[1]):
+            x[k, i] = z[k, i]
+        for j in range(u.shape[1]):
+            u[k, j] = min(max(z[min(k, len(z) - 2), n + j], lower[j]), upper[j])

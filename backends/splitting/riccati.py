@@ -12,6 +12,7 @@ import numpy as np
 
 from ocdsl.compiler.problem import Array
 
+from .dense import dot
 from .native import SMALL, for_small_stages, inlined, inner, kernel, pasted, scratch
 from .sets import Rows
 from .stages import FIRST_ROW, MATRIX, TEMPLATE, VECTOR, Stages
@@ -27,6 +28,8 @@ class Work(NamedTuple):
     z: Array
     damping: Array
     """The weight of a proximal term for each column, which keeps the pivots positive."""
+    slopes: Array
+    """For each column, the sum of the sizes of the Lagrangian's slopes along the dynamics."""
     step: Array
     costate: Array
     to_go: Array
@@ -55,6 +58,15 @@ def columns(spans: Array, template: int, form: int, width: int) -> tuple[int, in
     if width <= SMALL:
         return 0, width
     return spans[template, form, 0] & 0x7FFFFFFF, spans[template, form, 1] & 0x7FFFFFFF
+
+
+@inner
+def alike(stages: Stages, k: int, samples: int) -> int:
+    """How many stages, from k on, stage k stands for in a sample of about this size."""
+    lookup, span, count = stages.lookup, 1, len(stages.lookup) - 1
+    while span * samples < count and k + span < count and lookup[k + span, TEMPLATE] == lookup[k, TEMPLATE]:
+        span += 1
+    return span
 
 
 @kernel
@@ -164,15 +176,8 @@ def factorise_start(stages: Stages, work: Work) -> int:
 
 @for_small_stages
 def _sweep_back(
-    n: int,
-    width: int,
-    stages: Stages,
-    work: Work,
-    y: Array,
-    objective: float,
-    defects: bool,
-    sizes: Array,
-) -> float:
+    n: int, width: int, stages: Stages, work: Work, y: Array, objective: float, defects: bool
+) -> None:
     matrices, vectors, spans, z, step, pivots = (
         stages.matrices,
         stages.vectors,
@@ -181,7 +186,9 @@ def _sweep_back(
         work.step,
         work.pivots,
     )
-    q, residual = scratch(width, work.vectors), 0.0
+    q, slopes = scratch(width, work.vectors), work.slopes
+    for a in range(width):
+        slopes[a] = 0.0
     for i in range(n):
         q[1, i] = 0.0  # the gradient of the cost to go; row 0 is that of this stage
     for back in range(len(z)):
@@ -214,23 +221,22 @@ def _sweep_back(
             j = width - 1 - turn
             total = q[0, j]
             step[k, j] = -total * pivots[k, j - n, j]
-            residual += abs(total) * sizes[j]
+            slopes[j] += abs(total)
             for a in range(j):
                 q[0, a] -= total * pivots[k, j - n, a]
         for a in range(n):
             work.costate[k, a] = q[0, a]
             q[1, a] = q[0, a]
-    return residual
 
 
-@pasted
+@inner
 def sweep_back(stages: Stages, work: Work, y: Array, objective: float, defects: bool, sizes: Array) -> float:
     """The costates and the open-loop part of the step, for the Lagrangian with the multipliers y.
 
     `defects` says that z is not yet on the dynamics. Returns the dual residual, weighted with the sizes of
     the variables.
     """
-    residual = _sweep_back(stages, work, y, objective, defects, sizes)
+    _sweep_back(stages, work, y, objective, defects)
     free, step, pivots, q = stages.free, work.step, work.start_pivots, work.vectors
     for a in range(stages.n):
         step[0, a] = stages.start[a] - work.z[0, a] if defects else 0.0
@@ -242,13 +248,13 @@ def sweep_back(stages: Stages, work: Work, y: Array, objective: float, defects: 
             q[0, j] += work.to_go[0, free[j], b] * step[0, b]
     for j in range(len(free) - 1, -1, -1):
         step[0, free[j]] = -q[0, j] * pivots[0, j, j]
-        residual += abs(q[0, j]) * sizes[free[j]]
+        work.slopes[free[j]] = abs(q[0, j])
         for a in range(j):
             q[0, a] -= q[0, j] * pivots[0, j, a]
     for j in range(len(free)):
         for a in range(j):
             step[0, free[j]] -= pivots[0, j, a] * step[0, free[a]]
-    return residual
+    return dot(work.slopes, sizes)  # type: ignore[no-any-return]
 
 
 @for_small_stages

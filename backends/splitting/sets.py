@@ -114,6 +114,15 @@ def project(rows: Rows, keep_active: bool) -> tuple[int, int]:
 
 
 @inner
+def round_multipliers(rows: Rows, level: float) -> None:
+    """After barrier steps, send the multipliers of the inactive intervals to their limits."""
+    for i in range(len(rows.y)):
+        unit, y = rows.penalty[i] / level, rows.y[i]
+        rounded = max(y + unit * rows.above[i], 0.0) + min(y - unit * rows.below[i], 0.0)
+        rows.y[i] = min(max(rounded, -rows.weight[i]), rows.weight[i])
+
+
+@inner
 def measure(rows: Rows, y: Array, allowed: Array) -> tuple[float, float, float, float, float]:
     """The rows' cost, their part of the Lagrangian, the gap between the two, the worst violation, and the
     worst ratio of a violation to what its slot is `allowed`."""

@@ -7,62 +7,63 @@ import numpy as np
 from ocdsl.compiler.problem import Array
 
 from . import barrier
+from .first_sizes import HINTS
 from .iteration import iterate
 from .results import Settings
 from .riccati import Work
 from .scaling import Scales
 from .sets import Rows
-from .stages import FIRST_ROW, TEMPLATE, Stages
-from .state import COUNTED, NEWTON, PREDICT, RUNNING, STATE, SWEEP
-from .templates import SIZE
+from .stages import Layout, Stages
+from .state import CERTIFY, COUNTED, NEWTON, PREDICT, RUNNING, STATE, SWEEP
 
 _WORK_BETWEEN_POLLS = 100_000_000
+_MOST_REFINEMENTS = 12
 
 
 class Solver:
-    def __init__(self, stages: Stages, settings: Settings) -> None:
+    def __init__(self, layout: Layout, stages: Stages, settings: Settings) -> None:
         count, n, width = len(stages.lookup) - 1, stages.n, stages.matrices.shape[2]
+        total, slots, empty = layout.row_count, len(stages.family), np.empty
         self.work = Work(
             z=np.zeros((count, width)),
-            damping=np.empty(width),
-            step=np.empty((count, width)),
-            costate=np.empty((count, n)),
-            to_go=np.empty((count, n, n)),
-            pivots=np.empty((count, width - n, width)),
-            start_pivots=np.empty((1, n, n)),
-            square=np.empty((width, width)),
-            product=np.empty((n, width)),
-            vectors=np.empty((2, width)),
+            damping=empty(width),
+            slopes=empty(width),
+            step=empty((count, width)),
+            costate=empty((count, n)),
+            to_go=empty((count, n, n)),
+            pivots=empty((count, width - n, width)),
+            start_pivots=empty((1, n, n)),
+            square=empty((width, width)),
+            product=empty((n, width)),
+            vectors=empty((2, width)),
         )
-        total, is_head = int(stages.lookup[-1, FIRST_ROW]), stages.rows[:, :, SIZE] > 0
-        cones = int(is_head.sum(axis=1)[stages.lookup[:-1, TEMPLATE]].sum()) if is_head.any() else 0
-        slots, heads = np.empty(total, np.int32), np.empty((cones, 2), np.int64)
-        self.rows = Rows._make([*np.zeros((len(Rows._fields) - 2, total)), slots, heads])
-        self.scales = Scales(*np.ones((3, width)), *np.empty((4, len(stages.family))))
+        numbers, cones = [np.zeros(total) for _ in Rows._fields[:-2]], layout.cone_count
+        self.rows = Rows._make([*numbers, empty(total, np.int32), empty((cones, 2), np.int64)])
+        self.scales = Scales._make(map(np.zeros, (width,) * 5 + (slots,) * 4 + ((HINTS, width),)))
         self.inside = barrier.Interior(
-            np.empty((2 * total, barrier.SIDE_COLUMNS)),
-            np.empty(2 * total, dtype=np.int64),
-            np.empty((barrier.CONE_ROWS, total if cones else 0)),
-            np.empty((cones, 3)),
+            empty((2 * total, barrier.SIDE_COLUMNS)),
+            empty(2 * total, np.int64),
+            empty((barrier.CONE_ROWS, total if cones else 0)),
+            empty((cones, 3)),
         )
-        self._states = np.zeros(1, dtype=STATE)
-        self.state, self._counters = self._states[0], self._states.view(np.int64)[: len(COUNTED)]
+        self._states = np.zeros(1, STATE)
+        self.state, self._counters = self._states[0], np.ndarray(len(COUNTED), np.int64, self._states)
         self.restart(stages, settings)
         self.state["relaxation"] = 1.6
         self._batch = max(1, _WORK_BETWEEN_POLLS // (count * (width**3 + 400) + total * (width**2 + 100)))
 
     @property
     def curved(self) -> bool:
-        """Whether the sets are polyhedra and the cost bends in every control, which suits Newton's method."""
-        stages, scales = self.stages, self.scales
-        units = self.state["cost_size"] * stages.column_share / scales.sizes**2
-        return not len(self.rows.cones) and bool((scales.stiffness > 1e-7 * units)[stages.n :].all())
+        return bool(self.state["curved"])
 
     def restart(self, stages: Stages, settings: Settings) -> None:
         """Take new offsets for the same matrices, keeping the iterate and the factorisation."""
         self.stages, self.settings = stages, settings
         self.state["tol"], self.state["feasibility"] = settings.tol, settings.feasibility
         self.state["load"] = self.state["off_dynamics"] = True
+        self.state["barrier_level"] = self.state["reviews"] = 0
+        self.state["most_size"] = np.inf
+        self._forgiven: Array | None = None
 
     def sweep(self, count: int, level: float = 1.0) -> int:
         return self._run(SWEEP, level, 1e-3, count, 0)
@@ -91,9 +92,12 @@ class Solver:
         self.state["barrier"] = height
         return self._run(PREDICT, level, damping, 300, patience)
 
-    def approach(self) -> int:
-        """Minimise the distance between the dynamics and the hard constraints, whatever the cost."""
-        weights = self.rows.weight.copy()
+    def approach(self, *, relative: bool) -> int:
+        """Minimise the distance between the dynamics and the hard constraints, whatever the cost.
+
+        It is in the user's units, or else `relative` to the size of each row.
+        """
+        weights, self.state["relative"] = self.rows.weight.copy(), relative
         self.rows.weight[weights < np.inf], self.state["distance"] = 0, True
         outcome = self.barrier(20, damping=1e-13)
         self.rows.weight[:], self.state["distance"] = weights, False
@@ -101,28 +105,46 @@ class Solver:
 
     def violation(self) -> float:
         """The worst miss of a hard constraint, if the iterate is on the dynamics."""
-        rows = self.rows
-        worst = np.maximum(rows.above, rows.below)[rows.weight == np.inf].max(initial=0)
-        return np.inf if self.state["off_dynamics"] else float(max(worst, self._cone_misses().max(initial=0)))
+        return np.inf if self.state["off_dynamics"] else float(self._misses().max(initial=0))
 
-    def _cone_misses(self) -> Array:
-        value, cones = self.rows.value, self.rows.cones
+    def _misses(self) -> Array:
+        """That of a cone is in its first row."""
+        rows, value, cones = self.rows, self.rows.value, self.rows.cones
+        misses = np.where(rows.weight == np.inf, np.maximum(rows.above, rows.below), 0)
         squares = np.add.reduceat(np.append(value, 0) ** 2, (cones + [1, 0]).ravel())[::2]
-        return np.sqrt(squares) - value[cones[:, 0]]  # type: ignore[no-any-return]
+        misses[cones[:, 0]] = np.sqrt(squares) - value[cones[:, 0]]
+        return np.maximum(misses, 0)
 
-    def forgive(self) -> None:
-        """Move the hard constraints to the iterate, which misses them by less than the tolerance."""
-        rows = self.rows
-        miss = np.where(rows.weight == np.inf, np.maximum(rows.above, 0) - np.maximum(rows.below, 0), 0)
-        rows.above[:], rows.below[:] = rows.above - miss, rows.below + miss
-        rows.value[rows.cones[:, 0]] += np.maximum(self._cone_misses(), 0)
+    def forgive(self) -> bool:
+        """Move the hard constraints to the iterate, if it misses them by less than the tolerance.
 
-    def round_multipliers(self) -> None:
-        """After barrier steps, send the multipliers of the inactive intervals to their limits."""
-        rows, unit = self.rows, self.rows.penalty / self.state["level"]
-        rounded = np.maximum(rows.y + unit * rows.above, 0) + np.minimum(rows.y - unit * rows.below, 0)
-        rounded = np.minimum(np.maximum(rounded, -rows.weight), rows.weight)
-        np.copyto(rows.y, rounded, where=np.maximum(rows.above, rows.below) > -np.inf)
+        In small units the tolerance may be a good part of a row, and such a miss is not forgiven.
+        """
+        rows, misses = self.rows, self._misses()
+        most = np.minimum(0.9 * self.settings.feasibility, 1e-3 * self.scales.row_sizes[rows.slot])
+        if not np.all(misses <= most):
+            return False
+        shift, self._forgiven = np.where(rows.above > 0, misses, -misses), misses
+        rows.above[:], rows.below[:] = rows.above - shift, rows.below + shift
+        rows.value[rows.cones[:, 0]] += misses[rows.cones[:, 0]]
+        return True
+
+    def certify(self) -> float | None:
+        """A proven lower bound, if one is found. Call it at a solution, once that has been copied."""
+        state, move = self.state, self.state["move"]
+        state["move"], state["keep_active"], state["bound"] = CERTIFY, move == NEWTON, -np.inf
+        state["outcome"] = state["age"] = state["setbacks"] = 0
+        self.resume(_MOST_REFINEMENTS)
+        bound, state["move"] = float(state["bound"]), move
+        if self._forgiven is not None:
+            bound -= float(np.abs(self.rows.y) @ self._forgiven)
+        return bound if abs(bound) < np.inf else None
+
+    def neglected(self) -> Array:
+        """After `certify` has failed: for each variable that the cost still pulls on, the size at which that
+        would matter, and zero for the others."""
+        slopes = self.work.slopes
+        return np.where(slopes > 1e-3 * self.scales.terms, self.state["first_size"] / slopes, 0.0)
 
     def _run(
         self, move: int, level: float, damping: float, limit: int, patience: int, rescale: bool = True

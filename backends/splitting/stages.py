@@ -12,8 +12,9 @@ from ocdsl.compiler.clock import compiling
 from ocdsl.compiler.mesh import Mesh, uniform_mesh
 from ocdsl.compiler.problem import Array, Problem
 
+from .ends import Ends, describe_ends
 from .lifting import Site
-from .templates import KIND, SLOT, Template, Templates, templates
+from .templates import KIND, SIZE, SLOT, Template, Templates, templates
 
 TEMPLATE, MATRIX, VECTOR, FIRST_ROW = range(4)
 """The columns of `Stages.lookup`."""
@@ -45,6 +46,10 @@ class Stages(NamedTuple):
     column_group: Array
     """Columns of one group have the same size."""
     column_share: Array
+
+    def finite(self) -> bool:
+        """Whether the model gave numbers. Only bounds and weights may be infinite."""
+        return bool(np.isfinite(self.matrices.sum())) and not np.isnan(self.vectors).any()
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,9 @@ class Layout:
             self.matrix_count += run.count if template.linear_varies else 1
             self.vector_count += run.count if template.offsets_vary else 1
             self.row_count += run.count * len(template.rows)
+        self.cone_count = sum(
+            run.count * int(np.count_nonzero(self.templates[run.template].rows[:, SIZE])) for run in self.runs
+        )
         self.lookup[-1] = 0, 0, 0, self.row_count
         most = max(len(template.rows) for template in self.templates)
         self.rows = np.zeros((len(self.templates), most, 3), dtype=np.int64)
@@ -143,28 +151,27 @@ class Layout:
         return self.source.width == self.source.n + self.source.problem.nu and not self.rows[..., KIND].any()
 
     @cached_property
-    def energy(self) -> bool:
-        """Whether the cost is a sum of squares of single controls, and only their bounds hold on the way."""
-        source, problem = self.source, self.source.problem
-        n, width = source.n, source.width
-        if not (
-            self.curved
-            and problem.nu
-            and (n, width) == (problem.nx, n + problem.nu)
-            and len(problem.phases) == 1
-        ):
+    def separable(self) -> bool:
+        """Whether on the way each cost and each row has one control in it, and no state."""
+        source, running = self.source, self.templates[:-1]
+        n, width, problem = source.n, source.width, source.problem
+        if not (problem.nu and width == n + problem.nu and len(problem.phases) == 1):
             return False
-        if any(template.state_gradient for template in self.templates):
+        if any(template.state_gradient or template.rows[:, KIND].any() for template in running):
             return False
-        for template in self.templates:
+        for template in running:
             forms, columns = template.pattern
             cost, rows = (forms >= n) & (forms < n + width), forms >= n + width
-            if np.any(forms[cost] != n + columns[cost]):
-                return False
             single = np.array_equal(np.sort(forms[rows]), n + width + np.arange(len(template.rows)))
-            if template is not self.templates[-1] and not (single and np.all(columns[rows] >= n)):
+            if not (single and np.all(columns[rows] >= n) and np.all(forms[cost] == n + columns[cost])):
                 return False
         return True
+
+    @cached_property
+    def energy(self) -> bool:
+        """Whether it is `separable`, with no cone, no cost at the end and no added state."""
+        plain = self.curved and self.source.n == self.source.problem.nx
+        return plain and not self.templates[-1].state_gradient and self.separable
 
     @cached_property
     def row_places(self) -> tuple[Array, Array]:
@@ -198,7 +205,7 @@ class Discrete:
         self._durations = [float(t[-1] - t[0]) for t in times]
         sides = source.start(p[None])[0][0]
         lower, upper = sides[: problem.nx], sides[problem.nx :]
-        constants = range(problem.nx + source.lifted.totals.numel(), source.n)
+        constants = range(source.statics.start, source.n)
         self.free = np.array([*(lower != upper).nonzero()[0], *constants], dtype=np.int64)
         self.start = np.zeros(source.n)
         self.start[: problem.nx] = np.where(lower == upper, lower, 0)
@@ -237,12 +244,19 @@ class Discrete:
                 block[:] = values.reshape(len(t), width, -1).transpose(0, 2, 1)
         return matrices
 
-    def stages(self, matrices: Array | None = None) -> Stages:
-        layout, matrices = self.layout, self.matrices if matrices is None else matrices
+    @cached_property
+    def ends(self) -> Ends | None:
+        layout, last = self.layout, self.layout.lookup[-2]
+        numbers = self.matrices[last[MATRIX]], self.vectors[last[VECTOR]]
+        return describe_ends(*numbers, layout.templates[-1].rows, layout.source.n)
+
+    @cached_property
+    def stages(self) -> Stages:
+        layout = self.layout
         return Stages(
             n=layout.source.n,
             lookup=layout.lookup,
-            matrices=matrices,
+            matrices=self.matrices,
             vectors=self.vectors,
             rows=layout.rows,
             spans=layout.spans,
@@ -253,3 +267,7 @@ class Discrete:
             column_group=layout.column_group,
             column_share=layout.column_share,
         )
+
+    @cached_property
+    def finite(self) -> bool:
+        return self.stages.finite()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-SWEEP, NEWTON, PREDICT, CORRECT = range(4)
+CERTIFY, SWEEP, NEWTON, PREDICT, CORRECT = range(5)
 """The values of `move`: the kind of step that comes next."""
 
 RUNNING, SOLVED, STALLED, APART, DIVERGED = range(5)
@@ -21,6 +21,7 @@ STATE = np.dtype(
         ("setbacks", np.int64),  # steps that made little progress; past `patience` the method has stalled
         ("patience", np.int64),
         ("switched", np.int64),  # the fewest rows that a Newton step has moved into or out of the active set
+        ("reviews", np.int64),  # how often the sizes behind the tolerance have been let fall
         ("sides", np.int64),  # the finite sides of intervals that the barrier holds
         ("tol", np.float64),
         ("feasibility", np.float64),
@@ -30,8 +31,13 @@ STATE = np.dtype(
         ("peak", np.float64),  # the largest squared norm of z since the rows were evaluated
         ("cost_size", np.float64),
         ("first_size", np.float64),
+        ("most_size", np.float64),  # a limit on the size that the tolerance is taken from
         ("cost", np.float64),
-        ("dual", np.float64),  # the Lagrangian at the iterate
+        ("bound", np.float64),
+        ("reach", np.float64),  # if positive, the sizes must first be guessed, the controls' times this
+        ("cap", np.float64),  # on the stiffness of a row, relative to its penalty
+        ("rounding", np.float64),  # in the terms of the cost
+        ("slope_left", np.float64),  # of the Lagrangian, relative to its terms
         ("dual_residual", np.float64),
         ("violation", np.float64),
         ("excess", np.float64),  # the worst violation over what is allowed
@@ -41,11 +47,14 @@ STATE = np.dtype(
         ("first_gap", np.float64),
         ("remaining", np.float64),  # the part of the first residuals that the barrier has yet to remove
         ("distance", np.bool_),  # whether to minimise the distance between the sets, and not the cost
+        ("relative", np.bool_),  # whether that distance takes each row in units of its size
         ("load", np.bool_),  # whether the rows must be evaluated afresh
         ("rescale", np.bool_),
         ("stale", np.bool_),  # whether all stages must be factorised afresh
         ("off_dynamics", np.bool_),
         ("keep_active", np.bool_),
+        ("curved", np.bool_),  # whether the problem suits Newton's method
+        ("barrier_level", np.float64),  # the level of the barrier steps that y comes from, or zero
     ],
     align=True,
 )

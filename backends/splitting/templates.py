@@ -74,6 +74,8 @@ class Templates:
         for phase in range(len(problem.phases)):
             self._add_bases(phase)
         self.n: int = self._state.numel()
+        self.statics = slice(first := problem.nx + lifted.totals.numel(), first + problem.nw)
+        """Where the lifted state has the static unknowns."""
         self.width = self.n + problem.nu + max(len(base.lowered.extras) for base in self._bases.values())
         running = [term for base in self._bases.values() for term in base.lowered.terms]
         instant = [term for local in lifted.sites.values() for term in local.terms]

@@ -181,3 +181,54 @@ def test_a_time_limit_is_no_false_success():
     solution = oc.models.load("bryson_denham").solve("splitting", steps=300_000, time_limit=1e-6)
     assert solution.status in ("feasible", "failed")
     assert "time limit" in solution.message and solution.lower_bound is None
+
+
+@pytest.mark.parametrize(
+    ("noise", "far", "unit"), [(1e-16, None, 1), (1e-16, None, 1e8), (0, 1e20, 1), (0, None, 1e-10)]
+)
+def test_rounding_in_the_data_far_bounds_and_odd_units_change_nothing(noise, far, unit):
+    m = oc.Model("cart", horizon=1.0)
+    s, v = m.state("s", initial=noise, final=1), m.state("v", initial=noise, final=noise)
+    u = m.control("u", bounds=(far and -far, far)) / unit
+    m.dynamics(s.dot == v, v.dot == u + noise)
+    m.minimize(oc.max_over_time(abs(u)))
+    solution = m.solve("splitting", steps=200, scheme="rk4")
+    assert solution.cost == pytest.approx(4, rel=1e-6) == solution.lower_bound
+
+
+@pytest.mark.parametrize("slope", [1e-6, 1e-9, 1e-12])
+def test_a_faint_slope_that_leads_far_away(slope):
+    m, s, _, u = cart(s={"initial": 1})
+    far = m.variable("far", bounds=(-1, None))
+    m.subject_to(slope * far <= 1)
+    m.minimize(oc.integral(u**2) + oc.integral(1e-3 * s**2) - slope * far)
+    solution = m.solve("splitting", steps=20, tol=1e-4)
+    assert solution["far"] * slope == pytest.approx(1, rel=1e-4)
+    assert solution.cost - 1e-4 <= solution.lower_bound <= 1e-3 - 1  # the cost of u = 0
+
+
+@pytest.mark.parametrize(("seconds", "status"), [(75.0, "infeasible"), (81.0, "optimal")])
+def test_a_soft_landing_on_the_edge_of_its_fuel(seconds, status):
+    """Thrust limits as cones in the logarithm z of the mass."""
+    m, burn = oc.Model("landing", horizon=seconds), 5.09e-4
+    r = m.state("r", initial=[1500, 500 * (status == "infeasible"), 2000], final=0)
+    v = m.state("v", initial=[-75, 0, 100], final=0)
+    z = m.state("z", initial=np.log(1905), bounds=(np.log(1505), None))
+    u, size = m.control("u", size=3), m.control("size")
+    m.dynamics(r.dot == v, v.dot == u - np.array([3.7114, 0, 0]), z.dot == -burn * size)
+    lightest = 1905 - burn * 13260 * m.t
+    d = z - oc.log(lightest)
+    m.subject_to(size * lightest <= 13260 * (1 - d), size * lightest >= 4972 * (1 - d + d**2 / 2))
+    m.subject_to(oc.norm(u) <= size, 0.07 * oc.norm(r[1:]) <= r[0])
+    m.maximize(z.final)
+    solution = m.solve("splitting", steps=250)
+    assert solution.status == status
+    assert solution.success or "the bounds of z" in solution.stats["conflicts"]
+
+
+def test_refinement_gives_up_on_an_impulse_and_says_so():
+    m, _, _, u = cart(s={"initial": 0, "final": 1}, v={"initial": 0, "final": 0})
+    m.minimize(oc.integral(abs(u)))
+    solution = m.solve("splitting")
+    assert solution.status == "optimal" and solution.cost == pytest.approx(2, rel=1e-3)
+    assert "give more `steps`" in solution.message

@@ -50,8 +50,11 @@ class ConeProgram:
         return str(found.status).removeprefix("Almost"), found.obj_val + gram[0, 0] + self.linear[0]
 
 
-def random_problem(seed, spread=0):
-    """The model, its options and the cone program. The model's units differ by up to 10**spread."""
+def random_problem(seed, spread=0, separable=False):
+    """The model, its options and the cone program. The model's units lie within 10**spread of 1.
+
+    In a `separable` one the states count only at the end, and each control has its own cost and bounds.
+    """
     rng = np.random.default_rng(seed)
     n, nu, steps = rng.integers(1, 5), rng.integers(1, 3), int(rng.integers(3, 20))
     scheme = rng.choice(["discrete", "euler", "implicit_euler"])
@@ -89,15 +92,26 @@ def random_problem(seed, spread=0):
     cost = total(weight * (u @ u)) + oc.norm(x.final, order)
     program.squares += [np.sqrt(h * weight) * row for row in us]
     program.linear += program.norm(xs[-1], order)
-    if rng.random() < 0.6:
+    if separable:
+        (fuel, price, tilt), level = rng.uniform(size=3) * rng.integers(2, size=3), rng.normal(size=nu) / 3
+        miss = rng.normal(size=(rng.integers(3), n))
+        cost += total(fuel * oc.norm(u - level, 1) + price * oc.maximum(u[0], level[0])) + tilt * x[0].final
+        cost += sum((row @ x.final - 1) ** 2 for row in miss)
+        program.squares += [miss @ xs[-1] - program.one]
+        program.linear += tilt * xs[-1][0]
+        for row in us:
+            away = row - program.constant(level)
+            program.linear += h * fuel * program.norm(away, 1)
+            program.linear += h * price * ((program.norm(away[:1], 1) + away[0]) / 2 + level[0] * program.one)
+    if rng.random() < 0.6 and not separable:
         rows, stages = mix(2)
         cost += total(rows @ rows)
         program.squares += [np.sqrt(h) * stage for stage in stages]
-    if rng.random() < 0.5:
+    if rng.random() < 0.5 and not separable:
         (rows, stages), order = mix(2), rng.choice(orders)
         cost += 0.5 * total(oc.norm(rows, order))
         program.linear += 0.5 * h * sum(program.norm(stage, order) for stage in stages)
-    if rng.random() < 0.3:
+    if rng.random() < 0.3 and not separable:
         level, order = program.new(1), rng.choice(orders)
         cost += oc.max_over_time(oc.norm(u, order))
         program.linear += level[0]
@@ -106,11 +120,11 @@ def random_problem(seed, spread=0):
     m.minimize(cost_unit * cost)
 
     if rng.random() < 0.8:
-        radius, order = rng.uniform(0.3, 3), rng.choice(orders)
+        radius, order = rng.uniform(0.3, 3), np.inf if separable else rng.choice(orders)
         m.subject_to(oc.norm(u, order) <= radius)
         for row in us:
             program.require(clarabel.NonnegativeConeT, radius * program.one - program.norm(row, order))
-    if rng.random() < 0.5:
+    if rng.random() < 0.5 and not separable:
         normal = rng.normal(size=n)
         top = normal @ start + rng.uniform(0, 1)
         m.subject_to(normal @ x <= top + 0.1 * m.t)
@@ -126,8 +140,8 @@ def random_problem(seed, spread=0):
     return m, options, program, cost_unit
 
 
-def agree(seed, spread=0):
-    m, options, program, unit = random_problem(seed, spread)
+def agree(seed, spread=0, separable=False):
+    m, options, program, unit = random_problem(seed, spread, separable)
     (status, cost), solution = program.solve(), m.solve("splitting", **options)
     assert solution.status == {"Solved": "optimal", "PrimalInfeasible": "infeasible"}[status], (
         solution.message
@@ -142,6 +156,17 @@ def agree(seed, spread=0):
     return status
 
 
-@pytest.mark.parametrize(("seeds", "spread"), [(range(100), 0), (range(100, 130), 2), (range(740, 765), 3)])
-def test_status_and_cost_agree_with_clarabel(seeds, spread):
-    assert {agree(seed, spread) for seed in seeds} == {"Solved", "PrimalInfeasible"}
+@pytest.mark.parametrize(
+    ("seeds", "spread", "separable"),
+    [
+        ([*range(100), 220, 378, 5438], 0, False),
+        (range(100, 130), 2, False),
+        (range(740, 765), 3, False),
+        ([*range(4000, 4012), 4078, 4195, 4198, 4207], 5, False),
+        (range(6019, 6024), 6, False),
+        (range(6198, 6203), 6, False),
+        (range(100, 150), 3, True),
+    ],
+)
+def test_status_and_cost_agree_with_clarabel(seeds, spread, separable):
+    assert {agree(seed, spread, separable) for seed in seeds} == {"Solved", "PrimalInfeasible"}

@@ -1,0 +1,48 @@
+"""Problems whose states count only at the end, and whose controls each have a box and a cost of their own.
+
+Bang-bang, minimum-fuel and terminal-cost problems are of this kind. The states are eliminated, and the work
+is a few dozen passes over the controls.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ocdsl.backend import Status
+
+from .elimination import Reduced
+from .endpoint_kernels import Separable, minimise
+from .ends import DESCRIPTION, Ends
+from .results import Result, Settings
+from .stages import Discrete
+
+_SECONDS = 1e-9  # of a pass, for each entry of the basis
+
+
+def solve_endpoint(discrete: Discrete, ends: Ends, settings: Settings) -> Result | None:
+    """None if the problem needs the general method, to solve it or to say why it has no solution."""
+    reduced = Reduced(discrete, ends, DESCRIPTION)
+    if not reduced.suitable:
+        return None
+    source, count = discrete.layout.source, len(ends.target)
+    problem = Separable(
+        reduced.basis, reduced.target, reduced.table, ends.cones, len(discrete.t) - 1, source.problem.nu
+    )
+    v, multipliers = np.zeros(reduced.basis.shape[1]), np.zeros(count)
+    passes = int(min(1000 + 200 * count, settings.monitor.remaining / (_SECONDS * len(v) * (count + 1))))
+    accuracy = settings.tol, settings.feasibility
+    cost, bound, steps = minimise(problem, reduced.constant, *accuracy, passes, v, multipliers)
+    settings.counts["newton_steps"] += steps
+    if math.isnan(cost):
+        return None
+    trajectory, miss = reduced.roll_out(v)
+    if not miss <= settings.feasibility / 10:
+        return None
+    message, stats = (
+        f"The constraints hold and the duality gap is {abs(cost - bound):.1e}.",
+        {"form": "endpoint"},
+    )
+    costate = reduced.costate(multipliers)
+    return Result(discrete, Status.optimal, message, trajectory, cost, bound, costate, stats=stats)
