@@ -13,6 +13,7 @@ import numpy as np
 from ..compiler.guess import Guess
 from ..compiler.problem import Array, Box, Problem
 from ..compiler.schemes import lagrange_basis
+from ..compiler.symbolic import column, symbols_used
 from ..compiler.trajectory import Arc, Trajectory
 from ..errors import ModelError, unknown
 from ..limits import MAX_STEPS
@@ -106,21 +107,7 @@ def simulate(
     planned = origin._path if open_loop and origin else origin.trajectory if origin else None
     inherited = origin.p if origin and origin.problem is problem else None
     p = parameter_values(problem, parameters, inherited)
-    w = planned.w.copy() if planned and len(planned.w) == problem.nw else Guess(problem).w
-    if duration is not None and "horizon" in problem.statics:
-        w[problem.statics["horizon"].slice] = positive("duration", duration)
-    if np.isnan(w).any():
-        name = problem.statics.labels[int(np.argmax(np.isnan(w)))]
-        raise ModelError(
-            f"The static unknown {name!r} has no value. Simulate a solution, or declare its guess=."
-        )
-    lower, upper = problem.initial.at(p)
-    start = np.where(lower == upper, lower, planned.arcs[0].x[0] if planned else np.nan)
-    start = _per_state(problem, initial, "initial", start)
-    if np.isnan(start).any():
-        raise ModelError(
-            f"The state {problem.states.labels[np.isnan(start).argmax()]!r} has no start. Give initial=."
-        )
+    w, start = _statics(problem, planned, duration, p), _start(problem, planned, initial, p)
     times = _times(problem, planned, open_loop, getattr(control, "dt", None), w, p, steps, duration)
     zero = np.zeros(problem.nx)
     deviations = (
@@ -145,6 +132,41 @@ def simulate(
         return deviations[0] * math.sqrt(h) * process.standard_normal(problem.nx)  # type: ignore[no-any-return]
 
     return _run(problem, law, disturbance, times, start, w, p)
+
+
+def _statics(problem: Problem, planned: Trajectory | None, duration: float | None, p: Array) -> Array:
+    """The plan's static unknowns, or their guesses. One that cannot move the plant, a slack say, rests."""
+    w = planned.w.copy() if planned and len(planned.w) == problem.nw else Guess(problem).w
+    if duration is not None and "horizon" in problem.statics:
+        w[problem.statics["horizon"].slice] = positive("duration", duration)
+    motion = [
+        e for phase in problem.phases for e in (phase.duration, phase.dynamics, phase.jump) if e is not None
+    ]
+    motion += [c.residual for phase in problem.phases for c in phase.path if c.algebraic]
+    idle = np.isnan(w) & ~symbols_used(column(motion), problem.w)
+    w = np.where(idle, np.clip(0.0, *problem.static_box.at(p)), w)
+    if np.isnan(w).any():
+        name = problem.statics.labels[int(np.argmax(np.isnan(w)))]
+        raise ModelError(
+            f"The static unknown {name!r} has no value. Simulate a solution, or declare its guess=."
+        )
+    return w
+
+
+def _start(problem: Problem, planned: Trajectory | None, initial: Any, p: Array) -> Array:
+    """A control whose rate is used is a state too. If nothing says where it starts, it starts at rest."""
+    lower, upper = problem.initial.at(p)
+    start = np.where(lower == upper, lower, planned.arcs[0].x[0] if planned else np.nan)
+    own = sum(each.variable.size for each in problem.model._of("state"))
+    start[own:] = np.where(np.isnan(start), np.clip(0.0, lower, upper), start)[own:]
+    if isinstance(initial, list | tuple | np.ndarray) and np.asarray(initial, dtype=object).shape == (own,):
+        initial = [*initial, *start[own:]]
+    start = _per_state(problem, initial, "initial", start)
+    if np.isnan(start).any():
+        raise ModelError(
+            f"The state {problem.states.labels[np.isnan(start).argmax()]!r} has no start. Give initial=."
+        )
+    return start
 
 
 def _per_state(problem: Problem, given: Any, what: str, default: Array) -> Array:

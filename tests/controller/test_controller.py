@@ -169,3 +169,15 @@ def test_steps_compile_nothing_and_keep_nothing():
 
     early, compiled = run(0, 150), compile_seconds()
     assert run(150, 200) - early < 50 and compile_seconds() == compiled
+
+
+def test_a_slack_and_a_rate_limit_need_no_start_in_a_simulation():
+    m = oc.Model("soft", stages=6)
+    x, u, slack = m.state("x", initial=0), m.control("u"), m.variable("slack", bounds=(0, None))
+    m.dynamics(x.next == x + u)
+    m.subject_to(x <= 1 + slack, abs(u.next - u) <= 0.5)
+    m.minimize(oc.sum_over_time((x - 2) ** 2) + 100 * slack)
+    run = oc.simulate(m, m.controller(), initial=[3], steps=15)
+    assert run["u"][:2] == pytest.approx([0, -0.5], abs=1e-5)
+    # Each measurement has already paid for its slack, so nothing draws the state below 2.
+    assert run["x"][-1] == pytest.approx(2, abs=1e-4) and run.violation == pytest.approx(2, abs=1e-6)
