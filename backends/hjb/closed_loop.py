@@ -79,7 +79,9 @@ class Path:
 
 def best_start(feedback: GridFeedback, first: Array, last: Array) -> tuple[Array, float]:
     """The state of least value between two corners, and that value. A rate limit leaves a start half free."""
-    lower, upper = np.clip(first, *feedback.domain), np.clip(last, *feedback.domain)
+    # A periodic state starts where the model says, even in another period.
+    kept = feedback.bellman.grid.periodic[: len(first)] & np.isfinite(last - first)
+    lower, upper = (np.where(kept, side, np.clip(side, *feedback.domain)) for side in (first, last))
     free = lower < upper
     count = max(5, int(1000 ** (1 / max(int(free.sum()), 2))))
     for _ in range(4 if free.any() else 1):

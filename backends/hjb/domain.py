@@ -95,7 +95,8 @@ def _prospects(
     )
     rest = np.clip(0, *controls)
     u = rest + (random.uniform(*controls, (_SAMPLES, problem.nu)) - rest) * random.random((_SAMPLES, 1)) ** 3
-    own = _costs(problem, p, pilot.trajectory.arcs[0].t[: len(pilot.x)], pilot.x, pilot.u)
+    times = pilot.trajectory.arcs[0].t[: len(pilot.x)]
+    own = _costs(problem, p, times, pilot.x, pilot.u)
     rate, final = (
         float(np.nanmin(np.concatenate([[0.0], *values])))
         for values in zip(own, _costs(problem, p, t, x, u), strict=True)
@@ -103,7 +104,9 @@ def _prospects(
     span, discount = pilot.trajectory.arcs[0].t[-1], problem.discount_rate(p)
     span = -np.expm1(-discount * span) / discount if discount else span
     slack = pilot.cost - rate * span - final
-    return slack, rate, bool(slack <= 4 * (pilot.cost - np.nanmin(own[0]) * span - own[1][-1]))
+    resting = _costs(problem, p, times, pilot.x, np.tile(rest, (len(times), 1)))[0]
+    least = np.nanmin(np.fmin(own[0], np.where(np.isfinite(resting), resting, np.nan)))
+    return slack, rate, bool(slack <= 4 * (pilot.cost - least * span - own[1][-1]))
 
 
 def _around(
@@ -165,7 +168,7 @@ def _trimmed(grid: Grid, path: Array, near: Array, prune: bool) -> tuple[Array, 
     """The grid's sides, drawn in towards the states `near`, and pushed out to hold a path."""
     # Nodes that can be spared go to a wider domain, in which the law is known.
     room, width = np.maximum(_ROOM, (np.array(grid.shape) - 100) / 200), np.ptp(near, axis=0)
-    margin = np.where(prune & (width > 1e-6 * np.abs(near).max(axis=0)), room * width, np.inf)
+    margin = np.where(prune & (width > 1e-4 * np.abs(near).max(axis=0)), room * width, np.inf)
     low, high = (
         np.maximum(grid.lower, near.min(axis=0) - margin),
         np.minimum(grid.upper, near.max(axis=0) + margin),

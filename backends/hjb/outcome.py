@@ -84,6 +84,7 @@ def judge(problem: Problem, request: Request[HjbOptions], attempt: Attempt, pilo
     bounded = np.array([lower <= bounds[0], upper >= bounds[1]])
     path = _follow(problem, request, attempt, start, bounded)
     pushed = np.array([(start <= lower) & (first < lower), (start >= upper) & (last > upper)])
+    pushed &= ~plan.grid.periodic[: problem.nx]
     verdict = Verdict(candidate, (_near_sides(plan, path.states) & ~bounded) | pushed)
     # An infinite value on a fine grid is the nearest that this method comes to proving infeasibility.
     hopeless = value == math.inf and min(plan.grid.shape) >= _FINE and not attempt.shortfall

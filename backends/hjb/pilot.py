@@ -29,7 +29,7 @@ from ..casadi.remeshing import radau_grid
 from ..casadi.runner import Runner, Work
 from .options import HjbOptions
 
-_STEPS, _MOST_STAGES, _MOST_ITERATIONS = 24, 400, 80
+_STEPS, _MOST_STAGES, _MOST_ITERATIONS = 24, 1000, 80
 _DECAYS = 8.0  # an infinite horizon is cut off after this many time constants of its discount
 
 
@@ -57,7 +57,7 @@ def fly_pilot(problem: Problem, request: Request[HjbOptions]) -> Pilot | None:
     """None if the model does not suit an NLP, or two short solves find nothing."""
     p = request.p
     span = _DECAYS / problem.discount_rate(p) if problem.infinite else 0.0
-    span = min(math.ceil(span), _MOST_STAGES) if problem.discrete else span
+    span = min(math.ceil(max(span, _DECAYS)), _MOST_STAGES) if span and problem.discrete else span
     smooth = problem.cached(("hjb pilot", span), lambda: _relaxed(problem, span))
     if (smooth.stages or 0) > _MOST_STAGES or structure(problem).dynamics_jumps or not problem.nu:
         return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from ocdsl.backend import Candidate, Request, Status
 from ocdsl.compiler.grid import MIN_NODES, Grid, stated_domain
-from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.problem import Array, Problem
 
 from .backward import solve_backward
 from .bellman import Bellman, Crew, Stopped
@@ -24,7 +24,8 @@ from .stationary import solve_stationary
 from .workspace import COMPARISON
 
 DEFAULT_TOL = 1e-4
-_TRIES = 3
+_TRIES, _FEW_CELLS = 3, 5
+_SOLVED = Status.optimal, Status.feasible
 _CLOSE = 0.05  # cells from a final equality at which another try is not worth its time
 _HASTY_WORK = 30_000  # nodes times steps of the grid that stands in when time has run out
 
@@ -61,8 +62,30 @@ def solve(problem: Problem, request: Request[HjbOptions]) -> Candidate:
                 tuning = replace(tuning, monotone=True)
             else:
                 break
-    best = min(reversed(verdicts), key=lambda verdict: verdict.rank).candidate
+        best = min(reversed(verdicts), key=lambda verdict: verdict.rank).candidate
+        if (closer := _zoomed(grid, best, open_sides)) and not request.monitor.stop:
+            attempt = _attempt(problem, request, closer, tuning, crew)
+            verdicts.append(verdict := judge(problem, request, attempt, extent.pilot))
+            best = verdict.candidate if _much_better(verdict.candidate, best) else best
     return replace(best, stats={**best.stats, "tries": len(verdicts)})
+
+
+def _zoomed(grid: Grid, found: Candidate, open_sides: Array) -> Grid | None:
+    """A smaller default domain, if the closed loop stays within too few cells for them to resolve it."""
+    if found.trajectory is None or found.status not in _SOLVED or not (found.cost and open_sides.any()):
+        return None
+    x, room = found.trajectory.arcs[0].x, _FEW_CELLS * grid.spacing
+    if np.any(np.ptp(x, axis=0) > room) or min(grid.shape) < 8 * _FEW_CELLS:
+        return None
+    near = x.min(axis=0) - room, x.max(axis=0) + room
+    lower, upper = np.where(open_sides, near, (grid.lower, grid.upper))
+    return replace(grid, lower=np.maximum(lower, grid.lower), upper=np.minimum(upper, grid.upper))
+
+
+def _much_better(new: Candidate, old: Candidate) -> bool:
+    if new.status not in _SOLVED or new.cost is None or old.cost is None:
+        return False
+    return new.cost < old.cost - 0.01 * abs(old.cost)
 
 
 def _attempt(

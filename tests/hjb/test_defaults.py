@@ -83,3 +83,28 @@ def two_wells(horizon, bounds):
     m.dynamics(x.dot == u)
     m.minimize(oc.integral(u**2 - oc.exp(-(x**2)) - 8 * oc.exp(-((x - 6) ** 2))))
     return m
+
+
+@pytest.mark.parametrize(("stages", "discount"), [(1200, 0.0), (math.inf, 10.0)])
+def test_very_long_and_very_short_sighted_regulators(stages, discount):
+    m = oc.Model("regulator", stages=stages, discount=discount)
+    x, u = m.state("x", initial=1), m.control("u", bounds=(-1, 1))
+    m.dynamics(x.next == x + u)
+    m.minimize(oc.sum_over_time(x**2 + u**2))
+    factor, value = math.exp(-discount), 0.0
+    for _ in range(50):
+        value = 1 + factor * value / (1 + factor * value)
+    assert m.solve("hjb").cost == pytest.approx(value, rel=1e-2)
+
+
+def test_a_periodic_state_may_start_in_another_period():
+    def cost(start):
+        m = oc.Model("dial", horizon=math.inf, discount=0.1)
+        angle, u = m.state("angle", initial=start), m.control("u", bounds=(-2, 2))
+        m.dynamics(angle.dot == u)
+        m.minimize(oc.integral(1 - oc.cos(angle) + u**2))
+        solution = m.solve("hjb", periodic=["angle"])
+        assert solution.status == "optimal" and solution["angle"][0] == start
+        return solution.cost
+
+    assert cost(2 + 2 * math.pi) == pytest.approx(cost(2.0))
