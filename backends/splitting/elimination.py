@@ -25,13 +25,17 @@ class Reduced:
 
     With all the rows of a `DESCRIPTION`, v is the controls, the free start and the ends' own variables. With
     those that are `SCALED` it is the controls alone. Either way the cost also has `constant`.
+    `zeros` has two vectors like v for a method to work in.
     """
 
     def __init__(self, discrete: Discrete, ends: Ends, rows: int) -> None:
         self._discrete, self._ends, self._stages = discrete, ends, discrete.stages
         count, size = len(ends.target), (len(discrete.t) - 1) * discrete.layout.source.problem.nu
         size += (len(discrete.free) + count) * (rows == DESCRIPTION)
-        equations, self.table = np.empty((count + ends.sloped, size)), np.empty((rows, size))
+        # One block, which the allocator then keeps for the next solve; several would go back to the system.
+        block = np.empty((2 + rows + count + ends.sloped, size))
+        block[:2] = 0
+        self.zeros, self.table, equations = block[:2], block[2 : 2 + rows], block[2 + rows :]
         self.basis, self.target = equations[:count], np.empty(count)
         self.constant: float = _eliminate(self._stages, ends, equations, self.target, self.table)
         self.suitable = abs(self.constant) < np.inf

@@ -30,7 +30,7 @@ def solve_endpoint(discrete: Discrete, ends: Ends, settings: Settings) -> Result
     problem = Separable(
         reduced.basis, reduced.target, reduced.table, ends.cones, len(discrete.t) - 1, source.problem.nu
     )
-    v, multipliers = np.zeros(reduced.basis.shape[1]), np.zeros(count)
+    v, multipliers = reduced.zeros[0], np.zeros(count)
     passes = int(min(1000 + 200 * count, settings.monitor.remaining / (_SECONDS * len(v) * (count + 1))))
     accuracy = settings.tol, settings.feasibility
     cost, bound, steps = minimise(problem, reduced.constant, *accuracy, passes, v, multipliers)

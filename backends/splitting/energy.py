@@ -26,8 +26,8 @@ class Energy:
     def __init__(self, discrete: Discrete, reduced: Reduced, settings: Settings) -> None:
         self.discrete, self.reduced, self.settings = discrete, reduced, settings
         self.sets = kernels.Sets(reduced.basis, reduced.target, reduced.table)
-        rank, size = reduced.basis.shape
-        self.mixing, self.x, self.v = np.empty((rank, rank)), np.zeros(size), np.zeros(size)
+        rank = len(reduced.target)
+        self.mixing, self.x, self.v = np.empty((rank, rank)), reduced.zeros[0], reduced.zeros[1]
         self._miss = np.array([np.nan] * rank)
 
     def solve(self) -> Result | None:

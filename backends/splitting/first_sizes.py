@@ -35,7 +35,7 @@ def _gather(stages: Stages, k: int, sizes: Array, hints: Array) -> None:
             driven += factor * sizes[j]
             if factor * sizes[i] > 0:
                 hints[_MOVES, j] = min(hints[_MOVES, j], sizes[i] / (steps * factor))
-        hints[_FORCED, i] = max(hints[_FORCED, i], min(steps, 1000) * driven)
+        hints[_FORCED, i] = max(hints[_FORCED, i], steps * driven)
     for j in range(width):
         if vectors[vector, n + j] != 0 and matrices[matrix, n + j, j] > 0:
             hints[_MATCHES, j] = min(
