@@ -37,11 +37,14 @@ MESHES: dict[str, dict[str, tuple[int, int]]] = {
         "robot arm": (50, 6),
         "shuttle reentry": (10, 6),
     },
-    "rockit": {"Goddard": (50, 2)},
+    "rockit": {"Goddard": (47, 0)},
 }
 """(intervals, degree). For rockit, degree 0 is multiple shooting."""
-INTERVALS = (1, 2, 4, 5, 8, 10, 16, 20, 32, 50, 80, 128, 200, 320, 500, 800, 1280)
-DEGREES = {"yapss": (3, 4, 6, 10, 16), "rockit": (2, 4, 0)}
+INTERVALS = {
+    "yapss": (1, 2, 4, 5, 8, 10, 16, 20, 32, 50, 80, 128, 200, 320, 500, 800, 1280),
+    "rockit": (*range(1, 13), *range(14, 64, 3), 70, 80, 100, 128, 160, 200, 320, 500),
+}
+DEGREES = {"yapss": (3, 4, 6, 10, 16), "rockit": (0, 1, 2, 3, 4, 5)}
 
 
 def nodes(classic: Classic, intervals: int) -> np.ndarray:
@@ -181,7 +184,7 @@ def tune(peer: str, classic: Classic, patience: float) -> tuple[tuple[int, int],
     """The quickest mesh that reaches the accuracy within `patience` seconds, and its time."""
     best = None
     for degree in DEGREES[peer]:
-        for intervals in INTERVALS:
+        for intervals in INTERVALS[peer]:
             start = time.process_time()
             try:
                 reached = error(classic, PEERS[peer](classic, intervals, degree)) <= ACCURACY

@@ -131,7 +131,9 @@ def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -
     count = len(degrees)
     dynamics, violation, overshoot, drifts = np.zeros((4, count))
     rough = np.asarray(facts.straddles[:, solved.rewrite.kept].any(axis=1))
-    left, right, mean, tail, variation = np.zeros((5, count, problem.nu))
+    left, right, mean, tail, variation, regret = np.zeros((6, count, problem.nu))
+    kinds = control_kinds(problem, phase)
+    stuck = facts.saturated[:, solved.rewrite.kept] & kinds.linear & ~kinds.finite
     sums, slips = np.zeros((2, count, nq))
     for degree in set(degrees.tolist()):
         panels = 2 ** max(0, round(math.log2(max(1, goal.samples) / (count * (2 * degree + 3)))))
@@ -143,7 +145,8 @@ def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -
         drift = np.abs(x[:, -2:-1] + gained[..., :nx] - x[:, samples.checked]) / scales.x
         drifts[k] = drift[:, -1].max(axis=1, initial=0)
         dynamics[k] = np.maximum(drift.max(axis=(1, 2), initial=0) / _INSIDE, drifts[k])
-        quadrature = tableau("radau", degree).matrix[-1, 1:] @ at_rows[rows[:, 1:], nx : nx + nq]
+        weights = tableau("radau", degree).matrix[-1, 1:]
+        quadrature = weights @ at_rows[rows[:, 1:], nx : nx + nq]
         sums[k], slips[k] = np.abs(h * quadrature), np.abs(gained[:, -1, nx:] - h * quadrature)
         higher = np.fmax.reduce((values[..., first_peak:] - peaks) / heights, axis=(1, 2), initial=0.0)
         missed = limits.violation(residuals(values, x, u))
@@ -153,16 +156,26 @@ def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -
         left[k], right[k], mean[k] = u[:, -2], u[:, -1], samples.integral[-1] @ u[:, :-2]
         before, last = np.abs(samples.tail @ arc.u[rows[:, 1:]]).transpose(1, 0, 2)
         tail[k], variation[k] = last * np.fmin(1.0, last / before) / 2, np.ptp(u, axis=1)
+        if stuck[k].any():
+            # By the minimum principle, a control on a bound should leave it where the slope points inward.
+            slope = facts.slope[rows[:, 1:]][..., solved.rewrite.kept] / weights[:, None]
+            inward = np.clip(lower[nx:] - u, -scales.u, 0) + np.clip(upper[nx:] - u, 0, scales.u)
+            regret[k] = samples.integral[-1] @ np.maximum(-(samples.controls @ slope) * inward, 0)[:, :-2]
     totals = np.maximum(sums.sum(axis=0), 1e-4 * solved.cost_size * (nq == 1))
     dynamics = np.maximum(dynamics, np.fmax.reduce(slips / totals, axis=1, initial=0.0))
     dynamics = np.nan_to_num(dynamics, nan=1.0, posinf=1.0)
     # A corner or a switch inside an interval leaves a part of the control's variation unresolved.
     inside = np.where(rough[:, None], np.maximum(tail, 0.5 * variation), tail)
     error = np.maximum(inside, _jumps(solved, phase, left, right))
-    rough |= (error > 0.1 * scales.u)[:, control_kinds(problem, phase).linear].any(axis=1)
+    if turning := angles(problem):
+        error[:, turning] *= _effect(solved, phase, scales, p, turning)
+    rough |= (error > 0.1 * scales.u)[:, kinds.linear].any(axis=1)
     rough |= switches_pieces(problem, phase, arc, solved.trajectory.w, p)
     control = _savings(solved, phase, facts, scales, lengths / lengths.sum(), error)
     share = goal.tol / np.sqrt(count)  # a few intervals hold most of the error
+    missed_arc = (stuck * regret).max(axis=1, initial=0.0) / solved.cost_size
+    rough |= missed_arc > np.maximum(share, control)
+    control = np.maximum(control, missed_arc)
     return Errors(
         dynamics / share, violation, overshoot, control / share, rough, left, right, mean, float(drifts.sum())
     )
@@ -215,6 +228,16 @@ def _jumps(solved: Solved, phase: int, left: Array, right: Array) -> Array:
     padded = np.zeros((len(jumps) + 2, jumps.shape[1]))
     padded[1:-1] = jumps
     return np.maximum(padded[:-1], padded[1:])
+
+
+def _effect(solved: Solved, phase: int, scales: Scales, p: Array, controls: list[int]) -> Array:
+    """From 1 down to 0 on intervals where a control hardly acts, like a thrust's angle in a coast."""
+    nx, arc = solved.problem.nx, solved.trajectory.arcs[phase]
+    function, (rows, columns) = linearised(solved.problem, phase)
+    slopes = np.abs(function(arc.t[1:, None], arc.x[1:], arc.u[1:], solved.trajectory.w, p)[1][:, rows < nx])
+    rows, columns = rows[rows < nx], columns[rows < nx]
+    effect = (slopes / scales.x[rows]) @ (columns[:, None] == nx + np.array(controls))
+    return np.fmin(1.0, 100 * np.maximum.reduceat(effect, arc.edge_rows[:-1]) / effect.max(axis=0))
 
 
 def _savings(

@@ -30,6 +30,7 @@ _DIVERGED, _STOPPED, _BAD_OPTION = 4, 5, -12
 _FEASIBLE, _FAR, _SADDLE = 1e-8, 1e-2, 1e-6
 _FADING, _LEAST_DAMPING, _LARGE = 0.6, 1e-3, 2000
 _CAUTIOUS_STEPS, _LENGTHENING = 30, 1.06
+_MOST_HALVINGS, _HARDEST_BRAKE = 3, 10.0
 
 
 def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
@@ -90,6 +91,7 @@ class Run:
         self._saddle, self._patience, self._last_close = False, settings.patience, 0
         self._cautious, self._violation = settings.cautious, np.inf
         self._stride, self._last = settings.stride, start
+        self._brake = 0.0
         self._reach: Array | None = None
         self.error: BaseException | None = None
         # With no multipliers yet the Hessian may be zero, and MUMPS fills a large singular matrix completely.
@@ -101,6 +103,7 @@ class Run:
     def hessian(self, multipliers: Array) -> Array:
         """The entries of `hessian_pattern`."""
         damping = self._damping * _FADING**self.iterations * multipliers[0]
+        damping = max(damping, self._brake * multipliers[0])
         if self._cautious and self.iterations <= _CAUTIOUS_STEPS and self._violation > _FAR:
             damping = max(damping, multipliers[0])
             multipliers = np.append(multipliers[0], multipliers[1:] * (multipliers[0] == 0))
@@ -122,13 +125,22 @@ class Run:
         if mode == 0 and violation < _FEASIBLE and self.values[0] == objective < self.lowest:
             self.best, self.lowest = self.y.copy(), objective
         if self._stride < np.inf:
-            self._last, self._reach = self.y.copy(), self._stride * (1 + np.abs(self.y))
-            self._stride *= _LENGTHENING
+            self._limit_next_step(mode == 0, *more)
         self.monitor.update()
         if mode == 0 and violation <= _FAR:
             self._last_close = iteration
         lost = iteration - self._last_close >= self._patience or (mode != 0 and iteration >= self._patience)
         return self.error is None and not lost and not self.monitor.stop
+
+    def _limit_next_step(self, regular: bool, slope: float, _: float, length: float, *more: Any) -> None:
+        """After a step that was cut far back, as in a flat valley, add curvature to shorten the next."""
+        self._last, self._reach = self.y.copy(), self._stride * (1 + np.abs(self.y))
+        self._stride *= _LENGTHENING
+        added, trials = more[0], more[3]
+        if regular and trials > _MOST_HALVINGS and length > 0:
+            self._brake = min(4 * max(self._brake + added, slope / length), _HARDEST_BRAKE)
+        else:
+            self._brake /= 2
 
     def result(self, code: int, point: Iterate) -> Result:
         if self.error is not None:

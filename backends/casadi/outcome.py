@@ -69,6 +69,10 @@ class ControlFacts:
     """The Lagrangian's second derivative; zero where the solver gave no multipliers."""
     straddles: Array
     """Whether a bound holds it at an end of the interval, but not throughout."""
+    saturated: Array
+    """Whether a bound holds it throughout."""
+    slope: Array
+    """The Lagrangian's derivative, with one row for each row of the trajectory instead."""
 
 
 @dataclass(frozen=True, eq=False)

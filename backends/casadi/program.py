@@ -161,6 +161,7 @@ class Program:
     def _plan_jacobian(self, unknowns_of: _Lookup) -> None:
         outputs = _joined([g.outputs[:, g.kernel.jacobian_entries[0]] for g in self.groups])
         inputs = _joined([g.inputs[:, g.kernel.jacobian_entries[1]] for g in self.groups])
+        self._slope_slots = outputs, inputs
         rows = _Lookup(self._adjoint, self.n_slots)(outputs)
         columns = unknowns_of(inputs[rows.target])
         rows, linear = rows.only(columns.target), unknowns_of(self.terms.source)
@@ -211,6 +212,13 @@ class Program:
         for batch in self._hessians:
             batch()
         return self._hessian.apply(self._curvatures, len(self.hessian_rows))
+
+    def slot_gradient(self, multipliers: Array) -> Array:
+        """The gradient of ``multipliers @ rows`` in the slots that the kernels differentiate."""
+        self.jacobian()
+        outputs, inputs = self._slope_slots
+        weights = self._adjoint.apply(multipliers, self.n_slots)
+        return np.bincount(inputs, weights[outputs] * self._slopes[:-1], self.n_slots)
 
     def input_gradients(self, multipliers: Array) -> dict[Group, Array]:
         """For each group, the gradient of its part of ``multipliers @ rows`` with respect to its inputs."""

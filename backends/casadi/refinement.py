@@ -20,8 +20,8 @@ from .runner import Runner, Solved
 
 DENSE = 4000
 STRIDE = 0.5
-_PATIENCE = 4
-MOST_ROUNDS = 25
+_PATIENCE, _CORNER = 4, 10
+MOST_ROUNDS, MOST_ITERATIONS = 25, 900
 MOST_OBJECTIONS = 5
 MOST_UNKNOWNS = 60_000
 _ORDERS = {"euler": 1, "implicit_euler": 1, "hermite_simpson": 3}
@@ -52,6 +52,7 @@ def refine(
     problem, monitor = runner.problem, runner.settings.monitor
     goal = Goal(solved.scales, runner.p, tol, runner.settings.feasibility_tol)
     change, move, objections = math.inf, True, 0
+    last_iteration = runner.work.iterations + MOST_ITERATIONS
     rounds = list[tuple[float, Solved]]()
     for _ in range(MOST_ROUNDS):
         scales = rescale(problem, solved.trajectory, solved.scales)
@@ -59,13 +60,14 @@ def refine(
         # A control that the cost does not determine never settles, so the cost has the last word on it.
         controls = change > 0.2 * tol * solved.cost_size
         errors = estimate_errors(solved, goal)
-        if _met(errors, controls):
+        late = len(rounds) > _PATIENCE
+        if _met(errors, controls, late):
             if not thorough:
                 return Refined(solved)
             errors = estimate_errors(
                 solved, replace(goal, samples=min(DENSE, 2_000_000 // (problem.nx + problem.nu)))
             )
-        if _met(errors, controls):
+        if _met(errors, controls, late):
             check = _objection(runner, solved, errors, math.inf if objections else 3 * tol)
             if check is None:
                 monitor.update(cost=solved.cost)
@@ -82,7 +84,7 @@ def refine(
         rounds.append(
             (max(max(e.dynamics.max() * goal.tol / tol, e.violation.max(), 1.0) for e in errors), solved)
         )
-        if _stalled([worst for worst, _ in rounds]):
+        if _stalled([worst for worst, _ in rounds]) or runner.work.iterations > last_iteration:
             break
         exploited = len(rounds) > 1 and rounds[-1][0] > rounds[-2][0] / 2
         grid = next_grid(solved, errors, goal.scales, controls, move, exploited)
@@ -130,10 +132,14 @@ def _ranges(solved: Solved, scales: Scales) -> Scales:
     )
 
 
-def _met(errors: list[Errors], controls: bool) -> bool:
-    """The states' errors are cautious estimates. Without `controls`, the cost has settled already."""
+def _met(errors: list[Errors], controls: bool, late: bool) -> bool:
+    """The states' errors are cautious estimates. Without `controls`, the cost has settled already.
+
+    A path always cuts a sharp corner a little, so `late` rounds may miss a constraint by more between nodes.
+    """
     worst = np.max([[e.dynamics.max(), e.violation.max(), e.savings] for e in errors], axis=0)
-    return bool((worst <= ((5, 1, 1) if controls else (30, 1, math.inf))).all())
+    missed = _CORNER if late else 1
+    return bool((worst <= ((5, missed, 1) if controls else (30, missed, math.inf))).all())
 
 
 def _objection(runner: Runner, solved: Solved, errors: list[Errors], cost_tol: float) -> Check | None:

@@ -24,8 +24,10 @@ HIGHEST, _SPLIT = 8, 6
 """The highest degree of an interval, and that of the pieces of one that would need more."""
 _NARROW, _NARROWEST = 2e-3, 1e-9
 _CURVED = 0.03
+_GUARDS = 0.25 * 2.0 ** np.arange(7)
 _STEEP, _DEEPEST, _GRADING = 200, 1e5, 3
-_OVERSHOOT, _GROSS, _LAYER = 100, 1e4, 1e6
+_OVERSHOOT, _GROSS = 100, 1e4
+_LAYER, _LAYER_CONTRAST = 1e6, 30
 _MARGIN = 4.0
 """Violations that are nearly too large are mended along with the others, to save a round."""
 _MOST_BREAKS = 400
@@ -209,11 +211,16 @@ def _next_phase(
             new_order = 0
         pieces = pieces if nodes[k + 1] - nodes[k] > pieces * _NARROWEST else 1
         starts = np.arange(pieces) / pieces
-        if pieces > 1 and errors.dynamics[k] > _LAYER and k in (0, len(nodes) - 2):  # a boundary layer
-            layer = 0.2 ** np.arange(1, 5)
+        if pieces > 1 and k in (0, len(nodes) - 2) and _is_layer(errors.dynamics, k):
+            layer = 0.5 * 0.27 ** np.arange(5)
             starts = np.append(0.0, layer if k == 0 else 1 - layer)
         for start in (nodes[k] + (nodes[k + 1] - nodes[k]) * starts).tolist():
             intervals[start] = new_degree, new_order
+    for at, room in _guards(nodes, rough & (violation > 1)):
+        starts = np.array([*sorted(intervals), 1.0])
+        k = int(np.searchsorted(starts, at)) - 1
+        if min(at - starts[k], starts[k + 1] - at) > room:
+            intervals[at] = intervals[float(starts[k])]
     for at in cuts:
         starts = np.array([*sorted(intervals), 1.0])
         k = int(np.clip(np.searchsorted(starts, at, "right") - 1, 0, len(starts) - 2))
@@ -228,6 +235,26 @@ def _next_phase(
     starts = np.array([*sorted(intervals), 1.0])
     degrees, orders = np.array([intervals[start] for start in starts[:-1].tolist()]).T
     return starts, degrees, orders, np.isin(starts, list(moving)) & move
+
+
+def _guards(nodes: Array, violated: Array) -> list[tuple[float, float]]:
+    """Nodes on both sides of each narrow, violated interval, each with the room that it needs.
+
+    The solver would otherwise move a path's corner into a wide neighbour, where it can cut more of it.
+    """
+    widths, found = np.diff(nodes), []
+    for k in np.flatnonzero(violated & (widths < _NARROW)):
+        for gap in (widths[k] * _GUARDS).tolist():
+            found += [
+                (at, gap / 4) for at in (float(nodes[k]) - gap, float(nodes[k + 1]) + gap) if 0 < at < 1
+            ]
+    return found
+
+
+def _is_layer(dynamics: Array, k: int) -> bool:
+    """Whether the error of the first or the last interval comes from a boundary layer."""
+    neighbour = dynamics[k - 1 if k else min(1, len(dynamics) - 1)]
+    return bool(dynamics[k] > min(_LAYER, _LAYER_CONTRAST * max(neighbour, 10.0)))
 
 
 def _improve(

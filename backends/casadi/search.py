@@ -14,13 +14,13 @@ import numpy as np
 from ocdsl.backend import Status
 from ocdsl.compiler.mesh import uniform_mesh
 from ocdsl.compiler.problem import Array, Problem, stack
-from ocdsl.compiler.scaling import Scales, estimate_scales, rescale
+from ocdsl.compiler.scaling import Scales, estimate_scales, isotropic, rescale
 from ocdsl.compiler.starting import defined, lopsided, other_guesses, rollout, steered, stretched
 from ocdsl.compiler.structure import is_polynomial, structure
 from ocdsl.compiler.trajectory import Trajectory
 from ocdsl.results.audit import audit
 
-from .angles import unwound, wound
+from .angles import angles, unwound, wound
 from .diagnosis import conflict, undefined, without_cost
 from .grid import Grid
 from .refinement import STRIDE, Refined, refine, subdivide
@@ -106,6 +106,7 @@ def _attempts(
     """
     problem, p = runner.problem, runner.p
     coarse = plan.first_grid(problem, 0, p)
+    turning = np.isin(np.arange(problem.nu), angles(problem))
     if near:
         grid = plan.grid(problem, plan.steps) if plan.steps else plan.first_grid(problem, 1, p)
         yield runner.run(grid, start, scales, near=True, max_iterations=200)
@@ -113,11 +114,15 @@ def _attempts(
     def attempt(
         grid: Grid, guess: Trajectory, sizes: Scales, most: int, slow: bool = False, **changes: Any
     ) -> Solved:
+        sizes = replace(sizes, u=np.where(turning, np.minimum(sizes.u, np.pi), sizes.u))
         guess = defined(problem, guess, sizes, p)
         if any(r.sound and not _doubtful(r.solved) for r in found):
             most = min(most, _SECOND_OPINION_ITERATIONS)
         stride = math.inf if _polyhedral(problem) else STRIDE
         return runner.run_fenced(grid, guess, sizes, slow=slow, max_iterations=most, stride=stride, **changes)
+
+    def sizes_of(guess: Trajectory) -> Scales:
+        return isotropic(problem, estimate_scales(problem, guess, p))
 
     layered = with_layers(problem, coarse, start, scales, p) if plan.refines else coarse
     yield (
@@ -130,19 +135,22 @@ def _attempts(
             if fine.key != coarse.key:  # a finer mesh may just have room
                 yield runner.run(fine, start, scales)
             return
+    scales = isotropic(problem, scales)
     tilted = lopsided(problem, start, scales, p, 0.3 if first.converged else 0.02)
     careful: dict[str, Any] = {"adaptive": True, "damping": 1.0}
     cautious: dict[str, Any] = {"adaptive": True, "cautious": True, "patience": 60}
     yield attempt(coarse, tilted, scales, 200, **cautious)
     yield attempt(coarse, tilted, scales, 200, **careful)
-    flown = rollout(problem, steered(problem, defined(problem, tilted, scales, p), scales, p), scales, p)
-    yield attempt(coarse, flown, estimate_scales(problem, flown, p), 200, **cautious)
+    aimed = steered(problem, defined(problem, tilted, scales, p), scales, p)
+    flown = rollout(problem, aimed, scales, p)
+    yield attempt(coarse, flown, sizes_of(flown), 200, **cautious)
     if problem.free_time:
         longer = stretched(problem, tilted, p, 4.0)
-        yield attempt(coarse, longer, estimate_scales(problem, longer, p), 150, slow=True, adaptive=True)
+        yield attempt(coarse, longer, sizes_of(longer), 150, slow=True, adaptive=True)
+    yield attempt(coarse, aimed, scales, 200, **cautious)
     others = other_guesses(problem, tilted, scales, p, plan.seed)
     rolled = next(others)
-    yield attempt(middle, rolled, estimate_scales(problem, rolled, p), 200, **careful)
+    yield attempt(middle, rolled, sizes_of(rolled), 200, **careful)
     yield attempt(middle, start, scales, 400)
     if (met := without_cost(runner, middle, tilted, scales)).success:
         yield attempt(middle, met.trajectory, rescale(problem, met.trajectory, scales), 300, **careful)
@@ -151,7 +159,7 @@ def _attempts(
     for count, other in enumerate(itertools.islice(others, _RANDOM_STARTS)):
         other = stretched(problem, other, p, (0.25, 16.0, 1.0)[count % 3])
         changes = (cautious, careful, cautious, {})[count % 4]
-        yield attempt(middle, other, estimate_scales(problem, other, p), 250, slow=count % 3 == 1, **changes)
+        yield attempt(middle, other, sizes_of(other), 250, slow=count % 3 == 1, **changes)
     yield runner.run(fine, start, scales, max_iterations=3000 if fine.key == middle.key else 500)
 
 

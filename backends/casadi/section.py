@@ -170,8 +170,10 @@ class Section:
         clock = self.fraction[k, None], self.width[k, None]
         inputs = self.x[k], self.x[k + 1], self.u[k], shared.w, *clock, shared.p[stage.parameters]
         group = builder.apply(stage.kernel, *inputs)
-        builder.add(rows[:, 0], group.outputs[:, :nx])
-        builder.add(shared.totals, group.outputs[:, nx:])
+        defects, gains, gaps = np.hsplit(group.outputs, [nx, nx + len(shared.totals)])
+        builder.add(rows[:, 0], defects)
+        builder.add(shared.totals, gains)
+        builder.add(builder.rows(gaps.shape, equality=False), gaps)
         self.defects.append(Defects(k, rows, np.zeros((1, 2)), group))
 
     def _add_collocation(self, builder: Builder) -> None:

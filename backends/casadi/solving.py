@@ -88,17 +88,21 @@ def _control_facts(
     nlp: Transcription, z: Array, p: Array, weights: Array | None, active: Array
 ) -> list[ControlFacts]:
     program, curvature, facts = nlp.program, np.zeros(len(z)), []
+    slopes = np.zeros(program.n_slots)
     if weights is not None:
         with nlp.lock:
             nlp.evaluate(z, p)
             diagonal = program.hessian_rows == program.hessian_columns
             curvature[program.hessian_rows[diagonal]] = np.nan_to_num(program.hessian(weights)[diagonal])
+            slopes = np.nan_to_num(program.slot_gradient(weights))
     for section in nlp.sections:
-        facts.append(ControlFacts(np.zeros(section.shapes.shape), np.zeros(section.shapes.shape, dtype=bool)))
+        straddles, saturated = np.zeros((2, *section.shapes.shape), dtype=bool)
+        facts.append(ControlFacts(np.zeros(section.shapes.shape), straddles, saturated, slopes[section.u]))
         for piece in section.pieces:
             place, held = np.ix_(piece.intervals, piece.controls), active[:, piece.unknowns]
             facts[-1].curvature[place] = np.abs(curvature[piece.unknowns]).sum(axis=2)
-            facts[-1].straddles[place] = ((held[..., 0] | held[..., -1]) & ~held.all(axis=3)).any(axis=0)
+            saturated[place] = held.all(axis=3).any(axis=0)
+            straddles[place] = ((held[..., 0] | held[..., -1]) & ~held.all(axis=3)).any(axis=0)
     return facts
 
 

@@ -5,12 +5,17 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from ocdsl.compiler.epigraph import StagedPhase
 from ocdsl.compiler.problem import Array, Problem, stack
 from ocdsl.compiler.schemes import defect, rates
 from ocdsl.compiler.symbolic import depends, rows_depending, symbols_used
 
 from .grid import path_rows
 from .kernel import Kernel
+
+_TRAPEZOID = (0, 1 / 2), (1, 1 / 2)
+_RK4 = (0, 1 / 6), (1 / 2, 1 / 3), (1 / 2, 1 / 3), (1, 1 / 6)
+"""For each point of a quadrature: how far into the interval it lies, and its weight."""
 
 
 class Stage:
@@ -49,17 +54,37 @@ class Stages:
         return ca.vertcat(ca.dot(self._weights, integrals[self._direct, :]), integrals[self.carried, :])
 
     def step(self, phase: int, scheme: str, quadrature: str | None) -> Stage:
-        """(x, x_next, u, w, fraction, width) -> (defect, objective's gain, carried integrals' gains)."""
+        """(x, x_next, u, w, fraction, width) -> (defect, objective's gain, carried integrals' gains, gaps).
+
+        Only a `StagedPhase` has gaps.
+        """
 
         def build() -> Stage:
             _, x, u, w, p = self.problem.stage_arguments
             end = ca.SX.sym("x_next", self.problem.nx)
             function = defect(self.problem, scheme, quadrature, phase)
             residual, gain = function.call([*self._clock(phase), x, end, u, w, p])
-            outputs = ca.vertcat(residual, self._gains(gain))
+            gaps = ca.SX(0, 1)
+            if isinstance(this := self.problem.phases[phase], StagedPhase):
+                gain, gaps = self._staged(phase, this, scheme, end)
+            outputs = ca.vertcat(residual, self._gains(gain), gaps)
             return Stage(self.problem, [x, end, u, w], [self._fraction, self._width], outputs)
 
         return self.problem.cached(("nlp step", phase, scheme, quadrature), build)
+
+    def _staged(self, phase: int, this: StagedPhase, scheme: str, end: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """The integrals' gains, and the gaps at the quadrature's later points."""
+        (t, h), (_, x, u, w, p) = self._clock(phase), self.problem.stage_arguments
+        rate, gap = rates(self.problem, phase), self.problem.stage_function(this.gaps)
+        points = _RK4 if scheme == "rk4" else _TRAPEZOID
+        gain, gaps, slope = ca.SX.zeros(self.problem.nq), [], ca.SX.zeros(x.shape)
+        for (fraction, weight), copy in zip(points, this.copies, strict=True):
+            state = end if points is _TRAPEZOID and fraction else x + fraction * h * slope
+            arguments = [t + fraction * h, state, ca.substitute(u, this.copies[0], copy), w, p]
+            slope, integrands = rate.call(arguments)
+            gain += weight * h * integrands
+            gaps += gap.call(arguments)
+        return gain, ca.vertcat(*gaps[1:])
 
     def slope(self, phase: int) -> Stage:
         """(x, u, w, fraction, width) -> the interval's length times the rates of what `step` gives."""

@@ -15,7 +15,7 @@ The states keep their places, and so do the static unknowns. New controls come b
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import casadi as ca
@@ -38,6 +38,20 @@ from .widening import ADDED, with_controls, with_statics
 _NORMS = frozenset({ca.OP_SQRT, ca.OP_HYPOT})
 _MOST_PIECES = 32
 _TIP = 1e-10
+_QUADRATURE_POINTS = {"heun": 2, "implicit_euler": 2, "rk4": 4}
+
+
+@dataclass(frozen=True, eq=False)
+class StagedPhase(Phase):
+    """For a scheme that reads the integrands at several points of an interval, where the states differ.
+
+    The new controls in the integrands have a copy for each point after the first. A transcription must
+    put that copy in their place there, both in the integrands and in `gaps`, which must be at most zero.
+    """
+
+    copies: tuple[ca.SX, ...] = ()
+    """A column of controls for each point; the first are those in the integrands."""
+    gaps: ca.SX = field(default_factory=ca.SX)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,15 +128,14 @@ class Rewrite:
 
 def epigraph(problem: Problem, p: Array, scheme: str = "radau", quadrature: str | None = None) -> Rewrite:
     """The rewrite that is exact for these parameters (their signs may matter) and this scheme."""
-    # These schemes read an integrand between the nodes, where a new control cannot follow the state.
-    at_nodes = quadrature == "left" or scheme not in ("heun", "implicit_euler", "rk4")
-    known: list[tuple[Monotony, Rewrite]] = problem.cached(("epigraphs", at_nodes), list)
+    points = 1 if quadrature == "left" else _QUADRATURE_POINTS.get(scheme, 1)
+    known: list[tuple[Monotony, Rewrite]] = problem.cached(("epigraphs", points), list)
     for monotony, rewrite in known:
         if monotony.holds(p):
             return rewrite
     with compiling():
         monotony = Monotony(problem, p.copy())
-        known[:] = [*known[-7:], (monotony, _Rewriter(problem, monotony, at_nodes).run())]
+        known[:] = [*known[-7:], (monotony, _Rewriter(problem, monotony, points).run())]
     return known[-1][1]
 
 
@@ -154,8 +167,8 @@ class _Lifted:
 
 
 class _Rewriter:
-    def __init__(self, problem: Problem, monotony: Monotony, at_nodes: bool) -> None:
-        self.problem, self.monotony, self.at_nodes = problem, monotony, at_nodes
+    def __init__(self, problem: Problem, monotony: Monotony, points: int) -> None:
+        self.problem, self.monotony, self.points = problem, monotony, points
         self.unknowns = [problem.x, problem.u, *problem.boundary_arguments[:-1]]
         self.controls: list[_Lifted] = []
         self.statics = [_Lifted(s, s, -np.inf) for s in ca.vertsplit(problem.s) if s.numel()]
@@ -268,8 +281,9 @@ class _Rewriter:
     def phase(self, phase: Phase, integrals: list[int]) -> tuple[Phase, slice]:
         problem, first, added = self.problem, len(self.controls), list[Constraint]()
         nodes = self.liftable(phase.integrands, integrals)
-        nodes = [node for node in nodes if self.at_nodes or not depends(node, problem.t, problem.x)]
         integrands = self.lift(phase.integrands, nodes, self.controls, added)
+        if self.points > 1 and any(depends(node, problem.t, problem.x) for node in nodes):
+            phase = StagedPhase(**vars(phase), copies=self.copies(first), gaps=stack(added)[0])
         peaks = [
             Constraint(phase.peaks[i] - problem.s[i], False, f"{ADDED}max_over_time({quote(phase.peaks[i])})")
             for i in range(problem.ns)
@@ -278,6 +292,15 @@ class _Rewriter:
         path = [part for constraint in (*phase.path, *peaks) for part in self.path(constraint, phase, added)]
         changes = {"dynamics": self.guard(phase.dynamics), "integrands": integrands, "peaks": ca.SX(0, 1)}
         return replace(phase, path=(*path, *added), **changes), slice(first, len(self.controls))
+
+    def copies(self, first: int) -> tuple[ca.SX, ...]:
+        """The new controls from `first` on, and a copy of them for each further point of the quadrature."""
+        own = self.controls[first:]
+        for point in range(2, self.points + 1):
+            self.controls += [
+                replace(a, symbol=ca.SX.sym(f"{a.symbol.name()} at point {point}")) for a in own
+            ]
+        return tuple(ca.vertsplit(ca.vertcat(*(a.symbol for a in self.controls[first:])), len(own)))
 
     def run(self) -> Rewrite:
         problem = self.problem

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
 from .problem import Array, Problem, stack
 from .rows import RowFunction
+from .symbolic import walk
 from .trajectory import Trajectory
 
 FAR = 1e6
@@ -88,6 +89,33 @@ def estimate_scales(problem: Problem, start: Trajectory, p: Array) -> Scales:
     # Too small a size does more harm than too large a one, and the dynamics may be asleep at the start.
     floor = np.minimum(0.1 * given[given > 0].min(initial=1.0), cap)
     return _split(problem, np.where(given > 0, sizes, np.maximum(sizes, floor)), 1e-4 * sizes)
+
+
+def isotropic(problem: Problem, scales: Scales) -> Scales:
+    """The same sizes, but one for all components of a vector in space, which may turn any way."""
+    sizes = np.concatenate([scales.x, scales.u, scales.w])
+    for vector in problem.cached("vectors", lambda: _vectors(problem)):
+        sizes[vector] = sizes[vector].max()
+    return replace(_split(problem, sizes, sizes), least=scales.least)
+
+
+def _vectors(problem: Problem) -> list[list[int]]:
+    """The states or controls whose squares are added up, and the variables that are just their rates."""
+    place = {a.element_hash(): i for i, a in enumerate(ca.vertcat(problem.x, problem.u).nonzeros())}
+    found = []
+    for phase in problem.phases:
+        squared: dict[int, list[int]] = {}
+        for node in walk(ca.vertcat(phase.dynamics, stack(phase.path)[0])):
+            operands = [node.dep(i).element_hash() for i in range(node.n_dep())]
+            if node.is_op(ca.OP_SQ) and operands[0] in place:
+                squared[node.element_hash()] = [place[operands[0]]]
+            elif node.is_op(ca.OP_ADD) and all(operand in squared for operand in operands):
+                squared[node.element_hash()] = squared[operands[0]] + squared[operands[1]]
+        rates = [place.get(rate.element_hash()) for rate in ca.densify(phase.dynamics).nonzeros()]
+        for vector in squared.values():
+            velocity = [rate for i in vector if i < problem.nx and (rate := rates[i]) is not None]
+            found += [vector, velocity] if len(velocity) == len(vector) else [vector]
+    return [vector for vector in found if len(vector) > 1]
 
 
 class _Probe:

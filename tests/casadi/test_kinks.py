@@ -108,3 +108,14 @@ def test_the_smooth_floor_is_the_papers():
     for x in (-3.4, 0.0, 0.01, 2.5, 7.97):
         papers = -30 + sum(math.exp(-math.exp(min(-5 * (x - q), 700))) for q in range(-29, 30))
         assert float(smooth_floor(ca.SX(x), 5.0)) == pytest.approx(papers, abs=1e-10)
+
+
+@pytest.mark.parametrize("backend", ["casadi", "pyomo"])
+@pytest.mark.parametrize("scheme", ["heun", "implicit_euler", "rk4"])
+def test_a_kink_in_the_state_is_lifted_at_each_point_of_the_quadrature(scheme, backend):
+    m = oc.Model("come to rest", horizon=2.0)
+    x, u = m.state("x", initial=1), m.control("u", bounds=(-1, 1))
+    m.dynamics(x.dot == u)
+    m.minimize(oc.integral(abs(x)))
+    sol = m.solve(backend, steps=10, scheme=scheme)
+    assert sol.status == "optimal" and sol.cost == pytest.approx(0.5, abs=1e-7)
