@@ -91,7 +91,7 @@ class Run:
         self._saddle, self._patience, self._last_close = False, settings.patience, 0
         self._cautious, self._violation = settings.cautious, np.inf
         self._stride, self._last = settings.stride, start
-        self._brake = 0.0
+        self._brake, self._diagonal = 0.0, np.zeros(len(start))
         self._reach: Array | None = None
         self.error: BaseException | None = None
         # With no multipliers yet the Hessian may be zero, and MUMPS fills a large singular matrix completely.
@@ -107,7 +107,8 @@ class Run:
         if self._cautious and self.iterations <= _CAUTIOUS_STEPS and self._violation > _FAR:
             damping = max(damping, multipliers[0])
             multipliers = np.append(multipliers[0], multipliers[1:] * (multipliers[0] == 0))
-        return np.concatenate([self.nlp.hessian(multipliers), np.full(len(self.y), damping)])
+        self._diagonal.fill(damping)
+        return np.concatenate([self.nlp.hessian(multipliers), self._diagonal])
 
     def moved(self) -> None:
         self.values = self.nlp.values(self.y)

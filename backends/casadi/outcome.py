@@ -72,7 +72,7 @@ class ControlFacts:
     saturated: Array
     """Whether a bound holds it throughout."""
     slope: Array
-    """The Lagrangian's derivative, with one row for each row of the trajectory instead."""
+    """The Lagrangian's derivative, with one row for each row of the trajectory; for saturated controls."""
 
 
 @dataclass(frozen=True, eq=False)

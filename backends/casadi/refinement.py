@@ -51,7 +51,7 @@ def refine(
     """Adapt the widths and the degrees of a Radau grid. If `thorough`, look closely before accepting it."""
     problem, monitor = runner.problem, runner.settings.monitor
     goal = Goal(solved.scales, runner.p, tol, runner.settings.feasibility_tol)
-    change, move, objections = math.inf, True, 0
+    change_before, change, move, objections = math.inf, math.inf, True, 0
     last_iteration = runner.work.iterations + MOST_ITERATIONS
     rounds = list[tuple[float, Solved]]()
     for _ in range(MOST_ROUNDS):
@@ -69,7 +69,9 @@ def refine(
             )
         if _met(errors, controls, late):
             check = _objection(runner, solved, errors, math.inf if objections else 3 * tol)
-            if check is None:
+            # At a singular end, or with a corner stuck between nodes, the estimates miss what the cost shows.
+            creeping = late and change > max(5 * tol * solved.cost_size, change_before / 5)
+            if check is None and not creeping:
                 monitor.update(cost=solved.cost)
                 return Refined(solved)
             objections += 1
@@ -78,7 +80,7 @@ def refine(
             largest = min(1.0, max(found.dynamics.max() for found in errors))
             goal = replace(goal, tol=max(1e-13, goal.tol * max(largest / 20, 1e-4)))
             errors = estimate_errors(solved, goal)
-            _mark(errors, solved, None if check.ok else check.time)
+            _mark(errors, solved, None if check is None or check.ok else check.time)
         if runner.stop:
             return Refined(solved, f"refinement was stopped by {monitor.why}")
         rounds.append(
@@ -106,7 +108,7 @@ def refine(
             result = _short(runner, rounds, f"on a finer mesh {finer.outcome.message}")
             return replace(result, broke_down=result.disputed or len(rounds) == 1)
         move &= bool(finer.grid.moving) == bool(grid.moving)  # once they have failed, the nodes stay
-        solved, change = finer, abs(finer.cost - solved.cost)
+        solved, change_before, change = finer, change, abs(finer.cost - solved.cost)
     return _short(runner, rounds or [(0.0, solved)], "finer meshes no longer help")
 
 

@@ -94,7 +94,8 @@ def _control_facts(
             nlp.evaluate(z, p)
             diagonal = program.hessian_rows == program.hessian_columns
             curvature[program.hessian_rows[diagonal]] = np.nan_to_num(program.hessian(weights)[diagonal])
-            slopes = np.nan_to_num(program.slot_gradient(weights))
+            if active.any():
+                slopes = np.nan_to_num(program.slot_gradient(weights))
     for section in nlp.sections:
         straddles, saturated = np.zeros((2, *section.shapes.shape), dtype=bool)
         facts.append(ControlFacts(np.zeros(section.shapes.shape), straddles, saturated, slopes[section.u]))

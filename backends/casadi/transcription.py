@@ -156,9 +156,8 @@ class Transcription:
 
         same = trajectory.scheme == grid.scheme and len(arc.t) == len(fractions)
         same = same and np.abs(arc.t - begin - length * fractions).max() <= 1e-12 * length
-        x, u = (arc.x, arc.u) if same else sample(fractions)
-        z[section.states] = x
         if grid.scheme != "radau":
+            z[section.states], u = (arc.x, arc.u) if same else sample(fractions)
             if not (same or grid.collocated):
                 u = sample((fractions[1:] + fractions[:-1]) / 2)[1]
             z[section.controls] = u[: len(section.controls)]
@@ -168,7 +167,8 @@ class Transcription:
         for degree in set(section.degrees.tolist()):
             k = np.flatnonzero(section.degrees == degree)[:, None]
             inner[section.edges[k] + np.arange(degree)] = nodes[k] + np.diff(nodes)[k] * _gauss(degree)
-        u = sample(inner)[1]
+        x, u = sample(np.append(inner, fractions))
+        z[section.states] = arc.x if same else x[len(inner) :]
         for piece in section.pieces:
             values = u[section.edges[piece.intervals, None] + np.arange(piece.degree)][:, :, piece.controls]
             z[piece.unknowns] = values.transpose(0, 2, 1) @ _fit(piece.degree, piece.shape)
