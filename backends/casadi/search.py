@@ -32,7 +32,7 @@ RADAU_TOL, FIXED_ORDER_TOL = 1e-6, 1e-4
 _QUICK, _QUICK_PATIENCE = 80, 35
 """The iterations of the first, boldest attempt."""
 _RANDOM_STARTS, _SECOND_OPINIONS, _SECOND_OPINION_ITERATIONS = 6, 2, 60
-_LONG_MESH = 300
+_LONG_MESH, _FALL = 300, 1e3
 
 
 @dataclass(frozen=True)
@@ -118,8 +118,8 @@ def _attempts(
         guess = defined(problem, guess, sizes, p)
         if any(r.sound and not _doubtful(r.solved) for r in found):
             most = min(most, _SECOND_OPINION_ITERATIONS)
-        stride = math.inf if _polyhedral(problem) else STRIDE
-        return runner.run_fenced(grid, guess, sizes, slow=slow, max_iterations=most, stride=stride, **changes)
+        changes.setdefault("stride", math.inf if _polyhedral(problem) else STRIDE)
+        return runner.run_fenced(grid, guess, sizes, slow=slow, max_iterations=most, **changes)
 
     def sizes_of(guess: Trajectory) -> Scales:
         return isotropic(problem, estimate_scales(problem, guess, p))
@@ -148,10 +148,13 @@ def _attempts(
         longer = stretched(problem, tilted, p, 4.0)
         yield attempt(coarse, longer, sizes_of(longer), 150, slow=True, adaptive=True)
     yield attempt(coarse, aimed, scales, 200, **cautious)
+    # Only a long step gets out of a flat place, such as the inside of a squarish obstacle.
+    careful["stride"] = math.inf
+    yield attempt(coarse, tilted, scales, 200, **careful)
     others = other_guesses(problem, tilted, scales, p, plan.seed)
     rolled = next(others)
     yield attempt(middle, rolled, sizes_of(rolled), 200, **careful)
-    yield attempt(middle, start, scales, 400)
+    yield attempt(middle, start, scales, 400, stride=math.inf)
     if (met := without_cost(runner, middle, tilted, scales)).success:
         yield attempt(middle, met.trajectory, rescale(problem, met.trajectory, scales), 300, **careful)
     elif met.outcome.status is Status.infeasible:
@@ -177,12 +180,10 @@ def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined
             if results[-1].sound:
                 # A problem that resists two starts tends to have several optima, and a symmetric start
                 # may end on a saddle, so look a bit further.
-                doubtful = _doubtful(solved) and count <= 1 and not near
-                further = (
-                    _SECOND_OPINIONS
-                    if count > near + 1 or doubtful
-                    else int(near and solved.outcome.saddle and count == 0)
-                )
+                if near:  # a trusted start is left only if it leads to a saddle
+                    further = _SECOND_OPINIONS if count > 2 else int(count == 0 and solved.outcome.saddle)
+                else:
+                    further = _SECOND_OPINIONS if count > 1 or _doubtful(solved) else 0
                 patience = min(patience, count + further)
         elif not solved.converged:
             failures.append(solved)
@@ -192,7 +193,14 @@ def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined
     usable = [r for r in results if r.solved.success and plan.reached(r.solved)]
     usable += [Refined(s, broke_down=True) for s in failures if s.success and plan.steps and plan.reached(s)]
     if usable:
-        return min(usable, key=lambda r: (not r.sound, r.broke_down, r.solved.cost))
+        best = min(usable, key=lambda r: (not r.sound, r.broke_down, r.solved.cost))
+        floor = best.solved.cost - _FALL * best.solved.outcome.spread
+        fallen = [failure.outcome.status for failure in failures if failure.cost < floor]
+        if not (fallen and _at_rest(best.solved)):
+            return best
+        if Status.unbounded not in fallen:
+            why = "The start is stationary, but other starts fell far below it; the cost may have no bound"
+            return replace(best, solved=best.solved.ended(Status.feasible, why))
     failures += [result.solved for result in results]
     # What is feasible only on a coarser mesh than the user's is no answer.
     failures = [
@@ -201,11 +209,20 @@ def search(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined
     return Refined(_explained(runner, failures, defined(problem, start, scales, p), scales))
 
 
-def _doubtful(solved: Solved) -> bool:
-    """Whether it may be a saddle: the solver says so, or a nonlinear model leaves a control unused."""
+def _idle_controls(solved: Solved) -> Array:
     used = np.abs(np.concatenate([arc.u for arc in solved.trajectory.arcs])).max(axis=0)
-    idle = bool((used < 1e-9 * solved.scales.u).any())
-    return solved.outcome.saddle or (idle and not structure(solved.problem).linear_dynamics)
+    return used < 1e-9 * solved.scales.u
+
+
+def _at_rest(solved: Solved) -> bool:
+    """Whether no control is used, as at a stationary start, which may well be the worst point."""
+    return bool(solved.problem.nu and _idle_controls(solved).all())
+
+
+def _doubtful(solved: Solved) -> bool:
+    """Whether it may be a saddle: the solver says so, or the start's symmetry has left controls unused."""
+    idle = _idle_controls(solved).any() and not structure(solved.problem).linear_dynamics
+    return solved.outcome.saddle or bool(idle) or _at_rest(solved)
 
 
 def _search_unwound(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> Refined:

@@ -117,3 +117,19 @@ def test_consumption_stays_where_its_logarithm_is_defined():
     m.maximize(oc.integral(oc.exp(-0.05 * m.t) * oc.log(c)))
     annuity = (1 - math.exp(-5)) / 0.05  # with interest equal to impatience, consumption is constant
     solved(m, -annuity * math.log(annuity))
+
+
+def test_a_stationary_start_is_not_taken_for_the_optimum():
+    m = oc.Model("far away", horizon=1.0)
+    x, u = m.state("x", initial=0), m.control("u", bounds=(-1, 1))
+    m.dynamics(x.dot == u)
+    m.maximize(x.final**2)
+    solved(m, 1.0)
+
+
+def test_beyond_a_conjugate_point_the_cost_is_unbounded():
+    m = oc.Model("Jacobi", horizon=5.0)
+    x, u = m.state("x", initial=0, final=0), m.control("u")
+    m.dynamics(x.dot == u)
+    m.minimize(oc.integral(u**2 - x**2))
+    assert m.solve("casadi").status == "unbounded"
