@@ -11,6 +11,8 @@ import numpy as np
 from ..backend import Status
 from ..compiler.guess import Guess
 from ..compiler.problem import Array, Layout, Problem
+from ..compiler.scaling import estimate_scales
+from ..compiler.starting import first_guess, rollout
 from ..results.solution import Solution
 from .monitor import Monitor
 from .plans import conclude, improves, run_part, started_from
@@ -89,7 +91,7 @@ def _gap(solution: Solution) -> float | None:
 
 
 def _random_guess(job: Job, typical: Solution | None, random: np.random.Generator, start: int) -> Guess:
-    """Controls that wander within their bounds; on every other start, states that wander too."""
+    """Controls that wander within their bounds; the states follow them, or in turn wander too."""
     problem, p = job.problem, job.request.p
     phase = problem.phases[0]
 
@@ -117,4 +119,14 @@ def _random_guess(job: Job, typical: Solution | None, random: np.random.Generato
         near = guessed[problem.statics[name].slice] * random.uniform(0.5, 2)
         unbounded = np.isinf(problem.static_box.at(p)[1][problem.statics[name].slice])
         entries[name] = np.where(unbounded & np.isfinite(near), near, values.ravel())
-    return Guess(problem, entries)
+    return Guess(problem, entries if start % 2 else entries | _rolled_out(Guess(problem, entries), p))
+
+
+def _rolled_out(guess: Guess, p: Array) -> dict[str, Array]:
+    """The states that the guessed controls give. From a straight line, most starts would end alike."""
+    problem = guess.problem
+    start = first_guess(problem, guess, p)
+    arcs = rollout(problem, start, estimate_scales(problem, start, p), p).arcs
+    t, x = np.concatenate([arc.t for arc in arcs]), np.concatenate([arc.x for arc in arcs])
+    even = np.column_stack([np.interp(np.linspace(t[0], t[-1], len(t)), t, column) for column in x.T])
+    return {block.name: even[:, block.slice] for block in problem.states}
