@@ -15,11 +15,12 @@ from ocdsl.results.referee import RELATIVE_VIOLATION, UNSTABLE_GROWTH, Check, re
 
 from .accuracy import Errors, Goal, estimate_errors
 from .grid import Grid
-from .remeshing import next_grid
+from .remeshing import next_grid, settled
 from .runner import Runner, Solved
 
 DENSE = 4000
 STRIDE = 0.5
+_TRAVEL = 1e-4, 1e-2
 _PATIENCE, _CORNER = 4, 10
 MOST_ROUNDS, MOST_ITERATIONS = 25, 900
 MOST_OBJECTIONS = 5
@@ -179,8 +180,13 @@ def _solve_finer(runner: Runner, coarse: Solved, grid: Grid, scales: Scales, pin
     for count, (grid, changes) in enumerate(tries):
         run = runner.run_fenced if count or coarse.fenced else runner.run
         attempts.append(run(grid, coarse.trajectory, scales, pinned=pinned, stride=STRIDE, **changes))
-        if attempts[-1].converged or runner.stop:
-            return attempts[-1]
+        last = attempts[-1]
+        gain = (coarse.cost - last.cost) / coarse.cost_size
+        if grid.moving and not (last.converged or runner.stop) and _TRAVEL[0] < gain < _TRAVEL[1]:
+            # A switch that has far to travel needs more iterations; a larger gain is the scheme's error.
+            last = runner.run(settled(last), last.trajectory, scales, pinned=pinned, stride=STRIDE, **changes)
+        if last.converged or runner.stop:
+            return last
     # In a flat valley the solver may run out of iterations at a point that is good enough to go on from.
     return min(attempts[1:], key=lambda solved: (not solved.success, solved.cost))
 

@@ -154,7 +154,8 @@ def _switches(
             beside = slice(max(a - 1, 0), b + 1)
             if not kinds.linear[j] and a < b and errors.control[beside].max() <= 1:
                 continue
-            if not kinds.linear[j] and widths[beside].max() > _CURVED:
+            swings = not kinds.linear[j] and kinds.limited[j] and widths[beside].max() > _CURVED
+            if swings and (a < b or abs(after - before) < 0.8 * span):
                 continue
             if b - a > widest or abs(after - before) < max(0.15 * span, 0.5 * np.abs(changes[run]).sum()):
                 continue

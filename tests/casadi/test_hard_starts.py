@@ -133,3 +133,17 @@ def test_beyond_a_conjugate_point_the_cost_is_unbounded():
     m.dynamics(x.dot == u)
     m.minimize(oc.integral(u**2 - x**2))
     assert m.solve("casadi").status == "unbounded"
+
+
+def test_a_control_that_enters_nonlinearly_may_jump_too():
+    m = oc.Model("oil shale pyrolysis", horizon=oc.free(9))
+    kerogen, bitumen = m.state("kerogen", initial=1), m.state("bitumen", initial=0)
+    heat = m.control("T", bounds=(698.15, 748.15))
+    constants = (8.86, 20.3), (24.25, 37.4), (23.67, 33.8), (18.75, 28.2), (20.7, 31.0)
+    k = [oc.exp(a - b / (1.9872e-3 * heat)) for a, b in constants]
+    m.dynamics(
+        kerogen.dot == -(k[0] + (k[2] + k[3] + k[4]) * bitumen) * kerogen,
+        bitumen.dot == k[0] * kerogen - k[1] * bitumen + k[2] * kerogen * bitumen,
+    )
+    m.maximize(bitumen.final)
+    solved(m, 0.35382, rel=2e-5)  # Luus
