@@ -20,6 +20,7 @@ from ocdsl.compiler.widening import ADDED
 from ocdsl.errors import ModelError
 from ocdsl.results.audit import audit
 
+from .corners import around_corners
 from .diagnosis import index_problems
 from .outcome import Duals, Settings
 from .refinement import Refined
@@ -106,7 +107,7 @@ def solve(
         if finite:
             refined, relaxed = solve_finite(runner, plan, start, near)
         else:
-            refined = search(runner, plan, start, near)
+            refined = search(runner, plan, start, near) if near else around_corners(runner, plan, start)
     candidate = _candidate(problem, runner, plan, refined, relaxed, smoothing)
     cold_steps = memory.cold_steps if isinstance(memory, Memory) else refined.solved.grid.mesh.steps
     warm_start = Memory(plan, refined.solved, cold_steps) if refined.solved.success else None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import casadi as ca
 import numpy as np
@@ -76,17 +76,27 @@ def sparse_solve(matrix: ca.SX, right: ca.SX) -> ca.SX:
     return ca.vertcat(*values)
 
 
-def replace(expression: ca.SX, nodes: list[ca.SX], replacements: list[ca.SX]) -> ca.SX:
-    """An expression with some of its scalar nodes exchanged; `casadi.substitute` takes only symbols."""
-    changed = {node.element_hash(): new for node, new in zip(nodes, replacements, strict=True)}
+def rewrite(expression: ca.SX, rule: Callable[[ca.SX, list[ca.SX]], ca.SX | None]) -> ca.SX:
+    """An expression rebuilt from its leaves up.
+
+    `rule` gets each scalar node with its new operands, and returns a replacement or None.
+    """
+    changed: dict[int, ca.SX] = {}
     for node in walk(expression):
-        operands = [node.dep(i) for i in range(node.n_dep())]
-        if node.element_hash() not in changed and any(o.element_hash() in changed for o in operands):
-            new = [changed.get(o.element_hash(), o) for o in operands]
+        old = [node.dep(i) for i in range(node.n_dep())]
+        new = [changed.get(operand.element_hash(), operand) for operand in old]
+        if (replacement := rule(node, new)) is not None:
+            changed[node.element_hash()] = replacement
+        elif any(a is not b for a, b in zip(old, new, strict=True)):
             changed[node.element_hash()] = (ca.SX.unary if len(new) == 1 else ca.SX.binary)(node.op(), *new)
     rows = ca.vertsplit(ca.densify(ca.vec(expression)))
-    result = ca.vertcat(ca.SX(0, 1), *(changed.get(row.element_hash(), row) for row in rows))
-    return ca.reshape(result, expression.shape)
+    return ca.reshape(column(changed.get(row.element_hash(), row) for row in rows), expression.shape)
+
+
+def replace(expression: ca.SX, nodes: list[ca.SX], replacements: list[ca.SX]) -> ca.SX:
+    """An expression with some of its scalar nodes exchanged; `casadi.substitute` takes only symbols."""
+    given = {node.element_hash(): new for node, new in zip(nodes, replacements, strict=True)}
+    return rewrite(expression, lambda node, _: given.get(node.element_hash()))
 
 
 def column(parts: Iterable[ca.SX]) -> ca.SX:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 import ocdsl as oc
 
@@ -147,3 +148,19 @@ def test_a_control_that_enters_nonlinearly_may_jump_too():
     )
     m.maximize(bitumen.final)
     solved(m, 0.35382, rel=2e-5)  # Luus
+
+
+def test_a_path_slides_around_the_corners_of_a_box():
+    """The rest-to-rest move in x alone costs 3. A cubic spline in y clears the box at a known price."""
+    m = oc.Model("box", horizon=4)
+    place = m.state("place", initial=[-2, 0.2], final=[2, 0])
+    speed, push = m.state("speed", initial=[0, 0], final=[0, 0]), m.control("push", size=2)
+    m.dynamics(place.dot == speed, speed.dot == push)
+    m.subject_to(oc.norm(place, np.inf) >= 0.7)
+    m.minimize(oc.integral(push @ push))
+    t = np.linspace(0, 4, 4001)
+    x = CubicSpline([0, 4], [-2, 2], bc_type="clamped")
+    y = CubicSpline([0, 1.5, 2.5, 4], [0.2, 0.7, 0.7, 0], bc_type="clamped")
+    assert np.maximum(abs(x(t)), abs(y(t))).min() >= 0.7
+    by_splines = np.trapezoid(x(t, 2) ** 2 + y(t, 2) ** 2, t)
+    assert 3 < m.solve("casadi", steps=50, scheme="rk4").cost < by_splines
