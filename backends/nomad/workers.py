@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import multiprocessing
+import os
 import pickle
-import signal
 from concurrent.futures import BrokenExecutor, wait
 from dataclasses import replace
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 import casadi as ca
 
 from ocdsl.running.monitor import Monitor
+from ocdsl.running.workers import follow_parent
 
 from .mads import BLOCK
 from .segment import Leg, Segment, Task
@@ -44,8 +45,8 @@ class Workers:
             import loky
 
             threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-            packed = (_pack(self.segments),)
-            self._pool = loky.ProcessPoolExecutor(count, initializer=_unpack, initargs=packed, env=threads)
+            setup = (os.getpid(), _pack(self.segments))
+            self._pool = loky.ProcessPoolExecutor(count, initializer=_set_up, initargs=setup, env=threads)
             self.used = count
 
     def join(self, index: int, tasks: list[Task], monitor: Monitor) -> list[Leg]:
@@ -76,8 +77,8 @@ def _pack(segments: list[Segment]) -> bytes:
         return pickle.dumps(bare)
 
 
-def _unpack(packed: bytes) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends us
+def _set_up(parent: int, packed: bytes) -> None:
+    follow_parent(parent)
     with ca.global_unpickle_context():
         _segments[:] = pickle.loads(packed)
 

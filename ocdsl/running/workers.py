@@ -64,7 +64,7 @@ def work(task: Task) -> bytes:
         return to_bytes(_model(task.model).solve(task.backend, **options))
 
 
-def _start_worker(parent: int) -> None:
+def follow_parent(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
@@ -93,7 +93,7 @@ def local_pool(workers: int) -> Iterator[Executor]:
             future.add_done_callback(unfinished.discard)
             return future  # type: ignore[no-any-return]
 
-    pool = Pool(workers, initializer=_start_worker, initargs=(os.getpid(),), env=environment)
+    pool = Pool(workers, initializer=follow_parent, initargs=(os.getpid(),), env=environment)
     try:
         yield pool
     finally:

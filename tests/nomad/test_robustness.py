@@ -2,9 +2,12 @@
 
 import os
 import signal
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 
 import ocdsl as oc
@@ -106,6 +109,36 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch, capfd):
 def test_a_time_limit_returns_a_path_on_the_mesh_asked_for(method):
     sol = staircase().solve("nomad", method=method, steps=200, budget=10**6, time_limit=1e-3)
     assert sol.status == "feasible" and "time limit" in sol.message and len(sol.t) == 201
+
+
+def test_workers_end_when_their_parent_is_killed():
+    script = """
+import time
+import ocdsl as oc
+from ocdsl.backends.nomad.workers import Workers
+
+join = Workers.join
+
+def hang_once_started(self, index, tasks, monitor):
+    legs = join(self, index, tasks, monitor)
+    if self.used > 1 and len(tasks) > 1:
+        print("started", flush=True)
+        time.sleep(300)
+    return legs
+
+Workers.join = hang_once_started
+oc.models.load("harbour").solve("nomad", workers=2)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert process.stdout.readline() == "started\n"
+            children = psutil.Process(process.pid).children(recursive=True)
+        finally:
+            process.kill()
+    left = [child for child in psutil.wait_procs(children, 5)[1] if child.status() != psutil.STATUS_ZOMBIE]
+    for child in left:
+        child.kill()
+    assert len(children) >= 2 and not left
 
 
 def test_memory_is_bounded(monkeypatch):

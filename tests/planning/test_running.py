@@ -60,11 +60,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(Monitor, "update", interrupt)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        solution = model().solve("planning:sop", budget=10**6)
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    solution = model().solve("planning:sop", budget=10**6)
     assert solution.success
     assert 500 < solution.stats["nodes"] < 1000
     assert "Ctrl-C" in solution.message

@@ -78,12 +78,8 @@ def test_ctrl_c_returns_the_best_so_far(backend, steering, monkeypatch):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach only the main thread")
     monkeypatch.setattr(kind, "solve", interrupted)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        sol = steering.solve(backend, steps=10, scheme="heun")
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, before)
+    sol = steering.solve(backend, steps=10, scheme="heun")
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert sol.stats["interrupted"] and sol.status != "infeasible"
 
 

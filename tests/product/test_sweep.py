@@ -74,9 +74,7 @@ def test_ctrl_c_leaves_no_process_and_no_partial_file(outside, tmp_path):
         "1",
     ]
     command += ["--backend", "unruly", "--out", "results", *(f"--option={option}" for option in options)]
-    process = subprocess.Popen(
-        command, cwd=tmp_path, preexec_fn=lambda: signal.signal(2, signal.default_int_handler)
-    )
+    process = subprocess.Popen(command, cwd=tmp_path)
     try:
         deadline = time.monotonic() + 120
         while not (marker.exists() and (tmp_path / "results/case-000000.ocdsl").exists()):
