@@ -5,6 +5,8 @@ from __future__ import annotations
 import contextlib
 import io
 import math
+import multiprocessing
+from concurrent.futures import BrokenExecutor, wait
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -14,6 +16,7 @@ from ocdsl.backend import Status
 from ocdsl.compiler.clock import compiling
 from ocdsl.compiler.problem import Array
 from ocdsl.errors import ModelError
+from ocdsl.running.monitor import Monitor
 
 from .nlp import Iterate, Result, Scaled
 from .outcome import Settings
@@ -66,10 +69,8 @@ def _solver(name: str, nlp: dict[str, ca.SX], options: dict[str, Any]) -> ca.Fun
         raise ModelError(f"{name} could not be set up: {str(error).strip().splitlines()[-1]}") from None
 
 
-def _call(solver: ca.Function, settings: Settings, **arguments: Any) -> dict[str, Array] | None:
-    silence = (
-        contextlib.nullcontext() if settings.solver_options else contextlib.redirect_stdout(io.StringIO())
-    )
+def _call(solver: ca.Function, aloud: bool, **arguments: Any) -> dict[str, Array] | None:
+    silence = contextlib.nullcontext() if aloud else contextlib.redirect_stdout(io.StringIO())
     try:
         with silence:
             return {name: np.array(value).ravel() for name, value in solver.call(arguments).items()}
@@ -77,6 +78,39 @@ def _call(solver: ca.Function, settings: Settings, **arguments: Any) -> dict[str
         if "option" in str(error).lower():
             raise ModelError(f"Check solver_options: {str(error).strip().splitlines()[-1]}") from None
         return None
+
+
+_Searched = tuple[dict[str, Array] | None, str]
+
+
+def _search(model: ca.Function, options: dict[str, Any], aloud: bool, point: dict[str, Any]) -> _Searched:
+    """Bonmin's answer and its word for how it ended."""
+    y, data = model.sx_in()
+    cost, rows = model(y, data)
+    solver = _solver("bonmin", {"x": y, "p": data, "f": cost, "g": rows}, options)
+    found = _call(solver, aloud, **point)
+    return found, "ERROR" if found is None else solver.stats()["return_status"]
+
+
+def _search_apart(monitor: Monitor, *arguments: Any) -> _Searched:
+    """`_search`, in a process of its own.
+
+    Bonmin takes over Ctrl-C. After one it never searches again in that process, and at a second it exits.
+    """
+    if multiprocessing.current_process().daemon:  # a cluster's worker may have no children
+        return _search(*arguments)
+    from ocdsl.running.workers import local_pool
+
+    with local_pool(1) as pool:
+        future = pool.submit(_search, *arguments)
+        while not monitor.stop and wait([future], timeout=0.05).not_done:
+            monitor.update()
+        try:
+            return future.result(timeout=2)  # time for its best so far, if it was told to stop too
+        except TimeoutError:
+            return None, monitor.why
+        except BrokenExecutor:
+            return None, "its process died"
 
 
 def solve_with_bonmin(nlp: Transcription, scaled: Scaled, start: Iterate, settings: Settings) -> Result:
@@ -92,20 +126,18 @@ def solve_with_bonmin(nlp: Transcription, scaled: Scaled, start: Iterate, settin
     with compiling():
         y, data, slots = _symbols(nlp, scaled)
         rows = ca.densify(_matrix(program.terms, program.n_rows, program.n_slots) @ slots) * scaled.factor
-        form = {"x": y, "p": data, "f": rows[0], "g": rows[scaled.rows[1:].tolist(), :]}
-        discrete = integer[scaled.columns].tolist()
-        solver = _solver(
-            "bonmin", form, {"discrete": discrete, "bonmin": options | dict(settings.solver_options)}
-        )
-    bounds = {"lbx": scaled.lower, "ubx": scaled.upper, "lbg": scaled.row_lower, "ubg": scaled.row_upper}
-    found = _call(solver, settings, x0=start.y, p=_data(nlp, scaled), **bounds)
-    ending = "ERROR" if found is None else solver.stats()["return_status"]
+        model = ca.Function("model", [y, data], [rows[0], rows[scaled.rows[1:].tolist(), :]])
+    discrete = integer[scaled.columns].tolist()
+    options = {"discrete": discrete, "bonmin": options | dict(settings.solver_options)}
+    given = {"lbx": scaled.lower, "ubx": scaled.upper, "lbg": scaled.row_lower, "ubg": scaled.row_upper}
+    given |= {"x0": start.y, "p": _data(nlp, scaled)}
+    found, ending = _search_apart(settings.monitor, model, options, bool(settings.solver_options), given)
     if found is None or not found["f"][0] < 1e40 or ending not in ("SUCCESS", "LIMIT_EXCEEDED"):
         if ending == "INFEASIBLE":
             return Result(Status.infeasible, "Bonmin found no choice that meets the constraints", start, 0)
         return Result(Status.failed, f"Bonmin stopped with no solution ({ending})", start, 0)
     point = Iterate(np.where(discrete, np.round(found["x"]), found["x"]))
-    if ending == "SUCCESS":
+    if ending == "SUCCESS" and not settings.monitor.interrupted:
         return Result(Status.optimal, "Bonmin finished its search", point, 1)
     return Result(Status.feasible, "Bonmin stopped at a limit", point, 1)
 
@@ -207,7 +239,7 @@ def solve_with_fatrop(nlp: Transcription, scaled: Scaled, start: Iterate, settin
     lower[staged.home], upper[staged.home] = scaled.lower, scaled.upper
     bounds = {"lbx": lower, "ubx": upper, "lbg": np.where(staged.equality, 0.0, -np.inf), "ubg": 0.0}
     y = np.append(start.y, 0.0)[staged.origins]
-    found = _call(staged.solver, settings, x0=y, p=_data(nlp, scaled), **bounds)
+    found = _call(staged.solver, bool(settings.solver_options), x0=y, p=_data(nlp, scaled), **bounds)
     stats = staged.solver.stats() if found else {}
     iterations = int(stats.get("fatrop", {}).get("iterations_count", stats.get("iter_count", 0)))
     if found is None or not stats["success"]:

@@ -1,11 +1,14 @@
 """Controls from finite sets: sum-up rounding, and Bonmin."""
 
 import itertools
+import signal
 
 import numpy as np
+import psutil
 import pytest
 
 import ocdsl as oc
+from ocdsl.backends.casadi import plugins
 
 
 def test_fishing_is_binary_and_near_its_relaxation():
@@ -52,6 +55,24 @@ def test_bonmin_matches_enumeration(values):
     sol = m.solve("casadi", solver="bonmin")
     assert sol.status == "optimal" and set(sol["u"]) <= set(values)
     assert sol.cost == pytest.approx(min(map(cost, itertools.product(values, repeat=6))), abs=1e-7)
+
+
+@pytest.mark.skipif(not psutil.POSIX, reason="sends SIGINT")
+def test_bonmin_still_searches_after_ctrl_c(monkeypatch):
+    m, wait, calls = oc.models.load("fishing"), plugins.wait, itertools.count(1)
+
+    def interrupt(futures, timeout):
+        if next(calls) == 40:  # two seconds in; a terminal signals the children too
+            for child in psutil.Process().children():
+                if "popen_loky" in " ".join(child.cmdline()):
+                    child.send_signal(signal.SIGINT)
+            signal.raise_signal(signal.SIGINT)
+        return wait(futures, timeout)
+
+    monkeypatch.setattr(plugins, "wait", interrupt)
+    sol = m.solve("casadi", solver="bonmin", steps=60, time_limit=60)
+    assert sol.status == "feasible" and sol.stats["interrupted"] and set(sol["w"]) == {0.0, 1.0}
+    assert m.solve("casadi", solver="bonmin", steps=6).message.startswith("Bonmin finished")
 
 
 def test_rounding_that_cannot_meet_the_end_says_so():
