@@ -2,16 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test bench
+.PHONY: demo lint test bench
 
 demo: $(VENV)/.installed
 	$(BIN)/ocdsl compare double_integrator
 	$(BIN)/ocdsl compare steering --html comparison.html
 	@echo "Open comparison.html for the plots."
 
-test: $(VENV)/.installed-test
+lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/mypy
+	@# The import contracts are checked on the package as it is installed, with the backends inside it.
+	@rm -rf build/imports && mkdir -p build/imports && cp -r ocdsl build/imports && cp -r backends models build/imports/ocdsl
+	cd build/imports && $(abspath $(BIN))/lint-imports --no-cache --config $(abspath pyproject.toml)
+
+test: lint
 	@command -v chromium >/dev/null || echo "There is no chromium on the PATH, so the browser test is skipped."
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
 

@@ -54,5 +54,5 @@ class _ProcessorClock:
 @contextlib.contextmanager
 def processor_time() -> Iterator[None]:
     """Make time limits and histories count processor time."""
-    with mock.patch("ocdsl.running.monitor.time", SimpleNamespace(perf_counter=_ProcessorClock())):
+    with mock.patch("ocdsl.monitor.time", SimpleNamespace(perf_counter=_ProcessorClock())):
         yield

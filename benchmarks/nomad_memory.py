@@ -9,7 +9,7 @@ import psutil
 from common import table
 
 import ocdsl as oc
-from ocdsl.running.monitor import Monitor
+from ocdsl.monitor import Monitor
 
 BUDGET = 3000
 

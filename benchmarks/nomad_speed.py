@@ -15,17 +15,17 @@ from common import table
 from nomad_common import CASES, Case, processor_time
 
 import ocdsl as oc
-from ocdsl.backends.casadi.grid import Grid
-from ocdsl.backends.casadi.runner import Work
 from ocdsl.backends.nomad import segment
 from ocdsl.backends.nomad.blackbox import Blackbox
 from ocdsl.backends.nomad.knots import place_knots
 from ocdsl.backends.nomad.mads import Region, minimise
 from ocdsl.backends.nomad.reach import explore
 from ocdsl.backends.nomad.rollout import Rollout
-from ocdsl.compiler.mesh import uniform_mesh
-from ocdsl.compiler.scaling import Scales
-from ocdsl.running.monitor import Monitor
+from ocdsl.monitor import Monitor
+from ocdsl.nlp.runner import Work
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.mesh import uniform_mesh
+from ocdsl.numerics.initialization.scaling import Scales
 
 LIMIT = 25.0
 HALF_TIME_KNOT = ("two_targets", "lotka_volterra")

@@ -19,8 +19,8 @@ from common import best_time, peak_megabytes, table
 from scipy import optimize
 
 import ocdsl as oc
-from ocdsl.compiler import schemes
-from ocdsl.compiler.native import Native
+from ocdsl.numerics.discretization import schemes
+from ocdsl.numerics.native.codegen import Native
 
 MODEL = oc.models.load("steering")
 ERROR = 1e-6

@@ -8,7 +8,7 @@ from typing import Any
 
 from ocdsl import Model
 from ocdsl.errors import unknown
-from ocdsl.running.model_files import build_with
+from ocdsl.model_files import build_with
 
 __all__ = ["load", "names"]
 

@@ -48,17 +48,17 @@ from .language.functions import (
     vector,
     where,
 )
-from .language.model import Model
+from .model import Model
 
 if TYPE_CHECKING:
     from .backend import Status
-    from .language.from_sympy import from_sympy
-    from .language.tables import table
+    from .language.data.tables import table
     from .results.solution import Solution
     from .results.storage import load
     from .running.compare import compare
-    from .running.simulate import simulate
+    from .running.control.simulate import simulate
     from .running.sweep import sweep
+    from .symbolic.from_sympy import from_sympy
 
 __version__ = "0.1.0"
 
@@ -66,11 +66,11 @@ _ON_FIRST_USE = {
     "Solution": ".results.solution",
     "Status": ".backend",
     "compare": ".running.compare",
-    "from_sympy": ".language.from_sympy",
+    "from_sympy": ".symbolic.from_sympy",
     "load": ".results.storage",
-    "simulate": ".running.simulate",
+    "simulate": ".running.control.simulate",
     "sweep": ".running.sweep",
-    "table": ".language.tables",
+    "table": ".language.data.tables",
 }
 
 # `abs` and `sum` are public too, but a star import must not replace Python's own.

@@ -8,12 +8,14 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, ClassVar, Generic, TypeVar
 
-from .compiler.guess import Guess
-from .compiler.mesh import uniform_mesh
-from .compiler.problem import Array, Problem
-from .compiler.schemes import STEP_SCHEMES, step
-from .compiler.trajectory import Trajectory
-from .running.monitor import Monitor
+from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.discretization.mesh import uniform_mesh
+from ocdsl.numerics.discretization.schemes import STEP_SCHEMES, step
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.guess import Guess
+
+from .arrays import Array
+from .monitor import Monitor
 
 __all__ = [
     "Backend",

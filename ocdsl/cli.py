@@ -17,10 +17,10 @@ import numpy as np
 import typer
 
 import ocdsl as oc
+from ocdsl.results.files import csv_text, write_text
+from ocdsl.results.storage import plain
 
-from .results.files import csv_text, write_text
-from .results.storage import plain
-from .running.model_files import open_model
+from .model_files import open_model
 
 app = typer.Typer(
     help="Solve optimal control models, and compare methods on them.",
@@ -134,7 +134,7 @@ def sweep(
     scheduler: Scheduler = None,
 ) -> None:
     """Solve a model for many values of its parameters."""
-    from .running.sweep import cases_of
+    from ocdsl.running.sweep import cases_of
 
     if not over:
         raise oc.Error("Say what to sweep: --over NAME=1,2,5 or --over NAME=FIRST:LAST:COUNT.")
@@ -247,7 +247,7 @@ def _executor(scheduler: str | None) -> Iterator[Any]:
 
 def _draw(result: Any, path: Path) -> None:
     os.environ["MPLBACKEND"] = "agg"
-    from .results.plots import save_figure
+    from ocdsl.results.reporting.plots import save_figure
 
     save_figure(result.plot(), path)
 

@@ -36,7 +36,7 @@ def outside(tmp_path_factory, monkeypatch):
     """Put the package in fixtures/outside_backend on the path, laid out as pip would install it."""
     import tomllib
 
-    from ocdsl.running import registry
+    from ocdsl import registry
 
     source, site = FIXTURES / "outside_backend", tmp_path_factory.mktemp("site")
     project = tomllib.loads((source / "pyproject.toml").read_text())["project"]

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 from ocdsl.backend import Backend, Candidate, Fit, Request
+from ocdsl.compiler.analysis.structure import structure
 from ocdsl.compiler.problem import Problem
-from ocdsl.compiler.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
-from ocdsl.compiler.structure import structure
 from ocdsl.errors import ModelError, unknown
-
-from . import driver
-from .outcome import Settings
-from .relaxation import mode_count
+from ocdsl.nlp import driver
+from ocdsl.nlp.integer.relaxation import mode_count
+from ocdsl.nlp.outcome import Settings
+from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
 
 SOLVERS = ("ipopt", "fatrop", "cyipopt", "bonmin")
 MOST_DENSE_ENTRIES = 50_000_000
@@ -40,13 +37,7 @@ class CasadiOptions:
             isinstance(self.solver_options, Mapping) and all(isinstance(k, str) for k in self.solver_options)
         ):
             raise ModelError("solver_options must be a dict by name, such as {'max_iter': 500}.")
-        check_smoothing(self.smoothing)
-
-
-def check_smoothing(smoothing: object) -> None:
-    number = isinstance(smoothing, Real) and not isinstance(smoothing, bool)
-    if smoothing is not None and not (number and 0 < float(smoothing) < math.inf):  # type: ignore[arg-type]
-        raise ModelError(f"smoothing must be a positive number, such as 75, not {smoothing!r}.")
+        driver.check_smoothing(self.smoothing)
 
 
 class CasadiBackend(Backend[CasadiOptions]):

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
 
 from .bellman import Bellman, Crew
 from .workspace import COMPARISON, EXCESS

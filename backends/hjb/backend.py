@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Backend, Candidate, Feedback, Fit, Request
-from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.problem import Problem
 
 from .options import HjbOptions
 from .scope import refusals

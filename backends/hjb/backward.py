@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocdsl.compiler.interpolation import interpolate_rows
-from ocdsl.compiler.problem import Array
-from ocdsl.running.monitor import Monitor
+from ocdsl.arrays import Array
+from ocdsl.monitor import Monitor
+from ocdsl.numerics.grids.interpolation import interpolate_rows
 
 from .bellman import Crew
 from .feedback import Tables, read_nodes

@@ -11,11 +11,11 @@ from functools import cached_property
 import numba
 import numpy as np
 
-from ocdsl.compiler.clock import compiling
-from ocdsl.compiler.grid import Grid
-from ocdsl.compiler.interpolation import make_stencil
-from ocdsl.compiler.problem import Array
-from ocdsl.running.monitor import Monitor
+from ocdsl.arrays import Array
+from ocdsl.clock import compiling
+from ocdsl.monitor import Monitor
+from ocdsl.numerics.grids.grid import Grid
+from ocdsl.numerics.grids.interpolation import make_stencil
 
 from .controls import ControlSet
 from .corners import BLOCK, keep_corners

@@ -9,7 +9,7 @@ import numpy as np
 
 from ocdsl.backend import Request
 from ocdsl.compiler.problem import Problem
-from ocdsl.compiler.symbolic import walk
+from ocdsl.compiler.sx import walk
 
 from .controls import COMPARISON_SAMPLES, seed_counts
 from .form import Kind, form_of, is_rough

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
-from ocdsl.running.monitor import Monitor
+from ocdsl.arrays import Array
+from ocdsl.monitor import Monitor
 
 from .bellman import Choice
 from .feedback import GridFeedback, read_nodes

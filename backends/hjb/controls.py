@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.reach import control_balls
-from ocdsl.compiler.structure import is_polynomial, structure
+from ocdsl.arrays import Array
+from ocdsl.compiler.analysis.structure import is_polynomial, structure
+from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.initialization.reach import control_balls
 
 from .form import Form, split_l1
 

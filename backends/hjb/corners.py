@@ -9,9 +9,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ocdsl.compiler.calling import call
-from ocdsl.compiler.interpolation import inlined, interpolate, interpolate_with_gradient, kernel
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.grids.interpolation import interpolate, interpolate_with_gradient
+from ocdsl.numerics.native.calling import call
+from ocdsl.numerics.native.jit import fused
 
 from .objective import derivative, slope_along, total
 from .sweep import place
@@ -20,7 +21,7 @@ from .workspace import ARRIVAL, GAIN, L1_WEIGHT
 BLOCK = 32
 
 
-@kernel
+@fused.kernel
 def keep_corners(
     workspaces: Array,
     stencils: Array,
@@ -65,7 +66,7 @@ def keep_corners(
                 moves[k, column] = block[k - first, 0, column]
 
 
-@inlined
+@fused.inlined
 def _try_rivals(s: Any, inputs: Array, rivals: Array, u: Array, moves: Array) -> None:
     for index in range(len(rivals)):
         differs = False
@@ -77,7 +78,7 @@ def _try_rivals(s: Any, inputs: Array, rivals: Array, u: Array, moves: Array) ->
             call(s.step, inputs, moves[1 + index])
 
 
-@inlined
+@fused.inlined
 def _inside(s: Any, move: Array) -> bool:
     """Put the arrival in s.y. What happens past the walls is left to the sweep."""
     inside = True
@@ -87,7 +88,7 @@ def _inside(s: Any, move: Array) -> bool:
     return inside
 
 
-@inlined
+@fused.inlined
 def _pressed_value(s: Any, stencil: Any, table: Array, u: Array, move: Array) -> float:
     """The objective at a corner, if it rises along every edge that leaves it; else NaN."""
     if not _inside(s, move):

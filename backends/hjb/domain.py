@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Request
-from ocdsl.compiler.grid import Grid, make_grid, stated_domain
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.reach import control_range, extreme_paths
-from ocdsl.compiler.rows import RowFunction
-from ocdsl.compiler.symbolic import depends
+from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.sx import depends
+from ocdsl.numerics.grids.grid import Grid, make_grid, stated_domain
+from ocdsl.numerics.initialization.reach import control_range, extreme_paths
+from ocdsl.numerics.native.rows import RowFunction
 
 from .budget import affordable_nodes, default_nodes
 from .controls import ControlSet, control_set

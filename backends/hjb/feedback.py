@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Feedback
-from ocdsl.compiler.interpolation import interpolate_rows
-from ocdsl.compiler.native import Native
-from ocdsl.compiler.problem import Array
 from ocdsl.errors import ModelError
+from ocdsl.numerics.grids.interpolation import interpolate_rows
+from ocdsl.numerics.native.codegen import Native
 
 from .approach import stopping_values
 from .bellman import Bellman, Choice, Crew

@@ -9,9 +9,9 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from ocdsl.compiler.analysis.structure import JUMPS, KINKS, Ball, find, is_polynomial, structure
 from ocdsl.compiler.problem import Box, Constraint, Problem, stack
-from ocdsl.compiler.structure import JUMPS, KINKS, Ball, find, is_polynomial, structure
-from ocdsl.compiler.symbolic import depends, replace, rows_depending, symbols_used
+from ocdsl.compiler.sx import depends, replace, rows_depending, symbols_used
 
 
 class Kind(IntEnum):

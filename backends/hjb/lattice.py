@@ -9,9 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocdsl.compiler.grid import MIN_NODES, Grid
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.rows import RowFunction
+from ocdsl.arrays import Array
+from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.grids.grid import MIN_NODES, Grid
+from ocdsl.numerics.native.rows import RowFunction
 
 from .controls import ControlSet
 

@@ -14,11 +14,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.clock import compiling
-from ocdsl.compiler.native import Native
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.schemes import step
-from ocdsl.compiler.symbolic import rows_depending
+from ocdsl.arrays import Array
+from ocdsl.clock import compiling
+from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.sx import rows_depending
+from ocdsl.numerics.discretization.schemes import step
+from ocdsl.numerics.native.codegen import Native
 
 from .form import Kind, form_of, split_l1
 

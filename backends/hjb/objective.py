@@ -8,22 +8,23 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ocdsl.compiler.calling import call
-from ocdsl.compiler.interpolation import inlined, inner, interpolate, interpolate_with_gradient
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.grids.interpolation import interpolate, interpolate_with_gradient
+from ocdsl.numerics.native.calling import call
+from ocdsl.numerics.native.jit import fused
 
 from .workspace import ARRIVAL, D_ARRIVAL, D_FLOOR, D_GAIN, D_WEIGHT, FLOOR, GAIN, WEIGHT
 
 _LOST = 100.0  # widths of the domain
 
 
-@inlined
+@fused.inlined
 def derivative(s: Any, move: Array, row: int, control: int) -> float:
     """One entry of what the gradient program appended to a move."""
     return move[ARRIVAL + s.states + row * s.controls + control]
 
 
-@inlined
+@fused.inlined
 def _arrive(s: Any) -> tuple[float, float]:
     """Put the arrival in s.y, inside the grid, and in s.beyond, as far outside as a table may go on.
 
@@ -47,14 +48,14 @@ def _arrive(s: Any) -> tuple[float, float]:
     return value, leeway
 
 
-@inlined
+@fused.inlined
 def total(move: Array, ahead: float) -> float:
     """The objective, given the table's value at the arrival."""
     value = move[GAIN] + max(move[FLOOR], move[WEIGHT] * ahead)
     return value if abs(value) + abs(ahead) < math.inf else math.inf
 
 
-@inlined
+@fused.inlined
 def slope_along(s: Any, move: Array, ahead: float, j: int) -> float:
     """The objective's slope in one control, given the table's in `s.table_slope`."""
     slope = derivative(s, move, D_FLOOR, j)
@@ -65,7 +66,7 @@ def slope_along(s: Any, move: Array, ahead: float, j: int) -> float:
     return slope + derivative(s, move, D_GAIN, j)
 
 
-@inner
+@fused.inner
 def evaluate(s: Any, stencil: Any, table: Array, inputs: Array, u: Array) -> float:
     """The objective at u; infinite where the model is not a number."""
     for j in range(s.controls):
@@ -79,7 +80,7 @@ def evaluate(s: Any, stencil: Any, table: Array, inputs: Array, u: Array) -> flo
     return total(s.move, ahead)
 
 
-@inner
+@fused.inner
 def evaluate_with_slope(s: Any, stencil: Any, table: Array, inputs: Array, u: Array) -> float:
     """The objective at u. The gradient of all but its terms in |u| goes to `s.trial_slope`."""
     for j in range(s.controls):

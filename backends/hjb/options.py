@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-from ocdsl.compiler.grid import GridOptions
 from ocdsl.errors import ModelError, unknown
+from ocdsl.numerics.grids.grid import GridOptions
 
 from .workspace import MINIMIZERS
 

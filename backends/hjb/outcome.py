@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.rows import RowFunction
-from ocdsl.compiler.trajectory import Trajectory
-from ocdsl.results.audit import audit
+from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.native.rows import RowFunction
+from ocdsl.results.verification.audit import audit
 
 from .closed_loop import (
     Path,

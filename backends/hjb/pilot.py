@@ -13,20 +13,21 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Request
-from ocdsl.compiler.mesh import Mesh, uniform_mesh
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.scaling import estimate_scales
-from ocdsl.compiler.starting import defined, first_guess, other_guesses
-from ocdsl.compiler.structure import structure
-from ocdsl.compiler.trajectory import Trajectory
-from ocdsl.results.referee import referee
+from ocdsl.compiler.analysis.structure import structure
+from ocdsl.compiler.problem import Problem
+from ocdsl.nlp.adaptivity.remeshing import radau_grid
+from ocdsl.nlp.driver import refusals
+from ocdsl.nlp.outcome import Settings
+from ocdsl.nlp.runner import Runner, Work
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.mesh import Mesh, uniform_mesh
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.scaling import estimate_scales
+from ocdsl.numerics.initialization.starting import defined, first_guess, other_guesses
+from ocdsl.results.verification.referee import referee
 
-from ..casadi.driver import refusals
-from ..casadi.grid import Grid
-from ..casadi.outcome import Settings
-from ..casadi.remeshing import radau_grid
-from ..casadi.runner import Runner, Work
 from .options import HjbOptions
 
 _STEPS, _MOST_STAGES, _MOST_ITERATIONS = 24, 1000, 80

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Request
-from ocdsl.compiler.grid import Grid
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.structure import is_polynomial, structure
+from ocdsl.compiler.analysis.structure import is_polynomial, structure
+from ocdsl.compiler.problem import Problem
 from ocdsl.limits import memory_bytes
+from ocdsl.numerics.grids.grid import Grid
 
 from . import budget
 from .bellman import Bellman, Search

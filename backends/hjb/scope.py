@@ -7,12 +7,13 @@ import math
 import casadi as ca
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Request
-from ocdsl.compiler.grid import MAX_AXES, grid_refusals, grid_shape, memory_refusals
-from ocdsl.compiler.problem import Array, Problem, stack
-from ocdsl.compiler.reach import control_range
-from ocdsl.compiler.structure import is_polynomial, structure
-from ocdsl.compiler.symbolic import depends
+from ocdsl.compiler.analysis.structure import is_polynomial, structure
+from ocdsl.compiler.problem import Problem, stack
+from ocdsl.compiler.sx import depends
+from ocdsl.numerics.grids.grid import MAX_AXES, grid_refusals, grid_shape, memory_refusals
+from ocdsl.numerics.initialization.reach import control_range
 
 from .budget import affordable_nodes, bytes_per_node, default_nodes, stated_steps
 from .form import Kind, form_of, kind_of, split_l1

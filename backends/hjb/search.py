@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ocdsl.compiler.interpolation import inner
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import fused
 
 from .objective import derivative, evaluate, evaluate_with_slope
 from .subproblem import project, solve_subproblem
@@ -19,7 +19,7 @@ from .workspace import CURVATURE, L1_WEIGHT
 _WIDEST_SIMPLEX = 0.1
 
 
-@inner
+@fused.inner
 def _confine(s: Any) -> None:
     """The box for the next step. A control without bounds may go a few times as far as it has come."""
     for j in range(s.controls):
@@ -27,7 +27,7 @@ def _confine(s: Any) -> None:
         s.low[j], s.high[j] = max(s.lower[j], s.u[j] - reach), min(s.upper[j], s.u[j] + reach)
 
 
-@inner
+@fused.inner
 def descend(s: Any, stencil: Any, table: Array, inputs: Array) -> float:
     """Proximal Newton steps: each is the paper's subproblem, with the table replaced by its tangent.
 
@@ -86,7 +86,7 @@ def descend(s: Any, stencil: Any, table: Array, inputs: Array) -> float:
     return _WIDEST_SIMPLEX
 
 
-@inner
+@fused.inner
 def _measure(s: Any, stencil: Any, table: Array, inputs: Array, row: int) -> float:
     """The height of one row of the simplex, which is that of the nearest control that is allowed."""
     project(s, s.simplex[row])
@@ -99,7 +99,7 @@ def _measure(s: Any, stencil: Any, table: Array, inputs: Array, row: int) -> flo
     return height
 
 
-@inner
+@fused.inner
 def polish(s: Any, stencil: Any, table: Array, inputs: Array, size: float) -> None:
     """Nelder and Mead's search, which follows the creases that constraints and peaks leave."""
     simplex, heights, size = s.simplex, s.heights, min(size, _WIDEST_SIMPLEX)

@@ -10,16 +10,17 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ocdsl.compiler.calling import call
-from ocdsl.compiler.interpolation import inner, interpolate
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.grids.interpolation import interpolate
+from ocdsl.numerics.native.calling import call
+from ocdsl.numerics.native.jit import fused
 
 from .objective import derivative
 from .subproblem import on_interval, solve_subproblem
 from .workspace import ARRIVAL, CURVATURE, D_ARRIVAL, D_GAIN, L1_WEIGHT, WEIGHT
 
 
-@inner
+@fused.inner
 def lay_patch(s: Any, stencil: Any, table: Array, node: int) -> None:
     """The table's value at s.x, and its slopes on either side. `node` is negative off the grid."""
     s.here = table[node] if node >= 0 else interpolate(stencil, table, s.x)
@@ -46,7 +47,7 @@ def lay_patch(s: Any, stencil: Any, table: Array, node: int) -> None:
             s.ahead[i] = min(max(s.wall_slope[i], s.behind[i]), s.wall_cap[i])
 
 
-@inner
+@fused.inner
 def _cut(s: Any, j: int) -> None:
     """Cut a control's range where a state's rate changes sign, and at zero if |u| has a cost."""
     edges, count, l1_weight = s.edges[j], 1, derivative(s, s.move, L1_WEIGHT, j)
@@ -78,7 +79,7 @@ def _cut(s: Any, j: int) -> None:
             s.piece[j] = k
 
 
-@inner
+@fused.inner
 def minimise_over_sectors(s: Any, inputs: Array) -> None:
     """The exact minimiser, into s.best. A sector is skipped if it cannot win even without the ball."""
     for j in range(s.controls):

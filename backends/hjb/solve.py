@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Candidate, Request, Status
-from ocdsl.compiler.grid import MIN_NODES, Grid, stated_domain
-from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.grids.grid import MIN_NODES, Grid, stated_domain
 
 from .backward import solve_backward
 from .bellman import Bellman, Crew, Stopped

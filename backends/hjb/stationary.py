@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocdsl.compiler.grid import Grid
-from ocdsl.compiler.interpolation import interpolate_rows
-from ocdsl.compiler.problem import Array
-from ocdsl.running.monitor import Monitor
+from ocdsl.arrays import Array
+from ocdsl.monitor import Monitor
+from ocdsl.numerics.grids.grid import Grid
+from ocdsl.numerics.grids.interpolation import interpolate_rows
 
 from .approach import stopping_values
 from .bellman import Choice, Crew, Stopped

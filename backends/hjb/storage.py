@@ -7,10 +7,10 @@ from dataclasses import astuple, fields
 
 import numpy as np
 
-from ocdsl.compiler.grid import Grid
-from ocdsl.compiler.native import Native
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
 from ocdsl.compiler.tape import Tape
+from ocdsl.numerics.grids.grid import Grid
+from ocdsl.numerics.native.codegen import Native
 
 from .bellman import Bellman, Search
 from .controls import ControlSet

@@ -12,13 +12,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ocdsl.compiler.interpolation import inner
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import fused
 
 from .workspace import CHAMBOLLE_POCK, SEMISMOOTH_NEWTON, SPHERE_NEWTON
 
 
-@inner
+@fused.inner
 def on_interval(a: float, c: float, low: float, high: float) -> float:
     """The closed form for one control."""
     if a > 0:
@@ -26,7 +26,7 @@ def on_interval(a: float, c: float, low: float, high: float) -> float:
     return low if c > 0 else high if c < 0 else min(max(0.0, low), high)
 
 
-@inner
+@fused.inner
 def _on_box(s: Any, a: Array, c: Array) -> bool:
     """Minimise without the ball. True if the ball holds all the same."""
     square = 0.0
@@ -37,7 +37,7 @@ def _on_box(s: Any, a: Array, c: Array) -> bool:
     return square <= s.radius**2
 
 
-@inner
+@fused.inner
 def _semismooth_newton(s: Any, a: Array, c: Array, from_closed_form: bool) -> None:
     """Newton's method on the optimality system of the projection, the paper's Algorithm 3.
 
@@ -76,7 +76,7 @@ def _semismooth_newton(s: Any, a: Array, c: Array, from_closed_form: bool) -> No
         s.v[j] = on_interval(1.0, 0.0, s.low[j], s.high[j]) if s.in_ball[j] else s.v[j]
 
 
-@inner
+@fused.inner
 def project(s: Any, point: Array) -> None:
     """The nearest point of the sector."""
     for j in range(s.controls):
@@ -84,7 +84,7 @@ def project(s: Any, point: Array) -> None:
     _semismooth_newton(s, s.ones, s.target, s.controls > 0)
 
 
-@inner
+@fused.inner
 def _chambolle_pock(s: Any) -> None:
     """The primal-dual iteration of the paper's Algorithm 2, with sigma * tau = 1, from the origin."""
     least, most, pull = math.inf, 0.0, 0.0
@@ -110,7 +110,7 @@ def _chambolle_pock(s: Any) -> None:
             return
 
 
-@inner
+@fused.inner
 def _sphere_newton(s: Any) -> None:
     """For a linear cost, whose minimum is a corner of the sector or lies on the sphere (Section 3.3).
 
@@ -138,7 +138,7 @@ def _sphere_newton(s: Any) -> None:
             return
 
 
-@inner
+@fused.inner
 def _along_great_circle(s: Any, radius: float) -> None:
     """Newton's method in the angle, over the controls that are not pegged, from their orthant's middle."""
     count = 0
@@ -165,7 +165,7 @@ def _along_great_circle(s: Any, radius: float) -> None:
                 s.v[j] = cosine * s.v[j] - sine * radius * s.dual[j] / first
 
 
-@inner
+@fused.inner
 def solve_subproblem(s: Any) -> None:
     """Minimise with the workspace's minimiser."""
     curved = False

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.clock import compiling
-from ocdsl.compiler.grid import Grid
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.rows import RowFunction
+from ocdsl.arrays import Array
+from ocdsl.clock import compiling
+from ocdsl.compiler.problem import Problem
 from ocdsl.errors import ModelError
+from ocdsl.numerics.grids.grid import Grid
+from ocdsl.numerics.native.rows import RowFunction
 
 from .controls import ControlSet
 from .form import Form, Kind, split_l1

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ocdsl.compiler.interpolation import inlined, kernel
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import fused
 
 from .objective import evaluate
 from .search import descend, polish
@@ -14,7 +14,7 @@ from .sectors import lay_patch, minimise_over_sectors
 from .workspace import ARRIVAL, COMPARISON, FROZEN, WARM
 
 
-@kernel
+@fused.kernel
 def sweep(
     workspaces: Array,
     stencils: Array,
@@ -84,7 +84,7 @@ def sweep(
     stencil.cubic = cubic
 
 
-@inlined
+@fused.inlined
 def place(s: Any, stencil: Any, inputs: Array, node: int, points: Array, row: int) -> None:
     """Put a point, or a node, in s.x and the inputs. After the first, a node is the last one plus one."""
     carry = 1

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocdsl.compiler.interpolation import kernel
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import fused
 
 from .bellman import Bellman, Crew
 from .workspace import ARRIVAL
@@ -81,7 +81,7 @@ def _dot(a: Array, b: Array) -> np.float64:
     return np.float64(np.einsum("i,i", a, b))
 
 
-@kernel
+@fused.kernel
 def _fill(
     stencils: Array, patch: bool, moves: Array, weight: Array, rows: Array, columns: Array, weights: Array
 ) -> None:
@@ -114,7 +114,7 @@ def _fill(
             count *= 2
 
 
-@kernel
+@fused.kernel
 def _gauss_seidel(order: Array, columns: Array, weights: Array, right: Array, x: Array) -> None:
     """One pass on ``x = right + P x``, where row k of `columns` and `weights` is row ``order[k]`` of P."""
     for k in range(len(order)):

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocdsl.compiler.grid import MAX_AXES
+from ocdsl.numerics.grids.grid import MAX_AXES
 
 GAIN, WEIGHT, FLOOR, COST, EXCESS, ARRIVAL = range(6)
 """The columns of a move. COST is the gain without penalties. EXCESS is positive if a constraint is missed

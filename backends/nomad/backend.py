@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from ocdsl.backend import Backend, Candidate, Fit, Request
+from ocdsl.compiler.analysis.structure import quote, structure
 from ocdsl.compiler.problem import Problem
-from ocdsl.compiler.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
-from ocdsl.compiler.structure import quote, structure
-from ocdsl.compiler.symbolic import depends
+from ocdsl.compiler.sx import depends
+from ocdsl.nlp.driver import refusals as nlp_refusals
+from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
 
-from ..casadi.driver import refusals as nlp_refusals
 from . import direct, hybrid
 from .derived import parameter_values
 from .first_path import smooth_part

@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array, stack
-from ocdsl.compiler.symbolic import rows_depending
-from ocdsl.compiler.trajectory import Trajectory
-from ocdsl.results.audit import audit
-from ocdsl.running.monitor import Monitor
+from ocdsl.arrays import Array
+from ocdsl.compiler.problem import stack
+from ocdsl.compiler.sx import rows_depending
+from ocdsl.monitor import Monitor
+from ocdsl.nlp.runner import Work
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.results.verification.audit import audit
 
-from ..casadi.grid import Grid
-from ..casadi.runner import Work
 from .derived import read
 from .jumps import Plateau, jumps
 from .knots import Knots

@@ -9,12 +9,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.problem import Array, Block, Box, Layout, Problem
-from ocdsl.compiler.scaling import Scales, variable_bounds
-from ocdsl.compiler.trajectory import Trajectory
-from ocdsl.compiler.widening import ADDED
-from ocdsl.results.audit import at_points, dynamics_miss, idle_row
-from ocdsl.results.violations import Tolerance, path_limits
+from ocdsl.arrays import Array
+from ocdsl.compiler.problem import Block, Box, Layout, Problem
+from ocdsl.compiler.rewrites.widening import ADDED
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.scaling import Scales, variable_bounds
+from ocdsl.results.verification.audit import at_points, dynamics_miss, idle_row
+from ocdsl.results.verification.violations import Tolerance, path_limits
 
 
 def with_boxes(problem: Problem, change: Callable[[Box], Box]) -> Problem:

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
-from ocdsl.compiler.mesh import uniform_mesh
-from ocdsl.compiler.problem import Array, Problem, stack
-from ocdsl.compiler.scaling import FAR, estimate_scales
-from ocdsl.compiler.starting import first_guess
-from ocdsl.compiler.trajectory import Trajectory
-from ocdsl.results.audit import Audit, audit
+from ocdsl.compiler.problem import Problem, stack
+from ocdsl.numerics.discretization.mesh import uniform_mesh
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.scaling import FAR, estimate_scales
+from ocdsl.numerics.initialization.starting import first_guess
+from ocdsl.results.verification.audit import Audit, audit
 
 from .mads import Region, minimise
 from .options import NomadOptions

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Status
-from ocdsl.compiler.problem import Array
-from ocdsl.compiler.trajectory import Trajectory
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.trajectory import Trajectory
 
-from ..casadi.grid import Grid
 from .jumps import Plateau
 from .plateau import Inside, Plateaus
 from .rivals import rivals

@@ -9,16 +9,16 @@ import numpy as np
 
 from ocdsl.backend import Request, Status
 from ocdsl.compiler.problem import Problem
-from ocdsl.compiler.scaling import estimate_scales
-from ocdsl.compiler.starting import first_guess
-from ocdsl.compiler.symbolic import rows_depending
-from ocdsl.compiler.trajectory import Trajectory
-from ocdsl.running.monitor import Monitor
+from ocdsl.compiler.sx import rows_depending
+from ocdsl.monitor import Monitor
+from ocdsl.nlp.multistart.search import Plan, search
+from ocdsl.nlp.outcome import Settings
+from ocdsl.nlp.runner import Runner, Solved, Work
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.scaling import estimate_scales
+from ocdsl.numerics.initialization.starting import first_guess
 
-from ..casadi.grid import Grid
-from ..casadi.outcome import Settings
-from ..casadi.runner import Runner, Solved, Work
-from ..casadi.search import Plan, search
 from .derived import parameter_values, read, with_parameters
 from .jumps import jumps
 from .options import NomadOptions

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.starting import first_guess
-from ocdsl.compiler.trajectory import Trajectory
+from ocdsl.compiler.problem import Problem
 from ocdsl.errors import ModelError
-from ocdsl.results.referee import referee
-from ocdsl.running.monitor import Monitor
+from ocdsl.monitor import Monitor
+from ocdsl.nlp.multistart.search import Plan
+from ocdsl.nlp.outcome import Settings
+from ocdsl.nlp.runner import Solved, Work
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.starting import first_guess
+from ocdsl.results.verification.referee import referee
 
-from ..casadi.grid import Grid
-from ..casadi.outcome import Settings
-from ..casadi.runner import Solved, Work
-from ..casadi.search import Plan
 from .blackbox import Blackbox, Evaluation
 from .derived import read
 from .finish import Finisher

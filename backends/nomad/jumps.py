@@ -13,9 +13,10 @@ from typing import TypeAlias
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler import symbolic
-from ocdsl.compiler.problem import Array, Constraint, Problem, stack
-from ocdsl.compiler.structure import structure
+from ocdsl.arrays import Array
+from ocdsl.compiler import sx
+from ocdsl.compiler.analysis.structure import structure
+from ocdsl.compiler.problem import Constraint, Problem, stack
 
 Plateau: TypeAlias = tuple[int, ...]
 
@@ -47,13 +48,13 @@ class Jumps:
         values: list[ca.SX] = []
         for index, node in enumerate(nodes):
             operands = ca.vertcat(*(node.dep(i) for i in range(node.n_dep())))
-            frozen = symbolic.replace(operands, nodes[:index], values)
+            frozen = sx.replace(operands, nodes[:index], values)
             jump, value = _freeze(node.op(), operands, frozen, self.pieces[index])
             self.each.append(jump)
             values.append(value)
-        self.objective = symbolic.replace(problem.objective, nodes, values)
+        self.objective = sx.replace(problem.objective, nodes, values)
         self.constraints: tuple[Constraint, ...] = tuple(
-            replace(c, residual=symbolic.replace(c.residual, nodes, values)) for c in problem.constraints
+            replace(c, residual=sx.replace(c.residual, nodes, values)) for c in problem.constraints
         )
         self.unknowns = ca.vertcat(*problem.boundary_arguments[:-1])
         """What the cost reads: the states and controls at instants, q, s and w. Its value is a reading."""
@@ -85,7 +86,7 @@ class Jumps:
     def _costs(self) -> ca.Function:
         residual, equality, _ = stack(self.constraints)
         missed = ca.if_else(ca.DM(equality.astype(float)), ca.fabs(residual), residual)
-        settled = np.flatnonzero(~symbolic.rows_depending(residual, self.unknowns)).tolist()
+        settled = np.flatnonzero(~sx.rows_depending(residual, self.unknowns)).tolist()
         broken = ca.mmax(ca.vertcat(0, missed[settled, :])) > 1e-9
         cost = ca.densify(ca.if_else(broken, np.inf, self.objective))
         return ca.Function("costs", [self.unknowns, self.pieces, self.problem.p], [cost])

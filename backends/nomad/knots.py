@@ -9,11 +9,12 @@ from typing import TypeAlias
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.mesh import Mesh
-from ocdsl.compiler.problem import Array, Point, Problem, stack
-from ocdsl.compiler.structure import structure
-from ocdsl.compiler.symbolic import depends, symbols_named, symbols_used
+from ocdsl.arrays import Array
+from ocdsl.compiler.analysis.structure import structure
+from ocdsl.compiler.problem import Point, Problem, stack
+from ocdsl.compiler.sx import depends, symbols_named, symbols_used
 from ocdsl.errors import ModelError
+from ocdsl.numerics.discretization.mesh import Mesh
 
 from .derived import per_unknown
 from .jumps import jumps

@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
 from ocdsl.errors import Error
 
 BLOCK = 4

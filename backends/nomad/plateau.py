@@ -10,19 +10,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Status
-from ocdsl.compiler.monotony import Monotony
-from ocdsl.compiler.problem import Array, Box, Constraint, Problem
-from ocdsl.compiler.scaling import Scales, rescale
-from ocdsl.compiler.symbolic import depends, symbols_used
-from ocdsl.compiler.trajectory import Trajectory
-from ocdsl.compiler.widening import ADDED, with_statics
-from ocdsl.results.audit import audit
-from ocdsl.results.referee import referee
+from ocdsl.compiler.analysis.monotonicity import Monotony
+from ocdsl.compiler.problem import Box, Constraint, Problem
+from ocdsl.compiler.rewrites.widening import ADDED, with_statics
+from ocdsl.compiler.sx import depends, symbols_used
+from ocdsl.nlp.outcome import Settings
+from ocdsl.nlp.runner import Runner, Solved, Work
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.scaling import Scales, rescale
+from ocdsl.results.verification.audit import audit
+from ocdsl.results.verification.referee import referee
 
-from ..casadi.grid import Grid
-from ..casadi.outcome import Settings
-from ..casadi.runner import Runner, Solved, Work
 from .derived import grown, parameter_values, per_unknown, read, with_boxes, with_parameters
 from .jumps import Plateau, View, jumps
 from .knots import bounds

@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.scaling import FAR, Scales, variable_bounds
-from ocdsl.compiler.trajectory import Trajectory
-from ocdsl.results.audit import audit
-from ocdsl.running.monitor import Monitor
+from ocdsl.compiler.problem import Problem
+from ocdsl.monitor import Monitor
+from ocdsl.nlp.runner import Work
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.scaling import FAR, Scales, variable_bounds
+from ocdsl.results.verification.audit import audit
 
-from ..casadi.grid import Grid
-from ..casadi.runner import Work
 from .derived import grown, parameter_values, per_unknown, read
 from .first_path import smooth_part
 from .jumps import jumps

@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Candidate, Status
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.widening import ADDED
-from ocdsl.results.audit import audit
+from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.rewrites.widening import ADDED
+from ocdsl.results.verification.audit import audit
 
 from .finish import Finisher
 from .knots import Knots

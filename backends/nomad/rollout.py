@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocdsl.compiler.mesh import Mesh, uniform_mesh
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.schemes import COLLOCATION_SCHEMES, step
-from ocdsl.compiler.trajectory import Arc, Trajectory
-from ocdsl.results.violations import after_jump
+from ocdsl.arrays import Array
+from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.discretization.mesh import Mesh, uniform_mesh
+from ocdsl.numerics.discretization.rollout import after_jump
+from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES, step
+from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
 
 _SEARCH_STEPS = (40, 60, 80, 120, 160, 240, 320, 480, 640)
 _FINAL_STEPS = (100, 200, 400, 800)

@@ -13,17 +13,18 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.mesh import Mesh
-from ocdsl.compiler.problem import Array, Box, Constraint, Problem, stack
-from ocdsl.compiler.scaling import Scales
-from ocdsl.compiler.symbolic import column, depends, rows_depending, symbols_used
-from ocdsl.compiler.trajectory import Trajectory
-from ocdsl.compiler.widening import with_statics
-from ocdsl.running.monitor import Monitor
+from ocdsl.arrays import Array
+from ocdsl.compiler.problem import Box, Constraint, Problem, stack
+from ocdsl.compiler.rewrites.widening import with_statics
+from ocdsl.compiler.sx import column, depends, rows_depending, symbols_used
+from ocdsl.monitor import Monitor
+from ocdsl.nlp.outcome import Settings
+from ocdsl.nlp.runner import Runner, Work
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.mesh import Mesh
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.scaling import Scales
 
-from ..casadi.grid import Grid
-from ..casadi.outcome import Settings
-from ..casadi.runner import Runner, Work
 from .derived import parameter_values, per_unknown, read, with_parameters
 from .jumps import Plateau, jumps
 from .knots import Knots, positions

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import copy
 import multiprocessing
-import os
 import pickle
 from concurrent.futures import BrokenExecutor, wait
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import casadi as ca
 
-from ocdsl.running.monitor import Monitor
-from ocdsl.running.workers import follow_parent
+from ocdsl.monitor import Monitor
+from ocdsl.pool import local_pool
 
 from .mads import BLOCK
 from .segment import Leg, Segment, Task
@@ -28,7 +29,7 @@ class Workers:
     def __init__(self, segments: list[Segment], count: int | None) -> None:
         self.segments, self._count = segments, count
         self._pool: Any = None
-        self.used = 1
+        self._open, self.used = ExitStack(), 1
         if count is not None:
             self._start(count)
 
@@ -42,11 +43,7 @@ class Workers:
     def _start(self, count: int) -> None:
         self._count = count = min(count, BLOCK)
         if count > 1 and not multiprocessing.current_process().daemon:
-            import loky
-
-            threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-            setup = (os.getpid(), _pack(self.segments))
-            self._pool = loky.ProcessPoolExecutor(count, initializer=_set_up, initargs=setup, env=threads)
+            self._pool = self._open.enter_context(local_pool(count, partial(_set_up, _pack(self.segments))))
             self.used = count
 
     def join(self, index: int, tasks: list[Task], monitor: Monitor) -> list[Leg]:
@@ -63,9 +60,8 @@ class Workers:
         return [self.segments[index].join(task, monitor) for task in tasks if not monitor.stop]
 
     def close(self) -> None:
-        if self._pool is not None:
-            self._pool.shutdown(kill_workers=True)
-            self._pool = None
+        self._open.close()
+        self._pool = None
 
 
 def _pack(segments: list[Segment]) -> bytes:
@@ -77,8 +73,7 @@ def _pack(segments: list[Segment]) -> bytes:
         return pickle.dumps(bare)
 
 
-def _set_up(parent: int, packed: bytes) -> None:
-    follow_parent(parent)
+def _set_up(packed: bytes) -> None:
     with ca.global_unpickle_context():
         _segments[:] = pickle.loads(packed)
 

@@ -10,10 +10,11 @@ import math
 
 import numpy as np
 
-from ocdsl.compiler.clock import compiling
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.clock import compiling
+from ocdsl.numerics.native.jit import strict
 
-from .kernels import Table, keep_best, kernel, move, roll
+from .kernels import Table, keep_best, move, roll
 from .progress import Progress
 from .search import SLICE_WORK
 
@@ -51,7 +52,7 @@ def anneal(progress: Progress, cost_scale: float, allowance: int, seed: int) -> 
             progress.add(rollouts=count)
 
 
-@kernel
+@strict.kernel
 def _walk(
     table: Table, order: Array, runs: Array, draws: Array, share: float, point: Array, state: Array
 ) -> int:
@@ -82,7 +83,7 @@ def _walk(
     return count
 
 
-@kernel
+@strict.kernel
 def _propose(table: Table, order: Array, runs: Array, draw: Array, point: Array) -> None:
     """Change one control at one step, at two, or at all between two. The second is mostly near the first."""
     here = int(draw[1] * len(order))

@@ -7,12 +7,13 @@ import math
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.intervals import Unbounded, enclose
-from ocdsl.compiler.problem import Array, Problem, stack
-from ocdsl.compiler.reach import control_balls
-from ocdsl.compiler.structure import Ball, structure
-from ocdsl.compiler.symbolic import depends, symbols_used
+from ocdsl.arrays import Array
+from ocdsl.compiler.analysis.intervals import Unbounded, enclose
+from ocdsl.compiler.analysis.structure import Ball, structure
+from ocdsl.compiler.problem import Problem, stack
+from ocdsl.compiler.sx import depends, symbols_used
 from ocdsl.compiler.tape import Tape
+from ocdsl.numerics.initialization.reach import control_balls
 
 HUGE = 1e30
 """Stands for infinity where a constraint is searched for a bound."""

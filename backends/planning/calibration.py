@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL
-from ocdsl.compiler.problem import Array
-from ocdsl.running.monitor import Monitor
+from ocdsl.monitor import Monitor
 
 from .rollout import Rollouts
 

@@ -7,10 +7,11 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler import schemes
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.rows import RowFunction
-from ocdsl.compiler.trajectory import Arc, Trajectory
+from ocdsl.arrays import Array
+from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.discretization import schemes
+from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
+from ocdsl.numerics.native.rows import RowFunction
 
 from .bounds import control_bounds
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ocdsl.compiler.analysis.structure import structure
 from ocdsl.compiler.problem import Problem
-from ocdsl.compiler.structure import structure
 
 from .annealing import anneal
 from .calibration import REFINED_EQUALITY_TOL, Limits

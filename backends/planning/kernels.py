@@ -10,14 +10,13 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from ocdsl.compiler.calling import call
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.calling import call
+from ocdsl.numerics.native.jit import strict
 
 # Nothing here allocates, and counting references to the arrays would cost more than a small rollout.
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 
 FINEST = 1e-11
 """An interval is not split below this part of its range."""
@@ -75,7 +74,7 @@ class Tree(NamedTuple):
     counts: Array
 
 
-@kernel
+@strict.kernel
 def move(table: Table, i: int, coordinate: float) -> None:
     coordinate = min(max(coordinate, 0.0), table.top[i])
     if coordinate != table.point[i]:
@@ -88,7 +87,7 @@ def move(table: Table, i: int, coordinate: float) -> None:
         table.counts[VALID] = min(table.counts[VALID], table.row[i])
 
 
-@kernel
+@strict.kernel
 def roll(table: Table) -> tuple[float, float]:
     """The cost and the violation of the table's point, rolled out from the first row that changed."""
     rows, last = table.rows, len(table.addresses)
@@ -103,21 +102,21 @@ def roll(table: Table) -> tuple[float, float]:
     return cost, violation
 
 
-@kernel
+@strict.kernel
 def _note(record: Array, cost: float, violation: float, point: Array) -> None:
     record[COST], record[VIOLATION] = cost, violation
     for i in range(len(point)):
         record[2 + i] = point[i]
 
 
-@kernel
+@strict.kernel
 def keep_best(table: Table, cost: float, violation: float) -> None:
     excess, least = max(violation, 0.0), max(table.best[VIOLATION], 0.0)
     if excess < least or (excess == least and cost < table.best[COST]):
         _note(table.best, cost, violation, table.point)
 
 
-@kernel
+@strict.kernel
 def evaluate(table: Table, points: Array, results: Array) -> None:
     """Write the cost and the violation of each point into `results`."""
     for j in range(len(points)):
@@ -128,24 +127,24 @@ def evaluate(table: Table, points: Array, results: Array) -> None:
         keep_best(table, cost, violation)
 
 
-@kernel
+@strict.kernel
 def _auxiliary(level: Array, cost: float, violation: float) -> float:
     """The paper's J(x, z, a). With z infinite it is the violation alone."""
     return violation if violation == math.inf else max((cost - level[0]) * level[1], violation)
 
 
-@kernel
+@strict.kernel
 def _before(level: Array, cost: float, violation: float, other_cost: float, other_violation: float) -> bool:
     one, other = _auxiliary(level, cost, violation), _auxiliary(level, other_cost, other_violation)
     return one < other or (one == other and cost < other_cost)
 
 
-@kernel
+@strict.kernel
 def _put(arena: Array, at: int, cost: float, violation: float, code: float) -> None:
     arena[at, COST], arena[at, VIOLATION], arena[at, CODE] = cost, violation, code
 
 
-@kernel
+@strict.kernel
 def _sink(arena: Array, level: Array, start: int, size: int, hole: int, source: int) -> None:
     """Place the entry at `source` in a heap, at `hole` or below it."""
     cost, violation, code = arena[source, COST], arena[source, VIOLATION], arena[source, CODE]
@@ -163,7 +162,7 @@ def _sink(arena: Array, level: Array, start: int, size: int, hole: int, source: 
     _put(arena, start + hole, cost, violation, code)
 
 
-@kernel
+@strict.kernel
 def _push(tree: Tree, depth: int, cost: float, violation: float, code: float) -> None:
     arena, heap = tree.arena, tree.heaps[depth]
     if heap[SIZE] == heap[ROOM]:  # move to twice the room, at the end of the arena
@@ -184,7 +183,7 @@ def _push(tree: Tree, depth: int, cost: float, violation: float, code: float) ->
     _put(arena, start + hole, cost, violation, code)
 
 
-@kernel
+@strict.kernel
 def _open_depth(table: Table, tree: Tree) -> None:
     """Start the next depth: bound its cells, and choose the axis whose split tightens that the most."""
     tree.counts[DEEPEST] += 1
@@ -205,7 +204,7 @@ def _open_depth(table: Table, tree: Tree) -> None:
         tree.shift[depth] = tree.widths[axis]
 
 
-@kernel
+@strict.kernel
 def _add_leaf(table: Table, tree: Tree, depth: int, code: float) -> None:
     cost, violation = roll(table)
     keep_best(table, cost, violation)
@@ -214,7 +213,7 @@ def _add_leaf(table: Table, tree: Tree, depth: int, code: float) -> None:
     _push(tree, depth, cost, violation, code)
 
 
-@kernel
+@strict.kernel
 def plant(table: Table, tree: Tree) -> None:
     """Start again from one cell, whose centre is ``centres[0]`` and whose sides are `widths`."""
     counts = tree.counts
@@ -228,7 +227,7 @@ def plant(table: Table, tree: Tree) -> None:
     _add_leaf(table, tree, counts[DEEPEST], 1.0)
 
 
-@kernel
+@strict.kernel
 def _expand(table: Table, tree: Tree, depth: int) -> None:
     """Split the best leaf of a depth in three. The middle child keeps its centre, and needs no rollout."""
     arena, heap, centres = tree.arena, tree.heaps[depth], tree.centres
@@ -259,7 +258,7 @@ def _expand(table: Table, tree: Tree, depth: int) -> None:
     tree.counts[NODES] += 1
 
 
-@kernel
+@strict.kernel
 def _most_optimistic(tree: Tree) -> int:
     """OP: the depth of the leaf with the least lower bound, or -1 if that leaf cannot be split."""
     chosen, least = -1, math.inf
@@ -272,7 +271,7 @@ def _most_optimistic(tree: Tree) -> int:
     return chosen if tree.axis[chosen] >= 0 else -1
 
 
-@kernel
+@strict.kernel
 def _next_in_sweep(tree: Tree, reach: float) -> int:
     """SOP: the next depth of the sweep from the shallowest leaf to ``reach * sqrt(n)``, or -1."""
     counts = tree.counts
@@ -285,7 +284,7 @@ def _next_in_sweep(tree: Tree, reach: float) -> int:
     return depth
 
 
-@kernel
+@strict.kernel
 def grow(table: Table, tree: Tree, nodes: int, reach: float, enough: float) -> int:
     """Expand up to `nodes` leaves, by SOP or, with no `reach`, by OP; return how many.
 
@@ -303,7 +302,7 @@ def grow(table: Table, tree: Tree, nodes: int, reach: float, enough: float) -> i
     return nodes
 
 
-@kernel
+@strict.kernel
 def reorder(tree: Tree) -> None:
     """Restore the heaps and the leader after z has changed. No rollout is repeated."""
     arena, leader = tree.arena, tree.leader

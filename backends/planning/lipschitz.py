@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocdsl.compiler.intervals import Unbounded, enclose
-from ocdsl.compiler.problem import Array
-from ocdsl.running.monitor import Monitor
+from ocdsl.arrays import Array
+from ocdsl.compiler.analysis.intervals import Unbounded, enclose
+from ocdsl.monitor import Monitor
 
 from .calibration import Calibration
 from .rollout import Rollouts

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array, Problem
+from ocdsl.arrays import Array
+from ocdsl.compiler.problem import Problem
 from ocdsl.errors import ModelError, unknown
 
 

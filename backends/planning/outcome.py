@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Candidate, Status
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.trajectory import Trajectory
-from ocdsl.results.audit import Audit, audit
+from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.results.verification.audit import Audit, audit
 
 from .lipschitz import Constants
 from .search import Search

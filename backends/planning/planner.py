@@ -5,9 +5,9 @@ from __future__ import annotations
 from functools import partial
 
 from ocdsl.backend import Candidate, Request, Status
-from ocdsl.compiler.clock import compiling
-from ocdsl.compiler.mesh import uniform_mesh
+from ocdsl.clock import compiling
 from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.discretization.mesh import uniform_mesh
 
 from .calibration import EQUALITY_TOL, REFINED_EQUALITY_TOL, Limits, calibrate
 from .defaults import default_budget, default_discretisation, too_coarse

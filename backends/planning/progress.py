@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ocdsl.running.monitor import Monitor
+from ocdsl.monitor import Monitor
 
 from .rollout import Rollouts
 

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
 
 from .progress import Progress
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocdsl.compiler.mesh import Mesh
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.trajectory import Arc, Trajectory
+from ocdsl.arrays import Array
+from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.discretization.mesh import Mesh
+from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
 
 from . import kernels
 from .space import Space

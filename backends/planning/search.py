@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
 
 from .calibration import Calibration
 from .progress import Progress

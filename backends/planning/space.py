@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocdsl.compiler.guess import Guess
-from ocdsl.compiler.mesh import Mesh
-from ocdsl.compiler.problem import Array, Problem
+from ocdsl.arrays import Array
+from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.discretization.mesh import Mesh
+from ocdsl.numerics.initialization.guess import Guess
 
 from .bounds import control_bounds
 

@@ -14,13 +14,14 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler import schemes
-from ocdsl.compiler.mesh import Mesh
-from ocdsl.compiler.native import Native
-from ocdsl.compiler.problem import Array, Box, Constraint, Problem, stack
-from ocdsl.compiler.rows import RowFunction
-from ocdsl.compiler.structure import is_polynomial
-from ocdsl.compiler.symbolic import rows_depending, symbols_used
+from ocdsl.arrays import Array
+from ocdsl.compiler.analysis.structure import is_polynomial
+from ocdsl.compiler.problem import Box, Constraint, Problem, stack
+from ocdsl.compiler.sx import rows_depending, symbols_used
+from ocdsl.numerics.discretization import schemes
+from ocdsl.numerics.discretization.mesh import Mesh
+from ocdsl.numerics.native.codegen import Native
+from ocdsl.numerics.native.rows import RowFunction
 
 from .bounds import phase_balls
 

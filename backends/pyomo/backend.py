@@ -9,22 +9,22 @@ from typing import Any
 import casadi as ca
 
 from ocdsl.backend import Backend, Candidate, Fit, Request, Status
-from ocdsl.compiler.epigraph import epigraph
-from ocdsl.compiler.mesh import uniform_mesh
+from ocdsl.backends.casadi.backend import CasadiOptions
+from ocdsl.compiler.analysis.structure import find, quote
 from ocdsl.compiler.problem import Problem, stack
-from ocdsl.compiler.scaling import estimate_scales
-from ocdsl.compiler.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
-from ocdsl.compiler.smoothing import smoothed
-from ocdsl.compiler.starting import defined, first_guess
-from ocdsl.compiler.structure import find, quote
+from ocdsl.compiler.rewrites.smoothing import smoothed
 from ocdsl.compiler.tape import Tape
 from ocdsl.errors import ModelError, UnsupportedError
+from ocdsl.nlp import driver
+from ocdsl.nlp.outcome import Settings
+from ocdsl.nlp.transcription.epigraph import epigraph
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.nlp.transcription.transcription import transcribe
+from ocdsl.numerics.discretization.mesh import uniform_mesh
+from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
+from ocdsl.numerics.initialization.scaling import estimate_scales
+from ocdsl.numerics.initialization.starting import defined, first_guess
 
-from ..casadi import driver
-from ..casadi.backend import CasadiOptions
-from ..casadi.grid import Grid
-from ..casadi.outcome import Settings
-from ..casadi.transcription import transcribe
 from .pieces import parted
 
 EXPORT_STEPS = 50

@@ -14,16 +14,16 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from ocdsl.compiler.clock import compiling
-from ocdsl.compiler.native import Native
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.clock import compiling
 from ocdsl.compiler.tape import Tape
+from ocdsl.nlp.outcome import Settings
+from ocdsl.nlp.solvers.ipopt import Ipopt
+from ocdsl.nlp.solvers.scaled import Iterate, Result, Scaled
+from ocdsl.nlp.transcription.program import Group
+from ocdsl.nlp.transcription.transcription import Transcription
+from ocdsl.numerics.native.codegen import Native
 
-from ..casadi.ipopt import Ipopt
-from ..casadi.nlp import Iterate, Result, Scaled
-from ..casadi.outcome import Settings
-from ..casadi.program import Group
-from ..casadi.transcription import Transcription
 from . import nl
 from .concrete import Concrete
 from .pieces import parted

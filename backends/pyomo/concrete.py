@@ -10,11 +10,11 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
 from ocdsl.compiler.tape import Tape
+from ocdsl.nlp.transcription.program import Group, Terms
+from ocdsl.nlp.transcription.transcription import Transcription, all_bounds
 
-from ..casadi.program import Group, Terms
-from ..casadi.transcription import Transcription, all_bounds
 from .naming import Family, Index, first_rows, row_families, unknown_families
 from .translate import Formula
 

@@ -18,11 +18,11 @@ from pyomo.common.tee import capture_output
 
 from ocdsl.backend import Status
 from ocdsl.errors import ModelError
+from ocdsl.nlp.outcome import Settings
+from ocdsl.nlp.solvers.interior import ipopt_options
+from ocdsl.nlp.solvers.scaled import Iterate, Result, Scaled
+from ocdsl.nlp.transcription.transcription import Transcription
 
-from ..casadi.interior import ipopt_options
-from ..casadi.nlp import Iterate, Result, Scaled
-from ..casadi.outcome import Settings
-from ..casadi.transcription import Transcription
 from .concrete import Concrete
 
 _ENDINGS = {

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array, Block, Constraint, Layout
-
-from ..casadi.section import Section
-from ..casadi.transcription import Transcription
+from ocdsl.arrays import Array
+from ocdsl.compiler.problem import Block, Constraint, Layout
+from ocdsl.nlp.transcription.section import Section
+from ocdsl.nlp.transcription.transcription import Transcription
 
 Index = tuple[int, ...]
 

@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ocdsl.compiler.native import Native
 from ocdsl.compiler.tape import CODES, Tape
+from ocdsl.numerics.native.codegen import Native
 
 _CONST, _INPUT, _OUTPUT, _COPYSIGN = (CODES[name] for name in ("const", "input", "output", "copysign"))
 

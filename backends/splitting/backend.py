@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from ocdsl.backend import Backend, Candidate, Fit, Request
-from ocdsl.compiler.convex import nonconvexities
+from ocdsl.compiler.analysis.convex import nonconvexities
 from ocdsl.compiler.problem import Problem
-from ocdsl.compiler.symbolic import depends
+from ocdsl.compiler.sx import depends
 
 from .options import METHODS, SplittingOptions
 from .stages import layout

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import reordered
 
-from .native import inner
 from .sets import Rows
 
 SLACK, PRICE, OVERSHOOT, SPARE, D_SLACK, D_PRICE, D_OVERSHOOT, PATH, SOFT_PATH, STIFFNESS, AIM, SOFT_AIM = (
@@ -41,12 +41,12 @@ class Interior(NamedTuple):
     """For each cone, W is ETA times KAPPA along (1, normal), over KAPPA along (1, -normal), and ETA else."""
 
 
-@inner
+@reordered.inner
 def _is_equality(rows: Rows, i: int) -> bool:
     return rows.weight[i] == np.inf and rows.above[i] == -rows.below[i]
 
 
-@inner
+@reordered.inner
 def enter(
     rows: Rows, inside: Interior, row_sizes: Array, shares: Array, cost_size: float
 ) -> tuple[int, float]:
@@ -80,7 +80,7 @@ def enter(
     return count, gap
 
 
-@inner
+@reordered.inner
 def _lorentz(cones: Array, a: int, b: int, first: int, end: int) -> float:
     total = cones[a, first] * cones[b, first]
     for i in range(first + 1, end):
@@ -88,7 +88,7 @@ def _lorentz(cones: Array, a: int, b: int, first: int, end: int) -> float:
     return total
 
 
-@inner
+@reordered.inner
 def _stretch(
     cones: Array,
     source: int,
@@ -110,7 +110,7 @@ def _stretch(
         cones[out, i] = rest * (cones[source, i] - along * normal[i]) + (up - down) * normal[i]
 
 
-@inner
+@reordered.inner
 def _scale_cone(rows: Rows, inside: Interior, c: int) -> None:
     cones, first, end = inside.cones, rows.cones[c, 0], rows.cones[c, 1]
     point, dual = np.int64(POINT), np.int64(DUAL)
@@ -134,7 +134,7 @@ def _scale_cone(rows: Rows, inside: Interior, c: int) -> None:
     rows.curvature[first], rows.bend[first], rows.edge[first] = plus, plus - rest, (minus - plus) / 2
 
 
-@inner
+@reordered.inner
 def _correct_cone(rows: Rows, inside: Interior, c: int, barrier: float) -> None:
     """The target W (v \\ (barrier - (W^-1 ds) o (W dy))), in the Jordan algebra of the cone, for v = W y."""
     cones, first, end = inside.cones, rows.cones[c, 0], rows.cones[c, 1]
@@ -157,14 +157,14 @@ def _correct_cone(rows: Rows, inside: Interior, c: int, barrier: float) -> None:
     )
 
 
-@inner
+@reordered.inner
 def _stiffen(rows: Rows, cones: Array, at: int, first: int, end: int) -> None:
     """Multiply by the derivative of a cone's multiplier, in place."""
     plus, rest = rows.curvature[first], rows.curvature[end - 1]
     _stretch(cones, at, at, rows.normal, first, end, plus, plus + 2 * rows.edge[first], rest)
 
 
-@inner
+@reordered.inner
 def aim(rows: Rows, inside: Interior, count: int, barrier: float, correct: bool, distance: bool) -> None:
     """Set the trial multipliers of the predictor, with their derivatives, or those of the corrector."""
     sides = inside.sides
@@ -203,7 +203,7 @@ def aim(rows: Rows, inside: Interior, count: int, barrier: float, correct: bool,
             rows.trial[i] = -cones[DUAL, i] - cones[D_DUAL, i]
 
 
-@inner
+@reordered.inner
 def follow(rows: Rows, inside: Interior, count: int, distance: bool) -> tuple[float, float, float, float]:
     """Complete the step. Returns one over the longest length that stays inside, and the three coefficients
     of the complementarity as a polynomial in the length."""
@@ -245,7 +245,7 @@ def follow(rows: Rows, inside: Interior, count: int, distance: bool) -> tuple[fl
     return steepest, constant, linear, square
 
 
-@inner
+@reordered.inner
 def shorten(rows: Rows, inside: Interior, count: int, factor: float) -> None:
     """Weigh the corrector's second-order term, which misleads when the predictor was cut very short."""
     for j in range(count):
@@ -255,7 +255,7 @@ def shorten(rows: Rows, inside: Interior, count: int, factor: float) -> None:
             inside.cones[D_DUAL, i] *= factor
 
 
-@inner
+@reordered.inner
 def advance(rows: Rows, inside: Interior, count: int, length: float) -> None:
     """Take the step, and gather each row's multiplier in y."""
     sides, cones = inside.sides, inside.cones

@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import reordered
 
-from .native import inner
 from .riccati import Work, alike, place
 from .sets import Rows
 from .stages import Stages
@@ -21,7 +21,7 @@ ROUNDING = 1e-13
 _SAMPLES = 16
 
 
-@inner
+@reordered.inner
 def slope_terms(stages: Stages, work: Work, y: Array, objective: float, sizes: Array, terms: Array) -> None:
     """For each column, how large the terms of the Lagrangian's slope are, summed over the stages."""
     n, width, prices, k = stages.n, len(sizes), work.vectors[0], np.int64(0)
@@ -54,7 +54,7 @@ def slope_terms(stages: Stages, work: Work, y: Array, objective: float, sizes: A
         k += span
 
 
-@inner
+@reordered.inner
 def slope_left(work: Work, terms: Array) -> float:
     """The worst ratio of a slope to its terms."""
     worst = 0.0
@@ -64,7 +64,7 @@ def slope_left(work: Work, terms: Array) -> float:
     return worst
 
 
-@inner
+@reordered.inner
 def follow(rows: Rows) -> None:
     """Move the multipliers with the step, as the factorisation assumes."""
     y, change = rows.y, rows.change
@@ -81,14 +81,14 @@ def follow(rows: Rows) -> None:
                 y[i] += rows.normal[i] * (rows.bend[first] * along + tilt)
 
 
-@inner
+@reordered.inner
 def _limits(rows: Rows, i: int) -> tuple[float, float]:
     """The dual set of an interval's row. That of a cone's row is left open."""
     top, bottom = rows.above[i] > -np.inf, rows.below[i] > -np.inf
     return -rows.weight[i] if bottom or not top else 0.0, rows.weight[i] if top or not bottom else 0.0
 
 
-@inner
+@reordered.inner
 def confine(rows: Rows) -> None:
     """Project the multipliers onto their dual sets."""
     y = rows.y
@@ -107,7 +107,7 @@ def confine(rows: Rows) -> None:
                 y[i] *= kept / norm if kept > 0 else 0.0
 
 
-@inner
+@reordered.inner
 def release(rows: Rows, work: Work, cap: float) -> None:
     """When progress is slow: damp less, lean on no multiplier that is at a limit, and hold the stiffness of
     the rows under `cap` times their penalties, since its rounding drowns the others."""

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
 
 from .stages import OFFSET, VECTOR, Discrete, Layout, Stages
 from .templates import Template

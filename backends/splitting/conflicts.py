@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
 
 from .stages import Discrete
 

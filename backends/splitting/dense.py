@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from ocdsl.compiler.problem import Array
-
-from .native import inner
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import reordered
 
 CHUNK = 512  # controls; a chunk of every array fits in the fastest cache
 
 
-@inner
+@reordered.inner
 def dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -17,13 +16,13 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
-@inner
+@reordered.inner
 def add(factor: float, source: Array, target: Array) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
-@inner
+@reordered.inner
 def combine(basis: Array, weights: Array, start: int, out: Array) -> None:
     """A part of ``weights @ basis``."""
     for j in range(len(out)):
@@ -32,7 +31,7 @@ def combine(basis: Array, weights: Array, start: int, out: Array) -> None:
         add(weights[i], basis[i, start:], out)
 
 
-@inner
+@reordered.inner
 def solve_damped(derivatives: Array, damping: float, diagonal: Array, system: Array) -> None:
     """The Newton step, in the last row of `system`, from a Hessian above a gradient.
 

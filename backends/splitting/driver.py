@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
-from ocdsl.compiler.problem import Array, Problem
+from ocdsl.compiler.problem import Problem
 from ocdsl.errors import Error
-from ocdsl.running.monitor import Monitor
+from ocdsl.monitor import Monitor
 
 from . import duals
 from .elimination import Reduced

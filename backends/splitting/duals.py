@@ -5,11 +5,11 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler import schemes
-from ocdsl.compiler.convex_terms import Kind
-from ocdsl.compiler.problem import Array
-from ocdsl.compiler.rows import RowFunction
-from ocdsl.compiler.trajectory import Trajectory
+from ocdsl.arrays import Array
+from ocdsl.compiler.analysis.convex_terms import Kind
+from ocdsl.numerics.discretization import schemes
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.native.rows import RowFunction
 
 from .lifting import Bound
 from .stages import FIRST_ROW, LOWER, OFFSET, UPPER, VECTOR, WEIGHT, Discrete

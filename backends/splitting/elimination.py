@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
-from ocdsl.compiler.trajectory import Arc, Trajectory
+from ocdsl.arrays import Array
+from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
+from ocdsl.numerics.native.jit import reordered
 
 from .dense import add, dot
 from .ends import CENTRE, CURVATURE, DESCRIPTION, LEAST, LEFT, MOST, RIGHT, UNIT, Ends
-from .native import inner, kernel
 from .stages import FIRST_ROW, LOWER, MATRIX, OFFSET, TEMPLATE, UPPER, VECTOR, WEIGHT, Discrete, Stages
 
 _BLOCK = 128  # stages; a run of equal ones is crossed this many at a time
@@ -54,7 +54,7 @@ class Reduced:
         return partial(_costate, self._stages, self._ends, multipliers)
 
 
-@inner
+@reordered.inner
 def _describe_controls(stages: Stages, k: int, sides: Array, scaled: bool) -> float:
     """The columns of the table for stage k. Returns its cost at v = 0, or NaN if it does not fit there."""
     lookup, n, width = stages.lookup, stages.n, stages.matrices.shape[2]
@@ -94,7 +94,7 @@ def _describe_controls(stages: Stages, k: int, sides: Array, scaled: bool) -> fl
     return cost  # type: ignore[no-any-return]
 
 
-@inner
+@reordered.inner
 def _respond(
     stages: Stages, k: int, length: int, sides: Array, flow: Array, response: Array, row: Array
 ) -> None:
@@ -122,7 +122,7 @@ def _respond(
             sides[side, j] = sides[side, j - m]
 
 
-@kernel
+@reordered.allocating_kernel
 def _eliminate(stages: Stages, ends: Ends, basis: Array, target: Array, table: Array) -> float:
     """Fill the last three arrays. Returns the cost at v = 0, or NaN if the problem does not suit.
 
@@ -188,7 +188,7 @@ def _eliminate(stages: Stages, ends: Ends, basis: Array, target: Array, table: A
     return cost if growth <= _MOST_GROWTH * largest else np.nan
 
 
-@kernel
+@reordered.allocating_kernel
 def _roll_out(stages: Stages, ends: Ends, table: Array, v: Array, x: Array, u: Array) -> float:
     lookup, matrices, vectors, n, m = stages.lookup, stages.matrices, stages.vectors, stages.n, u.shape[1]
     controls, centre, unit, miss = (len(x) - 1) * m, table[CENTRE], table[UNIT], 0.0
@@ -220,7 +220,7 @@ def _costate(stages: Stages, ends: Ends, multipliers: Array) -> Array:
     return rows
 
 
-@kernel
+@reordered.allocating_kernel
 def _roll_back(stages: Stages, costate: Array) -> None:
     """Fill the costates from the last one."""
     for k in range(len(costate) - 2, -1, -1):

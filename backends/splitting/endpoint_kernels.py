@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import reordered
 
 from .dense import CHUNK, combine, dot, solve_damped
 from .ends import CURVATURE, LEAST, LEFT, MOST, RIGHT
-from .native import inner, kernel
 from .scaling import allowed_gap, allowed_miss
 
 _GIVE, _PULL_LEFT, _PULL_RIGHT = range(3)
@@ -42,7 +42,7 @@ class Separable(NamedTuple):
     controls: int
 
 
-@inner
+@reordered.inner
 def _evaluate(
     problem: Separable, terms: Array, multipliers: Array, v: Array, work: Array, out: Array
 ) -> float:
@@ -99,7 +99,7 @@ def _evaluate(
     return value + dot(multipliers, problem.target)
 
 
-@inner
+@reordered.inner
 def _total(row: Array, first: int, stride: int, count: int) -> float:
     total = 0.0
     for k in range(count):
@@ -107,7 +107,7 @@ def _total(row: Array, first: int, stride: int, count: int) -> float:
     return total
 
 
-@inner
+@reordered.inner
 def _first_sizes(problem: Separable, reach: Array, sizes: Array) -> None:
     """A control's size is its box, unless far less would meet the equations."""
     table, m, steps = problem.table, problem.controls, problem.steps
@@ -122,7 +122,7 @@ def _first_sizes(problem: Separable, reach: Array, sizes: Array) -> None:
         sizes[j] = 0.0 if j >= m else size if size < np.inf else 1.0
 
 
-@inner
+@reordered.inner
 def _spread_sizes(problem: Separable, reach: Array, sizes: Array, row_sizes: Array) -> None:
     """The sizes of the equations from those of the controls, and from them those of the other variables."""
     own = len(sizes) - len(row_sizes)
@@ -145,7 +145,7 @@ def _spread_sizes(problem: Separable, reach: Array, sizes: Array, row_sizes: Arr
         sizes[own + i] = row_sizes[i] = max(row_sizes[i], sizes[own + i]) if row_sizes[i] > 0 else 1.0
 
 
-@inner
+@reordered.inner
 def _cost_size(problem: Separable, sizes: Array) -> float:
     """From a sample of the stages."""
     table, m, steps, total = problem.table, problem.controls, problem.steps, 0.0
@@ -158,7 +158,7 @@ def _cost_size(problem: Separable, sizes: Array) -> float:
     return total if total > 0 else 1.0
 
 
-@inner
+@reordered.inner
 def _anchor(
     problem: Separable, v: Array, multipliers: Array, sizes: Array, worth: float, terms: Array
 ) -> None:
@@ -183,7 +183,7 @@ def _anchor(
         give[j] = 1 / (give[j] + table[CURVATURE, j])
 
 
-@inner
+@reordered.inner
 def _observe(problem: Separable, v: Array, sizes: Array, turn: int) -> bool:
     """Let the sizes grow with v; a control's is its mean. Returns whether a first guess was far off."""
     m, steps, wrong = problem.controls, problem.steps, False
@@ -196,7 +196,7 @@ def _observe(problem: Separable, v: Array, sizes: Array, turn: int) -> bool:
     return wrong
 
 
-@inner
+@reordered.inner
 def _costs(
     problem: Separable, multipliers: Array, peaks: Array, v: Array, work: Array
 ) -> tuple[float, float]:
@@ -236,7 +236,7 @@ def _costs(
     return cost, dual
 
 
-@inner
+@reordered.inner
 def _worst(gradient: Array, row_sizes: Array) -> float:
     worst = 0.0
     for i in range(len(gradient)):
@@ -244,7 +244,7 @@ def _worst(gradient: Array, row_sizes: Array) -> float:
     return worst
 
 
-@inner
+@reordered.inner
 def _ascend(
     problem: Separable,
     terms: Array,
@@ -299,7 +299,7 @@ def _ascend(
     return _worst(gradient, row_sizes), steps, passes
 
 
-@kernel
+@reordered.allocating_kernel
 def minimise(
     problem: Separable,
     constant: float,

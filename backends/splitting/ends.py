@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
 
 from .templates import KIND, SIZE
 

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Status
-from ocdsl.compiler.problem import Array
-from ocdsl.compiler.trajectory import Trajectory
+from ocdsl.numerics.discretization.trajectory import Trajectory
 
 from . import energy_kernels as kernels
 from .elimination import Reduced

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import reordered
 
 from .dense import CHUNK, add, combine, dot, solve_damped
 from .ends import LEAST, MOST, UNIT
-from .native import kernel
 
 
 class Sets(NamedTuple):
@@ -25,7 +25,7 @@ class Sets(NamedTuple):
     table: Array
 
 
-@kernel
+@reordered.allocating_kernel
 def orthonormalise(basis: Array, target: Array, mixing: Array) -> None:
     """Gram-Schmidt, twice over. A row that depends on earlier ones becomes zero; `mixing` gets the map."""
     for i in range(len(basis)):
@@ -48,12 +48,12 @@ def orthonormalise(basis: Array, target: Array, mixing: Array) -> None:
             mixing[i, j] *= scale
 
 
-@kernel
+@reordered.allocating_kernel
 def energy(v: Array) -> float:
     return dot(v, v) / 2  # type: ignore[no-any-return]
 
 
-@kernel
+@reordered.allocating_kernel
 def sweeps(
     sets: Sets,
     x: Array,
@@ -112,7 +112,7 @@ def sweeps(
     return done, not moving
 
 
-@kernel
+@reordered.allocating_kernel
 def dual(sets: Sets, multipliers: Array, v: Array, derivatives: Array) -> tuple[float, bool]:
     """The dual function, and whether the multipliers give a plane that separates A from B.
 
@@ -145,7 +145,7 @@ def dual(sets: Sets, multipliers: Array, v: Array, derivatives: Array) -> tuple[
     return value + dot(multipliers, gradient), support < reach - 1e-10 * abs(reach)
 
 
-@kernel
+@reordered.allocating_kernel
 def ascend(sets: Sets, multipliers: Array, v: Array) -> tuple[float, int]:
     """Semismooth Newton steps on the dual. Returns its maximum, or NaN if none was found, and the steps.
 

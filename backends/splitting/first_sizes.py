@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import reordered
 
-from .native import inner
 from .riccati import alike, place
 from .stages import LOWER, OFFSET, UPPER, WEIGHT, Stages
 from .templates import KIND
@@ -23,7 +23,7 @@ HINTS = 5
 _MOST_SPREADS, _SAMPLES, _NOISE = 12, 3, 1e-6
 
 
-@inner
+@reordered.inner
 def _gather(stages: Stages, k: int, sizes: Array, hints: Array) -> None:
     template, matrix, vector, _, count = place(stages.lookup, k)
     matrices, vectors, spans = stages.matrices, stages.vectors, stages.spans
@@ -59,7 +59,7 @@ def _gather(stages: Stages, k: int, sizes: Array, hints: Array) -> None:
                     hints[_BALANCES, j] = min(hints[_BALANCES, j], known / factor - sizes[j])
 
 
-@inner
+@reordered.inner
 def _spread(sizes: Array, hints: Array, n: int) -> bool:
     changed = False
     for j in range(len(sizes)):
@@ -81,7 +81,7 @@ def _spread(sizes: Array, hints: Array, n: int) -> bool:
     return changed
 
 
-@inner
+@reordered.inner
 def guess_sizes(stages: Stages, sizes: Array, hints: Array, reach: float) -> None:
     """Fill `sizes`. Those of the controls are multiplied by `reach`."""
     for j in range(len(sizes)):

@@ -14,8 +14,8 @@ from functools import partial
 import numpy as np
 
 from ocdsl import limits
+from ocdsl.arrays import Array
 from ocdsl.backend import Status
-from ocdsl.compiler.problem import Array
 
 from . import duals
 from .condensing import Condensed, condensed_cost, condenses, riccati_cost

@@ -13,11 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import reordered
 
 from . import barrier, certificate
 from .first_sizes import guess_sizes
-from .native import for_small_stages, inner, kernel, pasted
+from .native import for_small_stages
 from .riccati import Work, columns, factorise, factorise_start, place, sweep_back, sweep_forward
 from .scaling import Scales, allowed_gap, is_curved, observe, set_weights, weigh
 from .sets import Rows, load, measure, project, round_multipliers
@@ -39,7 +40,7 @@ def _quadratic_cost(n: int, width: int, stages: Stages, work: Work) -> float:
     return total
 
 
-@inner
+@reordered.inner
 def _advance(work: Work, rows: Rows, length: float) -> float:
     """Move along the step. Returns the squared norm of z."""
     z, step, squares = work.z.flat, work.step.flat, 0.0
@@ -54,13 +55,13 @@ def _advance(work: Work, rows: Rows, length: float) -> float:
     return squares
 
 
-@inner
+@reordered.inner
 def _accept_trial(rows: Rows) -> None:
     for i in range(len(rows.y)):
         rows.apart[i], rows.y[i] = rows.trial[i] - rows.y[i], rows.trial[i]
 
 
-@inner
+@reordered.inner
 def _aim_sweep(rows: Rows, stale: bool) -> None:
     for i in range(len(rows.y)):
         rows.trial[i] = rows.y[i] + rows.apart[i]
@@ -70,13 +71,13 @@ def _aim_sweep(rows: Rows, stale: bool) -> None:
         rows.edge[rows.cones[c, 0]] = 0.0
 
 
-@inner
+@reordered.inner
 def _relax(rows: Rows, relaxation: float) -> None:
     for i in range(len(rows.y)):
         rows.y[i] += (relaxation - 1) * (rows.apart[i] + rows.penalty[i] * rows.change[i])
 
 
-@inner
+@reordered.inner
 def _distance_squared(rows: Rows) -> float:
     total = 0.0
     for i in range(len(rows.y)):
@@ -84,7 +85,7 @@ def _distance_squared(rows: Rows) -> float:
     return total
 
 
-@pasted
+@reordered.pasted
 def _judge(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> None:
     """Measure the violation, the duality gap and, if those are small, the dual residual; set the outcome."""
     y, objective = rows.trial if state.move == NEWTON else rows.y, 0.0 if state.distance else 1.0
@@ -131,7 +132,7 @@ def _judge(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -
         state.cost_size = size
 
 
-@pasted
+@reordered.pasted
 def _certify(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any, residual: float) -> None:
     """After a backward sweep with y: set the bound that `certificate` explains, or prepare another try."""
     objective = np.float64(1)
@@ -147,7 +148,7 @@ def _certify(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any,
     state.stale, state.slope_left = state.age > 0 and left > 1e-2 * state.slope_left, left
 
 
-@kernel
+@reordered.allocating_kernel
 def iterate(
     stages: Stages,
     work: Work,

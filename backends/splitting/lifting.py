@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.convex import ConvexForm, convex_form
-from ocdsl.compiler.convex_terms import Kind, Term
+from ocdsl.compiler.analysis.convex import ConvexForm, convex_form
+from ocdsl.compiler.analysis.convex_terms import Kind, Term
 from ocdsl.compiler.problem import Box, Layout, Problem
-from ocdsl.compiler.symbolic import symbols_used
+from ocdsl.compiler.sx import symbols_used
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Status
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.rows import RowFunction
-from ocdsl.results.referee import referee
+from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.native.rows import RowFunction
+from ocdsl.results.verification.referee import referee
 
 from .condensing import riccati_seconds
 from .general import cost_of

@@ -1,32 +1,14 @@
-"""How this backend's kernels are compiled. Importing this module imports Numba."""
+"""Unrolling the loops over a small stage. Importing this module imports Numba."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ocdsl.compiler.clock import compiling
-
-# Sums may be reordered, but infinity keeps its meaning: it marks open bounds and hard constraints.
-_FLAGS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "no_cfunc_wrapper": True}
-
-
-def kernel(function: Any) -> Any:
-    """A function that Python calls. Compiling it, or loading it from disk, counts as compile time."""
-    dispatcher = njit(**_FLAGS, cache=True, nogil=True, _nrt=True)(function)
-    dispatcher.compile = compiling()(dispatcher.compile)
-    return dispatcher
-
-
-inner = njit(**_FLAGS, no_cpython_wrapper=True, _nrt=False)
-"""A function that only kernels call. It cannot allocate, and in return counts no references to arrays."""
-inlined = njit(**_FLAGS, no_cpython_wrapper=True, _nrt=False, forceinline=True)
-"""A small one that must vanish into its caller."""
-pasted = njit(**_FLAGS, inline="always")
-"""A function whose source is pasted into its caller's before either is optimised."""
+from ocdsl.numerics.native.jit import reordered
 
 SMALL = 3
 """The most variables of a stage for which the loops may be unrolled."""
@@ -57,9 +39,9 @@ def for_small_stages(function: Any) -> Any:
     Loops over two or three numbers cost far more than their arithmetic. So for two states and one control the
     function is compiled again with constants: its loops unroll, and its `scratch` ends up in registers.
     """
-    body = inner(function)
+    body = reordered.inner(function)
 
-    @inner
+    @reordered.inner
     def dispatch(stages: Any, work: Any, *rest: Any) -> Any:
         n, width = stages.n, work.z.shape[1]
         if n == 2 and width == 3:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Status
-from ocdsl.compiler.problem import Array
-from ocdsl.compiler.trajectory import Arc, Trajectory
-from ocdsl.running.monitor import Monitor
+from ocdsl.monitor import Monitor
+from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
+from ocdsl.numerics.native.jit import reordered
 
-from .native import kernel
 from .options import Iteration
 from .stages import Discrete
 from .state import COUNTED
@@ -67,7 +67,7 @@ def trajectory(discrete: Discrete, z: Array) -> Trajectory:
     return Trajectory(tuple(arcs), z[0, source.statics].copy(), source.scheme, source.quadrature)
 
 
-@kernel
+@reordered.allocating_kernel
 def _split(z: Array, n: int, lower: Array, upper: Array, x: Array, u: Array) -> None:
     """In a success, the controls are clipped by no more than rounding."""
     for k in range(len(z)):

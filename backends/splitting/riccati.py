@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import reordered
 
 from .dense import dot
-from .native import SMALL, for_small_stages, inlined, inner, kernel, pasted, scratch
+from .native import SMALL, for_small_stages, scratch
 from .sets import Rows
 from .stages import FIRST_ROW, MATRIX, TEMPLATE, VECTOR, Stages
 from .templates import SIZE
@@ -44,7 +45,7 @@ class Work(NamedTuple):
     """Scratch space, like the two before."""
 
 
-@inlined
+@reordered.inlined
 def place(lookup: Array, k: int) -> tuple[int, int, int, int, int]:
     """A stage's template, matrix, vector, first row and number of rows, known to be no negative indices."""
     known, first = 0x7FFFFFFF, lookup[k, FIRST_ROW]
@@ -52,7 +53,7 @@ def place(lookup: Array, k: int) -> tuple[int, int, int, int, int]:
     return places[0], places[1], places[2], first & known, lookup[k + 1, FIRST_ROW] - first
 
 
-@inlined
+@reordered.inlined
 def columns(spans: Array, template: int, form: int, width: int) -> tuple[int, int]:
     """The columns in which a row of a matrix may be nonzero."""
     if width <= SMALL:
@@ -60,7 +61,7 @@ def columns(spans: Array, template: int, form: int, width: int) -> tuple[int, in
     return spans[template, form, 0] & 0x7FFFFFFF, spans[template, form, 1] & 0x7FFFFFFF
 
 
-@inner
+@reordered.inner
 def alike(stages: Stages, k: int, samples: int) -> int:
     """How many stages, from k on, stage k stands for in a sample of about this size."""
     lookup, span, count = stages.lookup, 1, len(stages.lookup) - 1
@@ -69,19 +70,19 @@ def alike(stages: Stages, k: int, samples: int) -> int:
     return span
 
 
-@kernel
+@reordered.allocating_kernel
 def _congruence(to_go: Array, dynamics: Array, product: Array, out: Array) -> None:
     np.dot(to_go, dynamics, product)
     np.dot(dynamics.T, product, out)
 
 
-@inlined
+@reordered.inlined
 def _triangle(a: int, size: int) -> int:
     """Where row a of a lower triangle ends. Small loops unroll only if they run over the whole square."""
     return size if size <= SMALL else a + 1
 
 
-@pasted
+@reordered.pasted
 def _pivot(q: Array, j: int, damping: float, diagonal: float, pivots: Array, k: int, row: int) -> int:
     """Eliminate variable j, the last that is left, from the lower triangle of q.
 
@@ -99,7 +100,7 @@ def _pivot(q: Array, j: int, damping: float, diagonal: float, pivots: Array, k: 
     return 1 if broken else 0
 
 
-@inner
+@reordered.inner
 def _along_normal(stages: Stages, rows: Rows, k: int, r: int, along: Array) -> None:
     """The gradient of the part along its normal of the cone that starts at row r of stage k."""
     template, matrix, _, first, _ = place(stages.lookup, k)
@@ -161,7 +162,7 @@ def factorise(n: int, width: int, stages: Stages, work: Work, rows: Rows, object
     return broken
 
 
-@inner
+@reordered.inner
 def factorise_start(stages: Stages, work: Work) -> int:
     """Eliminate the free components of the first state."""
     free, q, broken = stages.free, work.square, 0
@@ -229,7 +230,7 @@ def _sweep_back(
             q[1, a] = q[0, a]
 
 
-@inner
+@reordered.inner
 def sweep_back(stages: Stages, work: Work, y: Array, objective: float, defects: bool, sizes: Array) -> float:
     """The costates and the open-loop part of the step, for the Lagrangian with the multipliers y.
 

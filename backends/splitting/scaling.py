@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import reordered
 
-from .native import inner
 from .riccati import Work, alike
 from .sets import Rows
 from .stages import FIRST_ROW, LOWER, MATRIX, OFFSET, TEMPLATE, UPPER, VECTOR, WEIGHT, Stages
@@ -40,19 +40,19 @@ class Scales(NamedTuple):
     """Scratch space for `guess_sizes`."""
 
 
-@inner
+@reordered.inner
 def allowed_miss(size: float, tol: float, feasibility: float) -> float:
     """The violation that counts as none, in a row of this size."""
     return max(min(10 * tol * size, feasibility / 20), 1e-14 * size)
 
 
-@inner
+@reordered.inner
 def allowed_gap(cost: float, terms: float, tol: float) -> float:
     """A gap is relative to the cost; a cost that vanishes is measured against the size of its terms."""
     return tol * max(abs(cost), (1e-3 if abs(cost) < 1e-9 * terms else 1e-5) * terms)
 
 
-@inner
+@reordered.inner
 def observe(stages: Stages, z: Array, scales: Scales, shrink: float) -> None:
     """Let the sizes follow z. One falls at most by the factor `shrink`, and not at all if z is zero."""
     sizes, seen = scales.sizes, scales.seen
@@ -69,7 +69,7 @@ def observe(stages: Stages, z: Array, scales: Scales, shrink: float) -> None:
         sizes[j] = max(sizes[j], scales.floors[j])
 
 
-@inner
+@reordered.inner
 def weigh(stages: Stages, scales: Scales, tol: float, feasibility: float) -> float:
     """Set the sizes of the rows, and return the size of the cost. A sample of the stages is enough."""
     lookup, matrices, vectors, sizes = stages.lookup, stages.matrices, stages.vectors, scales.sizes
@@ -108,7 +108,7 @@ def weigh(stages: Stages, scales: Scales, tol: float, feasibility: float) -> flo
     return cost if cost > 0 else 1.0
 
 
-@inner
+@reordered.inner
 def is_curved(stages: Stages, rows: Rows, scales: Scales, cost_size: float) -> bool:
     """Whether the sets are polyhedra and the cost bends in every control, which suits Newton's method."""
     for j in range(stages.n, len(scales.sizes)):
@@ -117,7 +117,7 @@ def is_curved(stages: Stages, rows: Rows, scales: Scales, cost_size: float) -> b
     return len(rows.cones) == 0
 
 
-@inner
+@reordered.inner
 def set_weights(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> None:
     """Set the penalties and the proximal weights."""
     for slot in range(len(stages.family)):

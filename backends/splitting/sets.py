@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import reordered
 
-from .native import inner
 from .stages import FIRST_ROW, LOWER, MATRIX, OFFSET, TEMPLATE, UPPER, VECTOR, WEIGHT, Stages
 from .templates import KIND, SIZE, SLOT
 
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
     """The first row of each cone, and the one after its last."""
 
 
-@inner
+@reordered.inner
 def load(stages: Stages, rows: Rows, z: Array) -> None:
     """Evaluate the rows at z."""
     lookup, matrices, vectors, spans = stages.lookup, stages.matrices, stages.vectors, stages.spans
@@ -69,7 +69,7 @@ def load(stages: Stages, rows: Rows, z: Array) -> None:
                 rows.below[i] = vectors[vector, at + LOWER] - value
 
 
-@inner
+@reordered.inner
 def project(rows: Rows, keep_active: bool) -> tuple[int, int]:
     """Set the trial multipliers and their derivatives. With `keep_active`, y alone says what is active.
 
@@ -113,7 +113,7 @@ def project(rows: Rows, keep_active: bool) -> tuple[int, int]:
     return last, switched
 
 
-@inner
+@reordered.inner
 def round_multipliers(rows: Rows, level: float) -> None:
     """After barrier steps, send the multipliers of the inactive intervals to their limits."""
     for i in range(len(rows.y)):
@@ -122,7 +122,7 @@ def round_multipliers(rows: Rows, level: float) -> None:
         rows.y[i] = min(max(rounded, -rows.weight[i]), rows.weight[i])
 
 
-@inner
+@reordered.inner
 def measure(rows: Rows, y: Array, allowed: Array) -> tuple[float, float, float, float, float]:
     """The rows' cost, their part of the Lagrangian, the gap between the two, the worst violation, and the
     worst ratio of a violation to what its slot is `allowed`."""

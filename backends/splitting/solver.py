@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
 
 from . import barrier
 from .first_sizes import HINTS

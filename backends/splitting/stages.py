@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocdsl.compiler.clock import compiling
-from ocdsl.compiler.mesh import Mesh, uniform_mesh
-from ocdsl.compiler.problem import Array, Problem
+from ocdsl.arrays import Array
+from ocdsl.clock import compiling
+from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.discretization.mesh import Mesh, uniform_mesh
 
 from .ends import Ends, describe_ends
 from .lifting import Site

@@ -17,12 +17,13 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler import schemes
-from ocdsl.compiler.convex import lower_path, lower_stage
-from ocdsl.compiler.convex_terms import Kind, Lowered, Term
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.rows import RowFunction
-from ocdsl.compiler.symbolic import depends, rows_depending, symbols_used
+from ocdsl.arrays import Array
+from ocdsl.compiler.analysis.convex import lower_path, lower_stage
+from ocdsl.compiler.analysis.convex_terms import Kind, Lowered, Term
+from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.sx import depends, rows_depending, symbols_used
+from ocdsl.numerics.discretization import schemes
+from ocdsl.numerics.native.rows import RowFunction
 
 from .lifting import Site, bounds, lift
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.jit import reordered
 
-from .native import kernel
 from .results import Iterate
 from .stages import FIRST_ROW, TEMPLATE, Layout
 from .templates import SLOT
@@ -28,7 +28,7 @@ def carry(old: Layout, iterate: Iterate, new: Layout, shift: int = 0) -> Iterate
     return Iterate(z, y, iterate.sizes, iterate.curved)
 
 
-@kernel
+@reordered.allocating_kernel
 def _by_slot(lookup: Array, rows: Array, y: Array, running: int, table: Array, instants: Array) -> None:
     """Fill a table of stages by running slots, and a vector for the slots of instants, from y."""
     for k in range(len(lookup) - 1):
@@ -40,7 +40,7 @@ def _by_slot(lookup: Array, rows: Array, y: Array, running: int, table: Array, i
                 instants[slot - running] = y[lookup[k, FIRST_ROW] + r]
 
 
-@kernel
+@reordered.allocating_kernel
 def _interpolate(
     old: Array,
     old_z: Array,

@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Backend, Candidate, Feedback, Fit, Request
-from ocdsl.compiler.grid import GridOptions, grid_refusals, make_grid
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.structure import quote, structure
+from ocdsl.compiler.analysis.structure import quote, structure
+from ocdsl.compiler.problem import Problem
 from ocdsl.limits import memory_bytes
+from ocdsl.numerics.grids.grid import GridOptions, grid_refusals, make_grid
 
 from .stages import EQUALITY, MAX_NODE_CONTROLS, MAX_NODE_ROWS, Stages, stages_of
 

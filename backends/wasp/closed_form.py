@@ -14,7 +14,7 @@ from functools import lru_cache
 
 import casadi as ca
 
-from ocdsl.compiler.native import Native
+from ocdsl.numerics.native.codegen import Native
 
 from .stages import EQUALITY, OFF
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
-from ocdsl.compiler.grid import Grid
-from ocdsl.compiler.guess import Guess
-from ocdsl.compiler.problem import Array
-from ocdsl.compiler.symbolic import column, symbols_used
+from ocdsl.compiler.sx import column, symbols_used
+from ocdsl.numerics.grids.grid import Grid
+from ocdsl.numerics.initialization.guess import Guess
 
 from . import verdicts
 from .duals import dual_fields, with_duals

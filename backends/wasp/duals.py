@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
 
 from .newton import Factor, definite_factor
 from .program import Expansion, Program, Values

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Feedback
-from ocdsl.compiler.problem import Array
 from ocdsl.errors import ModelError
 
 

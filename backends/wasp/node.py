@@ -16,12 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from ocdsl.compiler.calling import call
-from ocdsl.compiler.grid import MAX_AXES
-from ocdsl.compiler.interpolation import inlined, inner, interpolate, interpolate_with_gradient
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.grids.grid import MAX_AXES
+from ocdsl.numerics.grids.interpolation import interpolate, interpolate_with_gradient
+from ocdsl.numerics.native.calling import call
+from ocdsl.numerics.native.dense import cholesky, cholesky_solve
+from ocdsl.numerics.native.jit import fused
 
-from .dense import cholesky, cholesky_solve
 from .stages import EQUALITY, MAX_NODE_CONTROLS, MAX_NODE_ROWS, OFF
 
 _N, _M, _ROWS = MAX_AXES, MAX_NODE_CONTROLS, MAX_NODE_ROWS
@@ -54,7 +55,7 @@ at each stage.
 """
 
 
-@inner
+@fused.inner
 def total(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
     """The cost and the cost to go of the control in `inputs`. Sets `node.rows`."""
     call(node.values, inputs, node.out)
@@ -65,7 +66,7 @@ def total(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
     return float(node.out[node.n] + max(interpolate(stencil, table, node.after), node.least))
 
 
-@inner
+@fused.inner
 def worst_miss(node: Any) -> float:
     miss = 0.0
     for row in range(node.count):
@@ -74,7 +75,7 @@ def worst_miss(node: Any) -> float:
     return miss
 
 
-@inlined
+@fused.inlined
 def look_ahead(node: Any, stencil: Any, table: Array, x: Array, gradient: Array) -> float:
     """The cost to go from x, and its gradient."""
     value = interpolate_with_gradient(stencil, table, x, gradient)
@@ -85,7 +86,7 @@ def look_ahead(node: Any, stencil: Any, table: Array, x: Array, gradient: Array)
     return float(value)
 
 
-@inner
+@fused.inner
 def differentiate(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
     """`total` at `node.u`, with its gradient, the Jacobians and the costate at the next state."""
     n, m, out = node.n, node.m, node.out
@@ -109,7 +110,7 @@ def differentiate(node: Any, stencil: Any, table: Array, inputs: Array) -> float
     return float(out[n] + value)
 
 
-@inner
+@fused.inner
 def curve(node: Any, stencil: Any, table: Array, inputs: Array, multipliers: Array) -> None:
     """The Hessian of the Lagrangian, after `differentiate`.
 
@@ -144,7 +145,7 @@ def curve(node: Any, stencil: Any, table: Array, inputs: Array, multipliers: Arr
                 node.hessian[j, k] = entry
 
 
-@inner
+@fused.inner
 def make_definite(node: Any) -> bool:
     """Raise the Hessian's diagonal until it has a Cholesky factor, which is left in `node.factor`."""
     m, shift = node.m, 0.0
@@ -163,7 +164,7 @@ def make_definite(node: Any) -> bool:
     return False
 
 
-@inner
+@fused.inner
 def _penalty(node: Any, growth: float) -> float:
     """The rows' terms of the augmented Lagrangian. Leaves the next multipliers in `node.shifted`."""
     penalty = 0.0
@@ -179,7 +180,7 @@ def _penalty(node: Any, growth: float) -> float:
     return penalty
 
 
-@inner
+@fused.inner
 def _projected_newton(node: Any, stencil: Any, table: Array, inputs: Array, growth: float) -> float:
     """Minimise the augmented Lagrangian within the bounds, and return it; NaN if there is no minimum."""
     n, m, u, gradient, step = node.n, node.m, node.u, node.gradient, node.step
@@ -246,7 +247,7 @@ def _projected_newton(node: Any, stencil: Any, table: Array, inputs: Array, grow
     return differentiate(node, stencil, table, inputs) + _penalty(node, growth)
 
 
-@inner
+@fused.inner
 def solve_node(node: Any, stencil: Any, table: Array, inputs: Array, samples: Array) -> float:
     """The least value, from the best of `node.u` and the `samples`; NaN if none has a finite value.
 

@@ -13,14 +13,14 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.clock import compiling
-from ocdsl.compiler.grid import Grid
-from ocdsl.compiler.guess import Guess
-from ocdsl.compiler.native import Native
-from ocdsl.compiler.problem import Array
-from ocdsl.compiler.reach import control_range
-from ocdsl.compiler.symbolic import column
+from ocdsl.arrays import Array
+from ocdsl.clock import compiling
+from ocdsl.compiler.sx import column
 from ocdsl.compiler.tape import Tape
+from ocdsl.numerics.grids.grid import Grid
+from ocdsl.numerics.initialization.guess import Guess
+from ocdsl.numerics.initialization.reach import control_range
+from ocdsl.numerics.native.codegen import Native
 
 from .closed_form import closed_form
 from .node import NODE

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ocdsl.compiler.interpolation import inner
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.dense import cholesky
+from ocdsl.numerics.native.jit import fused
 
-from .dense import cholesky
 from .node import curve, differentiate, make_definite, total, worst_miss
 from .small_qp import invert_conditions, solve_small_qp
 from .stages import EQUALITY
@@ -16,7 +16,7 @@ from .stages import EQUALITY
 DEPENDENT, SINGULAR = -1, -2
 
 
-@inner
+@fused.inner
 def linearise(node: Any, stencil: Any, table: Array, inputs: Array, solved: bool, record: Array) -> None:
     """Write the record for the solution in `node.u` and `node.multipliers`.
 
@@ -62,7 +62,7 @@ def linearise(node: Any, stencil: Any, table: Array, inputs: Array, solved: bool
                 record[1 + 2 * m + 2 * m * i + j] = node.inverse[i, j]
 
 
-@inner
+@fused.inner
 def exchange_rows(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
     """Update the decision by the small quadratic program, and return the value; NaN if it has no solution."""
     if not math.isfinite(differentiate(node, stencil, table, inputs)):
@@ -83,7 +83,7 @@ def exchange_rows(node: Any, stencil: Any, table: Array, inputs: Array) -> float
     return value
 
 
-@inner
+@fused.inner
 def curvature_moved(node: Any, record: Array) -> bool:
     """Whether `node.hessian` differs by a few percent from that of the record, along the active rows.
 
@@ -96,7 +96,7 @@ def curvature_moved(node: Any, record: Array) -> bool:
     return not abs(trace - (m - record[0])) < 0.05
 
 
-@inner
+@fused.inner
 def respect_rows(node: Any, stencil: Any, table: Array, inputs: Array) -> None:
     """Project `node.u` onto the rows: a first-order change misses a curved one by its square."""
     for _ in range(8):

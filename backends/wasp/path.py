@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
-from ocdsl.compiler.guess import Guess
-from ocdsl.compiler.problem import Array
-from ocdsl.compiler.starting import first_guess
-from ocdsl.compiler.trajectory import Trajectory
-from ocdsl.running.monitor import Monitor
+from ocdsl.monitor import Monitor
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.guess import Guess
+from ocdsl.numerics.initialization.starting import first_guess
 
 from . import verdicts
 from .duals import dual_fields, local_law
@@ -96,14 +96,12 @@ def starting_point(program: Program, setting: Setting, start: Trajectory) -> Arr
 
 
 def _interior_point(program: Program, request: Request[Any]) -> Candidate:
-    from ..casadi import CasadiBackend
+    from ocdsl.nlp import driver
+    from ocdsl.nlp.outcome import Settings
 
-    backend, stages = CasadiBackend(), program.stages
     steps = program.problem.stages or request.steps
-    asked = replace(
-        request, options=backend.options(), method=None, steps=steps, scheme=stages.scheme, tol=None
-    )
-    return backend.solve(program.problem, asked)
+    asked = replace(request, method=None, steps=steps, scheme=program.stages.scheme, tol=None)
+    return driver.solve(program.problem, asked, Settings())
 
 
 def solve_from(program: Program, request: Request[Any], p: Array, point: Array) -> Candidate:

@@ -13,13 +13,14 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.clock import compiling
-from ocdsl.compiler.mesh import uniform_mesh
-from ocdsl.compiler.native import Native
-from ocdsl.compiler.problem import Array, Problem
-from ocdsl.compiler.rows import RowFunction
-from ocdsl.compiler.symbolic import column, symbols_used
-from ocdsl.compiler.trajectory import Trajectory
+from ocdsl.arrays import Array
+from ocdsl.clock import compiling
+from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.sx import column, symbols_used
+from ocdsl.numerics.discretization.mesh import uniform_mesh
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.native.codegen import Native
+from ocdsl.numerics.native.rows import RowFunction
 
 from . import riccati
 from .stages import EQUALITY, INEQUALITY, OFF, Row, Stages, residuals, stages_of

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ocdsl.backend import Candidate, Request, Status
-from ocdsl.compiler.guess import Guess
+from ocdsl.numerics.initialization.guess import Guess
 
 from .path import solve_path
 from .program import Program, program_of

@@ -11,18 +11,16 @@ and conditions at the end go through the same recursion.
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
-from ocdsl.compiler.calling import call
-from ocdsl.compiler.problem import Array
-
-from .dense import cholesky, cholesky_solve
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.calling import call
+from ocdsl.numerics.native.dense import cholesky, cholesky_solve
+from ocdsl.numerics.native.jit import reordered
 
 # Reassociation lets the short loops vectorise; NaN and infinity keep their meaning.
-kernel = njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"}, no_cfunc_wrapper=True)
 
 
-@kernel
+@reordered.allocating_kernel
 def evaluate(
     address: int, first: int, last: int, clocks: Array, point: Array, p: Array, places: Array, out: Array
 ) -> None:
@@ -46,7 +44,7 @@ def evaluate(
             out[places[j, 0] + k * places[j, 1]] = results[j]
 
 
-@kernel
+@reordered.allocating_kernel
 def roll_out(
     address: int, count: int, clocks: Array, p: Array, gains: Array, lower: Array, upper: Array, point: Array
 ) -> None:
@@ -75,7 +73,7 @@ def roll_out(
             point[k + 1, j] = results[j]
 
 
-@kernel
+@reordered.allocating_kernel
 def factorise(
     F: Array,
     G: Array,
@@ -156,7 +154,7 @@ def factorise(
     return (0, free[bad]) if bad >= 0 else (-1, -1)
 
 
-@kernel
+@reordered.allocating_kernel
 def sweep(
     F: Array,
     G: Array,

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ocdsl.compiler.interpolation import inner
+from ocdsl.numerics.native.jit import fused
 
 from .stages import EQUALITY, OFF
 
 
-@inner
+@fused.inner
 def invert_conditions(node: Any, held: int) -> bool:
     """Put the inverse of ``[[H, A'], [A, 0]]``, for the first `held` active rows, into `node.inverse`.
 
@@ -62,7 +62,7 @@ def invert_conditions(node: Any, held: int) -> bool:
     return True
 
 
-@inner
+@fused.inner
 def solve_small_qp(node: Any) -> bool:
     """Minimise ``d'Hd / 2 + gradient'd`` subject to the linearised rows, for a positive definite H.
 

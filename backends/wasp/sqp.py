@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocdsl.compiler.problem import Array
-from ocdsl.running.monitor import Monitor
+from ocdsl.arrays import Array
+from ocdsl.monitor import Monitor
 
 from .newton import Scales, Step, quadratic_step
 from .program import Expansion, Program, Setting, Values

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ocdsl.compiler.grid import Grid
-from ocdsl.compiler.interpolation import make_stencil
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.grids.grid import Grid
+from ocdsl.numerics.grids.interpolation import make_stencil
 
 from . import sweeps
 from .node_code import NodeCode, Scan

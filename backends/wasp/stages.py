@@ -16,11 +16,12 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.mesh import Mesh
-from ocdsl.compiler.problem import Array, Box, Constraint, Layout, Problem
-from ocdsl.compiler.schemes import step
-from ocdsl.compiler.structure import find, sides, structure
-from ocdsl.compiler.symbolic import column, depends, symbols_used
+from ocdsl.arrays import Array
+from ocdsl.compiler.analysis.structure import find, sides, structure
+from ocdsl.compiler.problem import Box, Constraint, Layout, Problem
+from ocdsl.compiler.sx import column, depends, symbols_used
+from ocdsl.numerics.discretization.mesh import Mesh
+from ocdsl.numerics.discretization.schemes import step
 
 OFF, INEQUALITY, EQUALITY = 0, 1, 2
 MAX_NODE_CONTROLS, MAX_NODE_ROWS = 6, 64

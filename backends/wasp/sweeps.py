@@ -9,9 +9,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ocdsl.compiler.calling import call
-from ocdsl.compiler.interpolation import inlined, inner, kernel
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
+from ocdsl.numerics.native.calling import call
+from ocdsl.numerics.native.jit import fused
 
 from .node import look_ahead, solve_node, total, worst_miss
 from .node_update import DEPENDENT, curvature_moved, exchange_rows, linearise, respect_rows
@@ -19,13 +19,13 @@ from .node_update import DEPENDENT, curvature_moved, exchange_rows, linearise, r
 REPEATS = 4
 
 
-@inlined
+@fused.inlined
 def _copy_row(matrix: Array, k: int, slot: Array, count: int) -> None:
     for i in range(count):
         slot[i] = matrix[k, i]
 
 
-@inlined
+@fused.inlined
 def _nearest(stencil: Any) -> int:
     """The node nearest to the point that was interpolated last."""
     index = 0
@@ -35,7 +35,7 @@ def _nearest(stencil: Any) -> int:
     return index
 
 
-@inlined
+@fused.inlined
 def _cells_moved(node: Any, stencil: Any, new: Array, old: Array) -> float:
     """How far a change of the controls moves the next state, by the slopes in `node.operands`."""
     cells = 0.0
@@ -47,7 +47,7 @@ def _cells_moved(node: Any, stencil: Any, new: Array, old: Array) -> float:
     return cells
 
 
-@inner
+@fused.inner
 def _settle_rows(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
     """`exchange_rows`, repeated until a step stays within a cell; NaN if none does.
 
@@ -65,7 +65,7 @@ def _settle_rows(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
     return math.nan
 
 
-@inner
+@fused.inner
 def _load(node: Any, decisions: Array, k: int) -> None:
     for i in range(node.m):
         node.u[i] = decisions[k, i]
@@ -73,7 +73,7 @@ def _load(node: Any, decisions: Array, k: int) -> None:
         node.multipliers[row] = decisions[k, node.m + row]
 
 
-@inner
+@fused.inner
 def _store(node: Any, decisions: Array, k: int) -> None:
     for i in range(node.m):
         decisions[k, i] = node.u[i]
@@ -81,7 +81,7 @@ def _store(node: Any, decisions: Array, k: int) -> None:
         decisions[k, node.m + row] = node.multipliers[row]
 
 
-@inner
+@fused.inner
 def _arrive(node: Any, stencil: Any, table: Array, inputs: Array, arrivals: Array, k: int) -> None:
     for i in range(node.m):
         inputs[2 + node.n + i] = node.u[i]
@@ -91,7 +91,7 @@ def _arrive(node: Any, stencil: Any, table: Array, inputs: Array, arrivals: Arra
     arrivals[k, node.n] = worst_miss(node)
 
 
-@kernel
+@fused.kernel
 def solve_stage(
     nodes: Array,
     stencils: Array,
@@ -131,7 +131,7 @@ def solve_stage(
             _arrive(node, stencil, table, inputs, arrivals, k)
 
 
-@kernel
+@fused.kernel
 def update_stage(
     nodes: Array,
     stencils: Array,
@@ -211,7 +211,7 @@ def update_stage(
     return exchanged, failed, moved / max(1, len(states))
 
 
-@inlined
+@fused.inlined
 def _beyond(lines: Array, i: int, k: int, j: int, wraps: bool) -> float:
     """Entry k of a line. Past an end it wraps, or is reflected through the end so that the slope goes on."""
     count = lines.shape[1]
@@ -223,7 +223,7 @@ def _beyond(lines: Array, i: int, k: int, j: int, wraps: bool) -> float:
     return float(2 * lines[i, end, j] - lines[i, 2 * end - k, j])
 
 
-@kernel
+@fused.kernel
 def average(lines: Array, reach: int, wraps: bool, out: Array) -> None:
     """The mean over `reach` neighbours on each side, along the middle of three axes."""
     share = 1 / (2 * reach + 1)

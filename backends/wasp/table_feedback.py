@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocdsl.compiler.grid import Grid
-from ocdsl.compiler.problem import Array
+from ocdsl.arrays import Array
 from ocdsl.compiler.tape import Tape
 from ocdsl.errors import ModelError
+from ocdsl.numerics.grids.grid import Grid
 
 from .feedback import StagewiseFeedback, checked
 from .node_code import FUNCTIONS, NodeCode, Scan

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.backend import Candidate, Status
-from ocdsl.compiler.problem import Array
 
 from .program import Expansion, Program, Setting, Values
 

@@ -8,24 +8,32 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
-from ..errors import ModelError
-from ..language.declarations import Declaration, Range, Statement, orderings
-from ..language.expr import Expr, Has, Variable, nodes
-from ..language.text import text
-from ..limits import MAX_STATES
-from .clock import compiling
+from ocdsl.clock import compiling
+from ocdsl.compiler.rewrites.folding import Limits
+from ocdsl.errors import ModelError
+from ocdsl.language.declarations import Declaration, Range, Statement, orderings
+from ocdsl.language.expr import Expr, Has, Variable, nodes
+from ocdsl.language.text import text
+from ocdsl.limits import MAX_STATES
+
 from .equations import blaming, check_algebraic, moves, solve_motion
-from .folding import Limits
 from .instants import Boundary
 from .lowering import TIMELESS, Lowering, Scope
 from .problem import Box, Constraint, Layout, Ordering, Phase, Problem
-from .symbolic import column, rows_depending, symbols_named
+from .sx import column, rows_depending, symbols_named
 
 if TYPE_CHECKING:
-    from ..language.model import Model
+    from ocdsl.language.model import DeclaredModel
 
 
-def build(model: Model, origin: str | None = None) -> Problem:
+def compiled(model: DeclaredModel) -> Problem:
+    """The model's problem, which is kept until the model changes."""
+    if model._problem is None:
+        model._problem = build(model._snapshot())
+    return model._problem  # type: ignore[no-any-return]
+
+
+def build(model: DeclaredModel, origin: str | None = None) -> Problem:
     """`origin` names a parameter that is added to ``m.t`` wherever the model reads it."""
     with compiling():
         return _Builder(model, origin).problem()
@@ -35,7 +43,7 @@ def _shapes(declarations: Iterable[Declaration], suffix: str = "") -> list[tuple
     return [(each.variable.name + suffix, each.variable.shape) for each in declarations]
 
 
-def _rate_controls(model: Model) -> list[Declaration]:
+def _rate_controls(model: DeclaredModel) -> list[Declaration]:
     """The controls under a `.dot` or a `.next`. Each becomes a state, driven by a new control."""
     jumps = {id(statement.expr) for statement in model._jumps}
     roots = (expr for expr in model._expressions() if id(expr) not in jumps)
@@ -54,7 +62,7 @@ def _rate_controls(model: Model) -> list[Declaration]:
 
 
 class _Builder:
-    def __init__(self, model: Model, origin: str | None) -> None:
+    def __init__(self, model: DeclaredModel, origin: str | None) -> None:
         self.model = model
         if model._duration is None and not model._phases:
             raise ModelError(

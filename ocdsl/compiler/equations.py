@@ -8,13 +8,14 @@ from contextlib import contextmanager
 import casadi as ca
 import numpy as np
 
-from ..errors import ModelError, Source
-from ..language.declarations import Statement
-from ..language.expr import Has, nodes
+from ocdsl.compiler.analysis.structure import is_polynomial
+from ocdsl.errors import ModelError, Source
+from ocdsl.language.declarations import Statement
+from ocdsl.language.expr import Has, nodes
+
 from .lowering import Lowering
 from .problem import Constraint
-from .structure import is_polynomial
-from .symbolic import column, depends, rows_depending, symbols_used
+from .sx import column, depends, rows_depending, symbols_used
 
 
 @contextmanager

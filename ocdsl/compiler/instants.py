@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
-from ..errors import ModelError
-from ..language.expr import Expr
-from ..language.text import text
+from ocdsl.arrays import Array
+from ocdsl.errors import ModelError
+from ocdsl.language.expr import Expr
+from ocdsl.language.text import text
+
 from .lowering import Lowering, Scope
-from .problem import Array, Constraint, Layout, Point
-from .symbolic import symbols_named
+from .problem import Constraint, Layout, Point
+from .sx import symbols_named
 
 if TYPE_CHECKING:
-    from ..language.model import Model
+    from ocdsl.language.model import DeclaredModel
 
 
 class Boundary:
@@ -24,7 +26,7 @@ class Boundary:
 
     def __init__(
         self,
-        model: Model,
+        model: DeclaredModel,
         scope: Scope,
         states: Layout,
         controls: Layout,

@@ -12,9 +12,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..errors import ModelError
-from ..language.expr import UNARY, Expr, Variable, nodes
-from .symbolic import depends
+from ocdsl.errors import ModelError
+from ocdsl.language.expr import UNARY, Expr, Variable, nodes
+
+from .sx import depends
 
 TIMELESS = frozenset({"initial", "final", "at", "integral", "sum_over_time", "max_over_time"})
 

@@ -22,18 +22,17 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
-from ..errors import Source
+from ocdsl.arrays import Array
+from ocdsl.errors import Source
 
 if TYPE_CHECKING:
-    from ..language.model import Model
+    from ocdsl.language.model import DeclaredModel
 
-Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
 
 
@@ -177,7 +176,7 @@ class Problem:
     """
 
     name: str
-    model: Model
+    model: DeclaredModel
     """A private copy of the model, for typesetting and for sending to other processes."""
     states: Layout
     controls: Layout

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from .problem import Array
+from ocdsl.arrays import Array
 
 # Tapes are saved, so they number the operations themselves: this order is part of the file format.
 LEAVES = ("const", "input", "output")

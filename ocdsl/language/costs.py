@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..errors import ModelError
+from ocdsl.errors import ModelError
+
 from .declarations import Phase
 from .expr import Expr, Has, as_expr
 

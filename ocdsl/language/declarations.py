@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import ModelError, Source, caller
+from ocdsl.errors import ModelError, Source, caller
+
 from .expr import RELATIONS, Expr, Has, Variable, as_expr, foreign, gather
 
 if TYPE_CHECKING:
-    from .model import Model
+    from .model import DeclaredModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ class Statement:
 class Phase:
     """A span of time with its own dynamics and constraints. Make one with `Model.phase`."""
 
-    def __init__(self, model: Model, index: int, name: str, duration: Expr) -> None:
+    def __init__(self, model: DeclaredModel, index: int, name: str, duration: Expr) -> None:
         self._model, self._index = model, index
         self.name, self.duration = name, duration
         self.start = Expr("phase_start", (), (), index, adds=Has.UNKNOWN, model=model)

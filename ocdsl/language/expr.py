@@ -21,11 +21,11 @@ from typing import TYPE_CHECKING, Any, NoReturn, Protocol, Self
 
 import numpy as np
 
-from ..errors import ModelError, Source
-from ..limits import MAX_EXPRESSION_DEPTH
+from ocdsl.errors import ModelError, Source
+from ocdsl.limits import MAX_EXPRESSION_DEPTH
 
 if TYPE_CHECKING:
-    from .model import Model
+    from .model import DeclaredModel
 
 UNARY = (
     *("neg", "abs", "sign", "floor", "ceil", "sqrt", "exp", "log", "log1p", "expm1", "sin", "cos", "tan"),
@@ -84,7 +84,7 @@ class Expr:
         *,
         adds: int = 0,
         timeless: bool = False,
-        model: Model | None = None,
+        model: DeclaredModel | None = None,
     ) -> None:
         flags, depth = int(adds), 0
         for arg in args:
@@ -98,7 +98,7 @@ class Expr:
                 f"This expression is nested more than {MAX_EXPRESSION_DEPTH:,} deep. "
                 "Use vectors and oc.sum in place of a long loop."
             )
-        self.model: Model | None = model
+        self.model: DeclaredModel | None = model
         self.op, self.args, self.shape, self.data = op, args, shape, data
         self.flags: int = flags & ~_RUNNING if timeless else flags
         self.depth: int = depth
@@ -283,13 +283,15 @@ class Variable(Expr):
 
     __slots__ = ("kind", "name", "source")
 
-    def __init__(self, model: Model, kind: str, name: str, shape: tuple[int, ...], source: Source | None):
+    def __init__(
+        self, model: DeclaredModel, kind: str, name: str, shape: tuple[int, ...], source: Source | None
+    ):
         adds = {"parameter": Has.PARAMETER, "variable": Has.UNKNOWN}.get(kind, Has.RUNNING | Has.UNKNOWN)
         super().__init__("symbol", (), shape, adds=adds, model=model)
         self.kind, self.name, self.source = kind, name, source
 
 
-def foreign(expr: Expr, model: Model) -> ModelError:
+def foreign(expr: Expr, model: DeclaredModel) -> ModelError:
     assert expr.model is not None
     return ModelError(
         f"{expr} belongs to another model ({expr.model.name!r}), and cannot be used with {model.name!r}. "

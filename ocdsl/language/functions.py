@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError
+from ocdsl.errors import ModelError
+
 from .expr import Expr, as_expr, concatenate, elementwise
 
 

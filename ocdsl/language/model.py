@@ -1,54 +1,26 @@
-"""The model: everything that a user declares, and the way into solving it."""
+"""The model: everything that a user declares."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any, Self
 
 import numpy as np
 
-from ..errors import ModelError, caller
-from ..limits import MAX_STATES, MAX_STEPS
+from ocdsl.errors import ModelError, caller, unknown
+from ocdsl.limits import MAX_STATES, MAX_STEPS
+
 from . import declarations as d
 from .declarations import Declaration, Free, Phase, Statement
 from .expr import Expr, Has, Variable, as_expr, foreign, nodes
-
-if TYPE_CHECKING:
-    from ..compiler.problem import Problem
-    from ..results.solution import Solution
-    from ..running.controller import Controller
-    from ..running.explain import Explanation
 
 SHORTEST_DURATION = 1e-6
 """A free duration stays above this fraction of its guess."""
 
 
-class Model:
-    """An optimal control problem.
-
-    Parameters
-    ----------
-    name
-        A title for plots and reports.
-    horizon
-        The final time: a number, `free(...)`, or ``math.inf``. Leave it out to use phases.
-    stages
-        The number of stages of a discrete-time model, or ``math.inf``.
-    discount
-        A rate: integrals and sums weight time t with ``exp(-discount * t)``.
-
-    Examples
-    --------
-    >>> import ocdsl as oc
-    >>> m = oc.Model("move", horizon=1.0)
-    >>> x = m.state("x", initial=0, final=2)
-    >>> u = m.control("u")
-    >>> m.dynamics(x.dot == u)
-    >>> m.minimize(oc.integral(u**2))
-    >>> round(m.solve("casadi").cost, 6)
-    4.0
-    """
+class DeclaredModel:
+    """The declarations of a model. `ocdsl.Model` adds the ways to solve it."""
 
     def __init__(
         self, name: str = "model", horizon: Any = None, *, stages: float | None = None, discount: float = 0.0
@@ -64,7 +36,7 @@ class Model:
         self._phases: list[Phase] = []
         self._cost: Statement | None = None
         self._sign = 1.0
-        self._problem: Problem | None = None
+        self._problem: Any = None  # the compiler's, until the next change
         self.t = Expr("time", (), (), adds=Has.RUNNING, model=self)
         """The time; in discrete time, the stage's number."""
         self.horizon = Expr("horizon", (), (), adds=Has.UNKNOWN, model=self)
@@ -167,105 +139,11 @@ class Model:
         """Set the cost to maximise."""
         self._set_cost(cost, -1.0)
 
-    def compile(self) -> Problem:
-        """The frozen problem that backends read. It is kept until the model changes."""
-        from ..compiler.build import build
-
-        if self._problem is None:
-            self._problem = build(self._snapshot())
-        return self._problem
-
-    def solve(
-        self,
-        backend: str = "auto",
-        *,
-        method: str | None = None,
-        steps: int | None = None,
-        scheme: str | None = None,
-        guess: Solution | Mapping[Any, Any] | None = None,
-        parameters: Mapping[Any, Any] | None = None,
-        tol: float | None = None,
-        feasibility_tol: float | None = None,
-        time_limit: float | None = None,
-        seed: int | None = None,
-        progress: bool | None = None,
-        **options: Any,
-    ) -> Solution:
-        """Solve the model. A solve that fails returns a status; only bad input raises.
-
-        Parameters
-        ----------
-        backend
-            A name, ``"name:method"``, a chain such as ``"planning+casadi"``, ``"auto"`` or ``"global"``.
-        steps, scheme
-            The number of equal intervals and how to step across them. ``quadrature="left"`` overrides the
-            scheme's own rule for integrals.
-        guess
-            A solution, or a dict from a variable or its name to a number, an array or a function of time.
-        parameters
-            New values for parameters, by name.
-        tol, feasibility_tol
-            The method's accuracy, and how far a constraint may be missed.
-        time_limit
-            Seconds, after which the best result so far is returned. Ctrl-C does the same.
-        progress
-            Whether a long solve shows a bar. By default it does on a terminal.
-        **options
-            The backend's own options.
-        """
-        from ..running.plans import solve
-
-        common: dict[str, Any] = {
-            "method": method,
-            "steps": steps,
-            "scheme": scheme,
-            "guess": guess,
-            "parameters": parameters,
-        }
-        common |= {"tol": tol, "feasibility_tol": feasibility_tol, "seed": seed}
-        return solve(self, backend, time_limit, progress, common | options)
-
-    def explain(self) -> Explanation:
-        """The structure that the compiler found, and for each backend: yes, or why not."""
-        from ..running.explain import explain
-
-        return explain(self)
-
-    def controller(self, backend: str = "auto", **options: Any) -> Controller:
-        """A receding-horizon controller: ``controller(x, t=0, parameters=None)`` gives the next control."""
-        from ..running.controller import Controller
-
-        return Controller(self, backend, **options)
-
-    def to_pyomo(self, **options: Any) -> Any:
-        """The discretised model as a Pyomo `ConcreteModel`. It takes the options of `solve`."""
-        from ..running.solve import prepare
-
-        job = prepare(self, "pyomo", **options)
-        return job.backend.export(job.problem, job.request)  # type: ignore[attr-defined]
-
-    def latex(self) -> str:
-        """The model as LaTeX."""
-        from .latex import latex
-
-        return latex(self)
-
-    def optimality_conditions(self) -> Any:
-        """Pontryagin's necessary conditions, as SymPy expressions."""
-        from .pontryagin import optimality_conditions
-
-        return optimality_conditions(self)
-
     def __getitem__(self, name: str) -> Variable:
         """A declared variable or parameter, by name."""
-        from ..errors import unknown
-
         if name not in self._declarations:
             raise unknown("variable", name, self._declarations)
         return self._declarations[name].variable
-
-    def _repr_latex_(self) -> str:
-        return f"$${self.latex()}$$"
 
     def __repr__(self) -> str:
         counts = [f"{sum(v.variable.size for v in self._of(kind))} {kind}s" for kind in ("state", "control")]
@@ -353,8 +231,8 @@ class Model:
         statements = [*self._dynamics, *self._constraints, *self._jumps, *filter(None, [self._cost])]
         yield from (statement.expr for statement in statements)
 
-    def _snapshot(self) -> Model:
-        copy = object.__new__(Model)
+    def _snapshot(self) -> Self:
+        copy = object.__new__(type(self))
         copy.__dict__ = {k: v.copy() if isinstance(v, list | dict) else v for k, v in self.__dict__.items()}
         return copy
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError
+from ocdsl.errors import ModelError
+
 from . import functions as f
 from .expr import UNARY, Expr, as_expr, concatenate, elementwise, gather, matmul
 

@@ -7,13 +7,14 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ..compiler.lowering import Lowering, Scope
-from ..compiler.problem import Array, Problem
-from ..compiler.rows import RowFunction
-from ..compiler.trajectory import Trajectory
-from ..errors import ModelError
-from ..language.expr import Expr
-from .audit import dynamics_miss
+from ocdsl.arrays import Array
+from ocdsl.compiler.lowering import Lowering, Scope
+from ocdsl.compiler.problem import Problem
+from ocdsl.errors import ModelError
+from ocdsl.language.expr import Expr
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.native.rows import RowFunction
+from ocdsl.results.verification.audit import dynamics_miss
 
 
 class Evaluator:

@@ -12,7 +12,7 @@ from os import PathLike
 from pathlib import Path
 from typing import IO, Any
 
-from ..errors import Error
+from ocdsl.errors import Error
 
 
 @contextmanager

@@ -7,11 +7,12 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
-from ..compiler.problem import Array, Constraint, Layout, Problem, stack
-from ..compiler.rows import RowFunction
-from ..compiler.structure import sides
-from ..compiler.symbolic import symbols_used
-from ..compiler.trajectory import Trajectory
+from ocdsl.arrays import Array
+from ocdsl.compiler.analysis.structure import sides
+from ocdsl.compiler.problem import Constraint, Layout, Problem, stack
+from ocdsl.compiler.sx import symbols_used
+from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.native.rows import RowFunction
 
 
 def of_folded(

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..compiler.problem import Array, Block, Layout, Problem
-from ..compiler.trajectory import Trajectory
-from ..errors import Error, ModelError, unknown
-from ..language.expr import Expr, Has, Variable, as_expr
+from ocdsl.arrays import Array
+from ocdsl.compiler.build import compiled
+from ocdsl.compiler.problem import Block, Layout, Problem
+from ocdsl.errors import Error, ModelError, unknown
+from ocdsl.language.expr import Expr, Has, Variable, as_expr
+from ocdsl.numerics.discretization.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,7 +89,7 @@ class Record:
 
     def plot(self) -> Figure:
         """States and controls against time, as a Matplotlib figure."""
-        from .plots import plot_trajectories
+        from ocdsl.results.reporting.plots import plot_trajectories
 
         return plot_trajectories({"": self}, self.names.model)
 
@@ -153,7 +155,7 @@ class Record:
 
     def _problem_for(self, expr: Expr) -> Problem:
         """A loaded file holds no equations, so it borrows those of the expression's own model."""
-        problem = self.problem or (expr.model.compile() if expr.model is not None else None)
+        problem = self.problem or (compiled(expr.model) if expr.model is not None else None)
         if problem is None or Names.of(problem).layouts != self.names.layouts:
             raise ModelError(f"{expr} is not from the model of this solution. Read its variables by name.")
         return problem

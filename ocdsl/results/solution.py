@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..backend import Candidate, Feedback, Status
-from ..compiler.problem import Array, Problem
-from ..errors import Error, ModelError, unknown
-from .audit import Audit
+from ocdsl.arrays import Array
+from ocdsl.backend import Candidate, Feedback, Status
+from ocdsl.compiler.problem import Problem
+from ocdsl.errors import Error, ModelError, unknown
+from ocdsl.results.verification.audit import Audit
+from ocdsl.results.verification.referee import Check, referee, unchecked
+
 from .record import Names, Record, shaped
-from .referee import Check, referee, unchecked
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,12 +63,13 @@ class Solution(Record):
         stats: dict[str, Any],
         audited: Audit | None = None,
         objection: str | None = None,
+        perturb: Callable[[Solution, Mapping[Any, Any]], Solution] | None = None,
     ) -> None:
         super().__init__(names, candidate.trajectory, p, problem)
         self.candidate, self.backend, self.cost = candidate, backend, cost
         self.status, self.message = Status(candidate.status), candidate.message
         self.feasibility_tol, self.stats = feasibility_tol, stats
-        self._audit, self._objection = audited, objection
+        self._audit, self._objection, self._perturb = audited, objection, perturb
         self._computed: dict[str, Any] = {}
 
     @property
@@ -132,16 +135,17 @@ class Solution(Record):
 
     def perturb(self, parameters: Mapping[Any, Any]) -> Solution:
         """A first-order update to new parameter values, with no new solve. The `wasp` backend offers it."""
-        from ..running.solve import perturbed
-
-        return perturbed(self, parameters)
+        if self._perturb is None:
+            origin = f"is from {self.backend}" if self.problem else "was loaded or came from another process"
+            raise Error(f"This solution {origin}, and cannot be perturbed. Use a successful wasp solve.")
+        return self._perturb(self, parameters)
 
     def plot(self, kind: str = "trajectory", **options: Any) -> Figure:
         """A Matplotlib figure: the "trajectory", the "history" of the best cost, or the "value" function."""
-        from . import plots
+        from ocdsl.results.reporting import plots
 
         if kind == "value" or (kind == "trajectory" and self.trajectory is None and self.candidate.feedback):
-            from .value_plot import plot_value
+            from ocdsl.results.reporting.value_plot import plot_value
 
             self._feedback  # noqa: B018 - raises if there is none
             return plot_value(self, **options)
@@ -162,7 +166,7 @@ class Solution(Record):
 
     def to_html(self, path: str | PathLike[str]) -> None:
         """Write a self-contained page with the model, the referee's findings and the plots."""
-        from .comparison import Comparison
+        from ocdsl.results.reporting.comparison import Comparison
 
         model = self.problem.model if self.problem else None
         Comparison(self.names.model, {self.backend: self}, {}, model).to_html(path)

@@ -13,14 +13,17 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..backend import Candidate, Status
-from ..compiler.problem import Array, Layout
-from ..compiler.trajectory import Arc, Trajectory
-from ..errors import Error
-from ..limits import MAX_FILE_BYTES, memory_bytes
+from ocdsl import registry
+from ocdsl.arrays import Array
+from ocdsl.backend import Candidate, Status
+from ocdsl.compiler.problem import Layout
+from ocdsl.errors import Error
+from ocdsl.limits import MAX_FILE_BYTES, memory_bytes
+from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
+from ocdsl.results.verification.referee import Check
+
 from .files import replacing
 from .record import Names
-from .referee import Check
 from .solution import LAZY_FIELDS, Solution
 
 FORMAT = "ocdsl solution"
@@ -183,8 +186,6 @@ def _solution(content: dict[str, Any]) -> Solution:
         if Status(content["status"]) in (Status.optimal, Status.feasible):
             _check_shapes(trajectory, names)
     if content["feedback"] is not None:
-        from ..running import registry
-
         feedback = registry.get(content["backend"]).load_feedback(content["feedback"])
     candidate = Candidate(
         Status(content["status"]),

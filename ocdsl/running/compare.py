@@ -7,20 +7,23 @@ from concurrent.futures import Executor
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
-from ..errors import ModelError, UnsupportedError
-from ..results.comparison import Comparison
-from . import registry
-from .monitor import Monitor
+from ocdsl import registry
+from ocdsl.compiler.build import compiled
+from ocdsl.errors import ModelError, UnsupportedError
+from ocdsl.monitor import Monitor
+from ocdsl.pool import local_pool
+from ocdsl.results.reporting.comparison import Comparison
+
 from .requests import check_known, parameter_values, positive, rejected_values, share
 from .solve import make_job, named
-from .workers import Task, collect, local_pool, pack, patience, work
+from .workers import Task, collect, pack, patience, work
 
 if TYPE_CHECKING:
-    from ..language.model import Model
+    from ocdsl.language.model import DeclaredModel
 
 
 def compare(
-    model: Model,
+    model: DeclaredModel,
     backends: Iterable[str] | None = None,
     *,
     executor: Executor | None = None,
@@ -53,7 +56,7 @@ def compare(
     >>> round(result.solutions["casadi"].cost, 5)
     2.47984
     """
-    problem, monitor = model.compile(), Monitor(progress=progress)
+    problem, monitor = compiled(model), Monitor(progress=progress)
     specs = (
         registry.names() if backends is None else [backends] if isinstance(backends, str) else list(backends)
     )

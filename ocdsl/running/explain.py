@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ..compiler.convex import nonconvexities
-from ..compiler.problem import Layout, Problem
-from ..compiler.structure import is_polynomial, quote, structure
-from ..errors import UnsupportedError
-from . import registry
-from .monitor import Monitor
+from ocdsl import registry
+from ocdsl.compiler.analysis.convex import nonconvexities
+from ocdsl.compiler.analysis.structure import is_polynomial, quote, structure
+from ocdsl.compiler.build import compiled
+from ocdsl.compiler.problem import Layout, Problem
+from ocdsl.errors import UnsupportedError
+from ocdsl.monitor import Monitor
+
 from .solve import survey
 
 if TYPE_CHECKING:
-    from ..language.model import Model
+    from ocdsl.language.model import DeclaredModel
 
 
 class Explanation(str):
@@ -28,8 +30,8 @@ class Explanation(str):
         return str(self)
 
 
-def explain(model: Model) -> Explanation:
-    problem = model.compile()
+def explain(model: DeclaredModel) -> Explanation:
+    problem = compiled(model)
     facts = _facts(problem)
     jobs, refusals = survey(problem, {}, Monitor())
     for name in registry.names():

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Status
-from ..compiler.guess import Guess
-from ..compiler.problem import Array, Layout, Problem
-from ..compiler.scaling import estimate_scales
-from ..compiler.starting import first_guess, rollout
-from ..results.solution import Solution
-from .monitor import Monitor
+from ocdsl.arrays import Array
+from ocdsl.backend import Status
+from ocdsl.compiler.problem import Layout, Problem
+from ocdsl.monitor import Monitor
+from ocdsl.numerics.initialization.guess import Guess
+from ocdsl.numerics.initialization.scaling import estimate_scales
+from ocdsl.numerics.initialization.starting import first_guess, rollout
+from ocdsl.results.solution import Solution
+
 from .plans import conclude, improves, run_part, started_from
 from .requests import whole
 from .solve import Job, candidates

@@ -9,28 +9,34 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..backend import DEFAULT_FEASIBILITY_TOL, Status
-from ..compiler.clock import compile_seconds
-from ..compiler.problem import Problem
-from ..errors import ModelError
-from ..results.solution import Solution
-from .monitor import Monitor
+from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Status
+from ocdsl.clock import compile_seconds
+from ocdsl.compiler.build import compiled
+from ocdsl.compiler.problem import Problem
+from ocdsl.errors import ModelError
+from ocdsl.monitor import Monitor
+from ocdsl.results.solution import Solution
+
 from .requests import check_known, make_guess, positive, share
 from .solve import Job, candidates, make_job, named, run
 
 if TYPE_CHECKING:
-    from ..language.model import Model
+    from ocdsl.language.model import DeclaredModel
 
 RESCUE_SECONDS = 20.0
 """How long "auto" lets a global method search after the local one has failed."""
 
 
 def solve(
-    model: Model, backend: str, time_limit: float | None, progress: bool | None, options: Mapping[str, Any]
+    model: DeclaredModel,
+    backend: str,
+    time_limit: float | None,
+    progress: bool | None,
+    options: Mapping[str, Any],
 ) -> Solution:
-    start, compiled = time.perf_counter(), compile_seconds()
+    start, compiled_before = time.perf_counter(), compile_seconds()
     monitor = Monitor(positive("time_limit", time_limit), progress)
-    problem = model.compile()
+    problem = compiled(model)
     with monitor.watching():
         if backend == "auto":
             solution = _auto(problem, options, monitor)
@@ -47,7 +53,7 @@ def solve(
             solution = run(make_job(problem, found, {**options, **method}, monitor))
     solution.stats |= {
         "seconds": time.perf_counter() - start,
-        "compile_seconds": compile_seconds() - compiled,
+        "compile_seconds": compile_seconds() - compiled_before,
     }
     if monitor.interrupted:
         solution.stats["interrupted"] = True

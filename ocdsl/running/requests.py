@@ -10,17 +10,18 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..backend import Backend, Request
-from ..compiler.guess import Guess
-from ..compiler.problem import Array, Problem
-from ..compiler.rows import RowFunction
-from ..compiler.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
-from ..errors import ModelError, unknown
-from ..language.declarations import check_order
-from ..language.expr import Variable
-from ..limits import MAX_STEPS, MAX_TRAJECTORY_ENTRIES
-from ..results.record import Names, Record
-from .monitor import Monitor
+from ocdsl.arrays import Array
+from ocdsl.backend import Backend, Request
+from ocdsl.compiler.problem import Problem
+from ocdsl.errors import ModelError, unknown
+from ocdsl.language.declarations import check_order
+from ocdsl.language.expr import Variable
+from ocdsl.limits import MAX_STEPS, MAX_TRAJECTORY_ENTRIES
+from ocdsl.monitor import Monitor
+from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
+from ocdsl.numerics.initialization.guess import Guess
+from ocdsl.numerics.native.rows import RowFunction
+from ocdsl.results.record import Names, Record
 
 COMMON = ("method", "steps", "scheme", "quadrature", "guess", "parameters", "tol", "feasibility_tol", "seed")
 

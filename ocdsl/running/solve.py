@@ -11,15 +11,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..backend import DEFAULT_FEASIBILITY_TOL, Backend, Candidate, Request, Status
-from ..compiler.clock import compile_seconds
-from ..compiler.problem import Array, Problem
-from ..errors import Error, ModelError, UnsupportedError
-from ..results.audit import audit
-from ..results.record import Names
-from ..results.solution import Solution
-from . import registry
-from .monitor import Monitor
+from ocdsl import registry
+from ocdsl.arrays import Array
+from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Backend, Candidate, Request, Status
+from ocdsl.clock import compile_seconds
+from ocdsl.compiler.build import compiled
+from ocdsl.compiler.problem import Problem
+from ocdsl.errors import ModelError, UnsupportedError
+from ocdsl.monitor import Monitor
+from ocdsl.results.record import Names
+from ocdsl.results.solution import Solution
+from ocdsl.results.verification.audit import audit
+
 from .requests import (
     COMMON,
     check_known,
@@ -32,7 +35,7 @@ from .requests import (
 )
 
 if TYPE_CHECKING:
-    from ..language.model import Model
+    from ocdsl.language.model import DeclaredModel
 
 COST_TOLERANCE = 1e-6
 
@@ -114,7 +117,7 @@ def candidates(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -
 
 
 def prepare(
-    model: Model,
+    model: DeclaredModel,
     backend: str,
     *,
     time_limit: float | None = None,
@@ -122,7 +125,7 @@ def prepare(
     **options: Any,
 ) -> Job:
     """The job for one backend, or for the best fit if it is "auto"."""
-    problem, monitor = model.compile(), Monitor(positive("time_limit", time_limit), progress)
+    problem, monitor = compiled(model), Monitor(positive("time_limit", time_limit), progress)
     if backend == "auto":
         return candidates(problem, options, monitor)[0]
     found, method = named(backend)
@@ -132,7 +135,7 @@ def prepare(
 def run(job: Job) -> Solution:
     """Solve, and let the core judge the result."""
     problem, request = job.problem, job.request
-    start, compiled = time.perf_counter(), compile_seconds()
+    start, compiled_before = time.perf_counter(), compile_seconds()
     request.monitor.label = job.backend.name
     if conflict := _conflict(problem, request.p):
         candidate = Candidate(Status.infeasible, conflict)
@@ -145,7 +148,7 @@ def run(job: Job) -> Solution:
     if solution.success and solution.trajectory:
         history.append((request.monitor.solving_seconds, solution.cost))
     solution.stats["history"] = np.array(history).reshape(-1, 2)
-    solution.stats |= {"seconds": seconds, "compile_seconds": compile_seconds() - compiled}
+    solution.stats |= {"seconds": seconds, "compile_seconds": compile_seconds() - compiled_before}
     return solution
 
 
@@ -196,26 +199,24 @@ def judge(problem: Problem, candidate: Candidate, p: Array, backend: str, tol: f
         stats=stats,
         audited=audited,
         objection=objection,
+        perturb=perturbed if candidate.perturb else None,
     )
 
 
 def perturbed(solution: Solution, parameters: Mapping[Any, Any]) -> Solution:
     problem, update = solution.problem, solution.candidate.perturb
-    if problem is None or update is None:
-        origin = (
-            "was loaded or came from another process" if problem is None else f"is from {solution.backend}"
-        )
-        raise Error(
-            f"This solution {origin}, and cannot be perturbed. Use a successful solve of the wasp backend."
-        )
-    start, compiled = time.perf_counter(), compile_seconds()
+    assert problem is not None and update is not None
+    start, compiled_before = time.perf_counter(), compile_seconds()
     p = parameter_values(problem, parameters, solution.p)
     conflict = _conflict(problem, p)
     candidate = Candidate(Status.infeasible, conflict) if conflict else update(p)
     result = judge(
         problem, candidate, p, solution.backend, candidate.feasibility_tol or solution.feasibility_tol
     )
-    result.stats |= {"seconds": time.perf_counter() - start, "compile_seconds": compile_seconds() - compiled}
+    result.stats |= {
+        "seconds": time.perf_counter() - start,
+        "compile_seconds": compile_seconds() - compiled_before,
+    }
     return result
 
 

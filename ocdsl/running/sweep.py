@@ -15,18 +15,21 @@ from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 
-from ..compiler.problem import Problem, stack
-from ..compiler.tape import Tape
-from ..errors import Error, ModelError, UnsupportedError
-from ..results.solution import Solution
-from ..results.storage import load, plain, to_bytes
-from .monitor import Monitor
+from ocdsl.compiler.build import compiled
+from ocdsl.compiler.problem import Problem, stack
+from ocdsl.compiler.tape import Tape
+from ocdsl.errors import Error, ModelError, UnsupportedError
+from ocdsl.monitor import Monitor
+from ocdsl.pool import local_pool
+from ocdsl.results.solution import Solution
+from ocdsl.results.storage import load, plain, to_bytes
+
 from .plans import validate
 from .requests import parameter_values, whole
-from .workers import Task, collect, failure, local_pool, pack, work
+from .workers import Task, collect, failure, pack, work
 
 if TYPE_CHECKING:
-    from ..language.model import Model
+    from ocdsl.language.model import DeclaredModel
 
 MOST_CASES = 1_000_000
 RUN_LENGTH = 10
@@ -35,7 +38,7 @@ number of workers, so neither do the results."""
 
 
 def sweep(
-    model: Model,
+    model: DeclaredModel,
     parameters: Mapping[Any, Iterable[Any]] | Iterable[Mapping[Any, Any]],
     executor: Executor | None = None,
     *,
@@ -67,7 +70,7 @@ def sweep(
     ['infeasible', 'optimal']
     """
     cases = cases_of(parameters)
-    validate(model.compile(), backend, options | {"parameters": cases[0]})
+    validate(compiled(model), backend, options | {"parameters": cases[0]})
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
     state = _Sweep(
@@ -114,14 +117,14 @@ def cases_of(parameters: Any) -> list[dict[Any, Any]]:
 class _Sweep:
     def __init__(
         self,
-        model: Model,
+        model: DeclaredModel,
         backend: str,
         cases: list[dict[Any, Any]],
         options: dict[str, Any],
         folder: Path | None,
         monitor: Monitor,
     ) -> None:
-        self.problem, self.packed, self.backend = model.compile(), pack(model), backend
+        self.problem, self.packed, self.backend = compiled(model), pack(model), backend
         self.cases, self.options, self.folder, self.monitor = cases, options, folder, monitor
         self.p = [parameter_values(self.problem, case) for case in cases]
         self.length = min(RUN_LENGTH, math.ceil(len(cases) / 4))

@@ -3,29 +3,27 @@
 from __future__ import annotations
 
 import math
-import os
-import signal
 import threading
-import time
-from collections.abc import Iterator, Mapping
-from concurrent.futures import Executor, Future
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
-import psutil
 
-from ..backend import DEFAULT_FEASIBILITY_TOL, Candidate, Status
-from ..compiler.problem import Array, Problem
-from ..errors import UnsupportedError
-from ..results.solution import Solution
-from ..results.storage import from_bytes, to_bytes
+from ocdsl.arrays import Array
+from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Status
+from ocdsl.compiler.problem import Problem
+from ocdsl.errors import UnsupportedError
+from ocdsl.results.solution import Solution
+from ocdsl.results.storage import from_bytes, to_bytes
+
+from .plans import solve
 from .solve import judge
 
 if TYPE_CHECKING:
-    from ..language.model import Model
+    from ocdsl.language.model import DeclaredModel
 
 GRACE_SECONDS = 60.0
 """How long past its time limit a worker may run, to start up and compile, before it is ended."""
@@ -49,56 +47,21 @@ def pack(value: Any) -> bytes:
 
 
 @lru_cache(maxsize=4)
-def _model(packed: bytes) -> Model:
+def _model(packed: bytes) -> DeclaredModel:
     return cloudpickle.loads(packed)  # type: ignore[no-any-return]
 
 
 def work(task: Task) -> bytes:
     """What runs in the worker. The referee runs there too, as part of saving."""
-    from ..compiler import calling  # noqa: F401 - so that importing Numba counts against no backend
+    from ocdsl.numerics.native import jit  # noqa: F401 - so that importing Numba counts against no backend
 
     with _ONE_AT_A_TIME:
-        options = cloudpickle.loads(task.options) | {"progress": False}
+        options = cloudpickle.loads(task.options)
         if task.guess is not None:
             options["guess"] = from_bytes(task.guess)
-        return to_bytes(_model(task.model).solve(task.backend, **options))
-
-
-def follow_parent(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def watch() -> None:
-        with suppress(psutil.NoSuchProcess):
-            process = psutil.Process(parent)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-@contextmanager
-def local_pool(workers: int) -> Iterator[Executor]:
-    """Processes that work when spawned from anywhere, and that end with the block."""
-    from loky import ProcessPoolExecutor
-
-    single = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
-    environment = {name: value for name, value in single.items() if workers > 1 and name not in os.environ}
-    unfinished: set[Future[Any]] = set()
-
-    class Pool(ProcessPoolExecutor):
-        def submit(self, *arguments: Any) -> Future[Any]:
-            unfinished.add(future := super().submit(*arguments))
-            future.add_done_callback(unfinished.discard)
-            return future  # type: ignore[no-any-return]
-
-    pool = Pool(workers, initializer=follow_parent, initargs=(os.getpid(),), env=environment)
-    try:
-        yield pool
-    finally:
-        # Idle workers get to tidy up after themselves; busy ones are not waited for.
-        pool.shutdown(kill_workers=not all(future.done() for future in list(unfinished)))
+        return to_bytes(
+            solve(_model(task.model), task.backend, options.pop("time_limit", None), False, options)
+        )
 
 
 def received(data: bytes, problem: Problem) -> Solution:

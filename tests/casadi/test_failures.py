@@ -6,7 +6,7 @@ import signal
 import pytest
 
 import ocdsl as oc
-from ocdsl.running.monitor import Monitor
+from ocdsl.monitor import Monitor
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 import ocdsl as oc
-from ocdsl.backends.casadi import plugins
+from ocdsl.nlp.solvers import plugins
 
 
 def test_fishing_is_binary_and_near_its_relaxation():

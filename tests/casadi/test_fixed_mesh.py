@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import ocdsl as oc
-from ocdsl.backends.casadi import kernel
-from ocdsl.backends.casadi.grid import Grid
-from ocdsl.backends.casadi.remeshing import radau_grid
-from ocdsl.backends.casadi.transcription import Transcription
-from ocdsl.compiler.mesh import uniform_mesh
+from ocdsl.nlp.adaptivity.remeshing import radau_grid
+from ocdsl.nlp.transcription import kernel
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.nlp.transcription.transcription import Transcription
+from ocdsl.numerics.discretization.mesh import uniform_mesh
 
 
 @pytest.mark.parametrize(

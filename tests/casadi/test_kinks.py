@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import linprog
 
 import ocdsl as oc
-from ocdsl.compiler.epigraph import epigraph
-from ocdsl.compiler.smoothing import smooth_floor
+from ocdsl.compiler.rewrites.smoothing import smooth_floor
+from ocdsl.nlp.transcription.epigraph import epigraph
 
 
 def mass(final=0, bounds=None):

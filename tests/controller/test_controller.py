@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ocdsl as oc
-from ocdsl.compiler.clock import compile_seconds
+from ocdsl.clock import compile_seconds
 
 LOCAL = pytest.mark.parametrize("backend", ["wasp", "casadi"])
 

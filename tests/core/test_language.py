@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse
 
 import ocdsl as oc
-from ocdsl.compiler.native import Native
-from ocdsl.compiler.structure import structure
+from ocdsl.compiler.analysis.structure import structure
+from ocdsl.numerics.native.codegen import Native
 
 A = np.array([[1.0, 2, 0], [0, -1, 3]])
 X = np.array([0.3, -0.7, 1.9])

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from ocdsl.compiler.rows import RowFunction
+from ocdsl.numerics.native.rows import RowFunction
 
 
 def function():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.interpolate import RegularGridInterpolator
 
-from ocdsl.compiler.grid import Grid
-from ocdsl.compiler.interpolation import interpolate_rows
+from ocdsl.numerics.grids.grid import Grid
+from ocdsl.numerics.grids.interpolation import interpolate_rows
 
 
 def cube(dimensions, nodes, periodic=()):

@@ -5,15 +5,15 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import ocdsl as oc
-from ocdsl.backends.casadi.grid import Grid
 from ocdsl.backends.nomad.blackbox import Blackbox
 from ocdsl.backends.nomad.knots import place_knots
 from ocdsl.backends.nomad.mads import Region, minimise
 from ocdsl.backends.nomad.rollout import Rollout
 from ocdsl.backends.nomad.segment import Units
-from ocdsl.compiler.mesh import uniform_mesh
-from ocdsl.compiler.scaling import Scales
-from ocdsl.running.monitor import Monitor
+from ocdsl.monitor import Monitor
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.mesh import uniform_mesh
+from ocdsl.numerics.initialization.scaling import Scales
 
 PAPER = {"scheme": "rk4", "quadrature": "left"}
 

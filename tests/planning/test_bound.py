@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import lsq_linear, minimize
 
 import ocdsl as oc
-from ocdsl.compiler.intervals import Unbounded, enclose
+from ocdsl.compiler.analysis.intervals import Unbounded, enclose
 from ocdsl.compiler.tape import Tape
 
 

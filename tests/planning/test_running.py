@@ -7,7 +7,7 @@ import pytest
 
 import ocdsl as oc
 from ocdsl.backends.planning import rollout
-from ocdsl.running.monitor import Monitor
+from ocdsl.monitor import Monitor
 
 
 def model(cost=lambda x, u: (x.final - 0.3) ** 2, control=None, **state):

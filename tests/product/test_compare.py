@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import ocdsl as oc
-from ocdsl.results.comparison import Comparison
+from ocdsl.results.reporting.comparison import Comparison
 
 
 def test_every_backend_solves_steering_from_the_command_line(cli, tmp_path):

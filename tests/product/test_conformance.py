@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ocdsl as oc
-from ocdsl.running import registry
+from ocdsl import registry
 
 pytestmark = pytest.mark.parametrize("backend", registry.names())
 ACCURACY = 2e-3

@@ -8,7 +8,7 @@ import scipy.sparse
 from latex2mathml.converter import convert
 
 import ocdsl as oc
-from ocdsl.language.latex import latex_lines
+from ocdsl.symbolic.latex import latex_lines
 
 LIBRARY = sorted(path.stem for path in (Path(__file__).parents[2] / "models").glob("[a-z]*.py"))
 TAGS = {"math", "mrow", "mi", "mo", "mn", "mtext", "mspace", "mfrac", "msqrt", "msub", "msup", "msubsup"}

@@ -7,8 +7,8 @@ from scipy.interpolate import CubicSpline, RegularGridInterpolator
 
 import ocdsl as oc
 from ocdsl import limits
-from ocdsl.compiler.native import Native
-from ocdsl.compiler.structure import structure
+from ocdsl.compiler.analysis.structure import structure
+from ocdsl.numerics.native.codegen import Native
 
 
 def lowered(table, dimensions=1):

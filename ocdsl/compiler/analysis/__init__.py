@@ -1,0 +1,1 @@
+"""Facts about a problem: its structure, convexity, monotonicity, continuity and ranges."""

@@ -1,0 +1,67 @@
+"""Telling a `where` whose pieces join up, such as a Huber cost, from one that jumps."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.arrays import Array
+from ocdsl.compiler.problem import Problem, stack
+from ocdsl.compiler.sx import column, replace
+
+from .structure import structure
+
+_TRIALS = 48
+_MOST_TESTS = 64
+
+
+def true_jumps(problem: Problem, p: Array) -> list[ca.SX]:
+    """The jump nodes of the cost and the constraints, without the comparisons across which nothing jumps.
+
+    The evidence is numerical: both sides are evaluated at seeded random points on the switching surface. A
+    comparison that cannot be tried in this way counts as a jump.
+    """
+    found = structure(problem)
+    jumps = found.boundary_jumps + found.running_jumps
+    if not jumps or len(jumps) > _MOST_TESTS:
+        return jumps
+
+    def build() -> list[ca.SX]:
+        terms = [problem.objective, stack(problem.constraints)[0]]
+        for phase in problem.phases:
+            terms += [phase.integrands, phase.peaks, stack(phase.path)[0]]
+        return [node for node in jumps if not _seamless(problem, column(terms), node, p)]
+
+    return problem.cached(("true jumps", p.tobytes()), build)
+
+
+def _seamless(problem: Problem, terms: ca.SX, test: ca.SX, p: Array) -> bool:
+    if test.op() not in (ca.OP_LT, ca.OP_LE):
+        return False
+    z = column([problem.t, problem.x, problem.u, *problem.boundary_arguments[:-1]])
+    level = test.dep(0) - test.dep(1)
+    surface = ca.Function("surface", [z, problem.p], [level, ca.densify(ca.gradient(level, z))])
+    sides = ca.Function("sides", [z, problem.p], [replace(terms, [test], [ca.SX(side)]) for side in (0, 1)])
+
+    def differ(point: Array) -> Array:
+        a, b = (side.full().ravel() for side in sides(point, p))
+        return np.isfinite(a) & np.isfinite(b) & ~np.isclose(a, b, rtol=1e-8, atol=1e-10)  # type: ignore[no-any-return]
+
+    random, witnesses = np.random.default_rng(0), 0
+    with np.errstate(all="ignore"):
+        for trial in range(_TRIALS):
+            point = random.normal(size=z.numel()) * 10.0 ** (trial % 4 - 1)
+            for _ in range(40):  # Newton's method, on to the surface
+                value, slope = (result.full().ravel() for result in surface(point, p))
+                move = value * slope / (slope @ slope)
+                point = point - move
+                if not np.abs(move).max() > 1e-14 * np.abs(point).max():
+                    break
+            if not abs(float(surface(point, p)[0])) < 1e-11:
+                continue
+            if differ(point).any():
+                return False
+            # The point is evidence only if the comparison matters near it, unmasked by other conditions.
+            aside = 1e-2 * (1 + np.abs(point).max()) * slope / np.linalg.norm(slope)
+            witnesses += bool(differ(point + aside).any() and differ(point - aside).any())
+    return witnesses >= _TRIALS // 4

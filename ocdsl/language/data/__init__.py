@@ -1,0 +1,1 @@
+"""Functions given by data, and the files that hold them."""

@@ -1,0 +1,117 @@
+"""A running solve's link to the user: the time limit, Ctrl-C and the progress bar."""
+
+from __future__ import annotations
+
+import math
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from .clock import compile_seconds
+
+_BAR_DELAY = 0.7  # seconds; a quick solve shows no bar
+
+
+class Monitor:
+    """A backend polls `stop` a few times a second, and reports with `update`."""
+
+    def __init__(self, time_limit: float | None = None, progress: bool | None = False) -> None:
+        self.start = time.perf_counter()
+        self.deadline = math.inf if time_limit is None else self.start + time_limit
+        self.label = "solving"
+        self._compiled = compile_seconds()
+        self.history: list[tuple[float, float]] = []
+        """(solving seconds, objective) each time that the best feasible objective fell."""
+        self._interrupt = threading.Event()
+        self._shown = sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
+        self._parent: Monitor | None = None
+        self._bar: Any = None
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.start
+
+    @property
+    def solving_seconds(self) -> float:
+        """The seconds so far, without those spent compiling."""
+        return max(1e-6, self.seconds - max(0.0, compile_seconds() - self._compiled))
+
+    @property
+    def remaining(self) -> float:
+        """Seconds until the time limit; infinite if there is none."""
+        return max(0.0, self.deadline - time.perf_counter())
+
+    @property
+    def interrupted(self) -> bool:
+        return self._interrupt.is_set()
+
+    @property
+    def stop(self) -> bool:
+        """Whether to return the best so far."""
+        return self._interrupt.is_set() or time.perf_counter() >= self.deadline
+
+    @property
+    def why(self) -> str:
+        """What set `stop`, for a message."""
+        return "Ctrl-C" if self.interrupted else "the time limit"
+
+    def share(self, fraction: float = 1.0) -> Monitor:
+        """A monitor for one part of the work, with its own history and this part of the time that is left."""
+        part = Monitor(None if math.isinf(self.deadline) else fraction * self.remaining)
+        part._interrupt, part._parent, part.label = self._interrupt, self, self.label
+        return part
+
+    def update(
+        self, done: float | None = None, total: float | None = None, cost: float | None = None
+    ) -> None:
+        """Report the work done out of a total, if they are known, and the best feasible objective."""
+        if cost is not None and cost < (self.history[-1][1] if self.history else math.inf):
+            self.history.append((self.solving_seconds, float(cost)))
+        root = self
+        while root._parent is not None:
+            root = root._parent
+        if root._shown and root.seconds > _BAR_DELAY:
+            root._draw(self.label, done, total)
+
+    def _draw(self, label: str, done: float | None, total: float | None) -> None:
+        if self._bar is None:
+            from rich import progress
+            from rich.console import Console
+
+            columns = progress.Progress.get_default_columns()[:3]
+            console = Console(stderr=True)
+            self._bar = progress.Progress(
+                *columns, progress.TimeElapsedColumn(), console=console, transient=True
+            )
+            self._bar.add_task(label, total=None)
+            self._bar.start()
+        self._bar.update(self._bar.task_ids[0], description=label, completed=done or 0, total=total)
+
+    @contextmanager
+    def watching(self) -> Iterator[Monitor]:
+        """Turn the first Ctrl-C into `stop`; a second one raises as usual."""
+
+        def interrupt(number: int, frame: object) -> None:
+            if self._interrupt.is_set():
+                raise KeyboardInterrupt
+            self._interrupt.set()
+
+        ours = threading.current_thread() is threading.main_thread()
+        ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if ours:
+            signal.signal(signal.SIGINT, interrupt)
+        try:
+            yield self
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+            self.close()
+
+    def close(self) -> None:
+        """Take the progress bar off the terminal."""
+        if self._bar is not None:
+            self._bar.stop()

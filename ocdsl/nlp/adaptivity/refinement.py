@@ -1,0 +1,211 @@
+"""Solving again on better meshes, until the tolerance is met and the referee agrees."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ocdsl.compiler.analysis.structure import structure
+from ocdsl.nlp.runner import Runner, Solved
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.mesh import uniform_mesh
+from ocdsl.numerics.initialization.scaling import Scales, rescale
+from ocdsl.results.verification.referee import RELATIVE_VIOLATION, UNSTABLE_GROWTH, Check, referee
+
+from .accuracy import Errors, Goal, estimate_errors
+from .remeshing import next_grid, settled
+
+DENSE = 4000
+STRIDE = 0.5
+_TRAVEL = 1e-4, 1e-2
+_PATIENCE, _CORNER = 4, 10
+MOST_ROUNDS, MOST_ITERATIONS = 25, 900
+MOST_OBJECTIONS = 5
+MOST_UNKNOWNS = 60_000
+_ORDERS = {"euler": 1, "implicit_euler": 1, "hermite_simpson": 3}
+"""How fast the cost converges; a control that is constant on each interval limits the others to 2."""
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """The last good solve. `shortfall` says why it is not as accurate as was asked, if it is not."""
+
+    solved: Solved
+    shortfall: str | None = None
+    broke_down: bool = False
+    """Whether a finer mesh could not be solved, so that the solution may be the coarse mesh's artefact."""
+    disputed: bool = False
+    """Whether the referee rejects it."""
+
+    @property
+    def sound(self) -> bool:
+        """Whether there is no call to start again elsewhere."""
+        return not (self.broke_down or self.disputed)
+
+
+def refine(
+    runner: Runner, solved: Solved, tol: float, pinned: bool = False, thorough: bool = True
+) -> Refined:
+    """Adapt the widths and the degrees of a Radau grid. If `thorough`, look closely before accepting it."""
+    problem, monitor = runner.problem, runner.settings.monitor
+    goal = Goal(solved.scales, runner.p, tol, runner.settings.feasibility_tol)
+    change_before, change, move, objections = math.inf, math.inf, True, 0
+    last_iteration = runner.work.iterations + MOST_ITERATIONS
+    rounds = list[tuple[float, Solved]]()
+    for _ in range(MOST_ROUNDS):
+        scales = rescale(problem, solved.trajectory, solved.scales)
+        goal = replace(goal, scales=_ranges(solved, scales))
+        # A control that the cost does not determine never settles, so the cost has the last word on it.
+        controls = change > 0.2 * tol * solved.cost_size
+        errors = estimate_errors(solved, goal)
+        late = len(rounds) > _PATIENCE
+        if _met(errors, controls, late):
+            if not thorough:
+                return Refined(solved)
+            errors = estimate_errors(
+                solved, replace(goal, samples=min(DENSE, 2_000_000 // (problem.nx + problem.nu)))
+            )
+        if _met(errors, controls, late):
+            check = _objection(runner, solved, errors, math.inf if objections else 3 * tol)
+            # At a singular end, or with a corner stuck between nodes, the estimates miss what the cost shows.
+            creeping = late and change > max(5 * tol * solved.cost_size, change_before / 5)
+            if check is None and not creeping:
+                monitor.update(cost=solved.cost)
+                return Refined(solved)
+            objections += 1
+            if objections > MOST_OBJECTIONS:
+                break
+            largest = min(1.0, max(found.dynamics.max() for found in errors))
+            goal = replace(goal, tol=max(1e-13, goal.tol * max(largest / 20, 1e-4)))
+            errors = estimate_errors(solved, goal)
+            _mark(errors, solved, None if check is None or check.ok else check.time)
+        if runner.stop:
+            return Refined(solved, f"refinement was stopped by {monitor.why}")
+        rounds.append(
+            (max(max(e.dynamics.max() * goal.tol / tol, e.violation.max(), 1.0) for e in errors), solved)
+        )
+        if _stalled([worst for worst, _ in rounds]) or runner.work.iterations > last_iteration:
+            break
+        exploited = len(rounds) > 1 and rounds[-1][0] > rounds[-2][0] / 2
+        grid = next_grid(solved, errors, goal.scales, controls, move, exploited)
+        rows = sum(int(degrees.sum()) for degrees in grid.degrees or ())
+        if rows > max(200, MOST_UNKNOWNS // (problem.nx + problem.nu)):
+            break
+        if grid.key == solved.grid.key:
+            if not objections:
+                break
+            continue
+        finer = _solve_finer(runner, solved, grid, scales, pinned)
+        # An unfinished solve will do in the early rounds, or after a finished one.
+        if not (
+            finer.converged
+            or (finer.success and (solved.converged or len(rounds) < _PATIENCE) and not runner.stop)
+        ):
+            if runner.stop:
+                return Refined(solved, f"refinement was stopped by {monitor.why}")
+            result = _short(runner, rounds, f"on a finer mesh {finer.outcome.message}")
+            return replace(result, broke_down=result.disputed or len(rounds) == 1)
+        move &= bool(finer.grid.moving) == bool(grid.moving)  # once they have failed, the nodes stay
+        solved, change_before, change = finer, change, abs(finer.cost - solved.cost)
+    return _short(runner, rounds or [(0.0, solved)], "finer meshes no longer help")
+
+
+def _stalled(errors: list[float]) -> bool:
+    """Whether the last rounds have not halved the error, as at the corner of an obstacle."""
+    recent, before = errors[-_PATIENCE:], errors[:-_PATIENCE]
+    return len(before) > 1 and min(recent) > max(1.0, min(before) / 2) and min(before) > 1
+
+
+def _short(runner: Runner, rounds: list[tuple[float, Solved]], why: str) -> Refined:
+    """The most accurate of the solves, and what the referee says of it."""
+    solved = min(reversed(rounds), key=lambda found: found[0])[1]
+    check = referee(runner.problem, solved.trajectory, runner.p, runner.settings.feasibility_tol)
+    finding = "" if check.ok else f". {check.message.split('. More steps')[0].rstrip('.')}"
+    return Refined(solved, why + finding, disputed=not check.ok)
+
+
+def _ranges(solved: Solved, scales: Scales) -> Scales:
+    """Errors count against how far a state moves, such as an altitude that is stated as a radius."""
+    moves = np.ptp(np.concatenate([arc.x for arc in solved.trajectory.arcs]), axis=0)
+    return replace(
+        scales, x=np.where(moves > 1e-10 * scales.x, np.clip(5 * moves, 1e-5 * scales.x, scales.x), scales.x)
+    )
+
+
+def _met(errors: list[Errors], controls: bool, late: bool) -> bool:
+    """The states' errors are cautious estimates. Without `controls`, the cost has settled already.
+
+    A path always cuts a sharp corner a little, so `late` rounds may miss a constraint by more between nodes.
+    """
+    worst = np.max([[e.dynamics.max(), e.violation.max(), e.savings] for e in errors], axis=0)
+    missed = _CORNER if late else 1
+    return bool((worst <= ((5, missed, 1) if controls else (30, missed, math.inf))).all())
+
+
+def _objection(runner: Runner, solved: Solved, errors: list[Errors], cost_tol: float) -> Check | None:
+    """The referee's findings, unless it agrees or is sure to.
+
+    It forgives a replay for errors that have grown a hundredfold, so it passes what starts a hundred times
+    below its limit. That saves loading and compiling its integrator.
+    """
+    problem, tol = runner.problem, runner.settings.feasibility_tol
+    sure = sum(found.drift for found in errors) * UNSTABLE_GROWTH < RELATIVE_VIOLATION and tol <= 5e-6
+    if sure and not (problem.nz or structure(problem).dynamics_jumps):
+        return None
+    check = referee(problem, solved.trajectory, runner.p, tol)
+    agrees = check.ok and abs(problem.sign * check.cost - solved.cost) <= cost_tol * solved.cost_size
+    return None if agrees else check
+
+
+def _mark(errors: list[Errors], solved: Solved, time: float | None) -> None:
+    """Have the interval split in which the referee saw a violation, which our own samples may have missed."""
+    for found, arc in zip(errors, solved.trajectory.arcs, strict=True):
+        if time is not None and arc.t[0] < time < arc.t[-1]:
+            k = np.searchsorted(arc.t[arc.edge_rows], time) - 1
+            found.violation[k], found.rough[k] = 1e3, True
+
+
+def _solve_finer(runner: Runner, coarse: Solved, grid: Grid, scales: Scales, pinned: bool) -> Solved:
+    """From close by first; then with the nodes held, and then from well inside the bounds."""
+    still = replace(grid, moving=None)
+    tries: list[tuple[Grid, dict[str, Any]]] = [
+        (grid, {"near": True, "adaptive": True, "max_iterations": 50}),
+        (still, {"near": True, "max_iterations": 150}),
+        (still, {"adaptive": True, "damping": 1.0, "max_iterations": 300}),
+    ]
+    attempts = []
+    for count, (grid, changes) in enumerate(tries):
+        run = runner.run_fenced if count or coarse.fenced else runner.run
+        attempts.append(run(grid, coarse.trajectory, scales, pinned=pinned, stride=STRIDE, **changes))
+        last = attempts[-1]
+        gain = (coarse.cost - last.cost) / coarse.cost_size
+        if grid.moving and not (last.converged or runner.stop) and _TRAVEL[0] < gain < _TRAVEL[1]:
+            # A switch that has far to travel needs more iterations; a larger gain is the scheme's error.
+            last = runner.run(settled(last), last.trajectory, scales, pinned=pinned, stride=STRIDE, **changes)
+        if last.converged or runner.stop:
+            return last
+    # In a flat valley the solver may run out of iterations at a point that is good enough to go on from.
+    return min(attempts[1:], key=lambda solved: (not solved.success, solved.cost))
+
+
+def subdivide(runner: Runner, solved: Solved, tol: float, most_steps: int) -> Refined:
+    """For a scheme of fixed order: more equal intervals, until the cost settles and the referee agrees."""
+    problem, order = runner.problem, _ORDERS.get(solved.grid.scheme, 2)
+    steps, factor = len(solved.grid.mesh.fractions[0]) - 1, 2.0
+    while steps < most_steps and not runner.stop:
+        more = min(most_steps, 10 * math.ceil(steps * factor / 10))
+        scales = rescale(problem, solved.trajectory, solved.scales)
+        grid = replace(solved.grid, mesh=uniform_mesh(problem, more))
+        finer = _solve_finer(runner, solved, grid, scales, False)
+        if not finer.converged:
+            return Refined(solved, f"on a finer mesh {finer.outcome.message}", broke_down=not runner.stop)
+        error = abs(finer.cost - solved.cost) / ((more / steps) ** order - 1) / (tol * finer.cost_size)
+        solved, steps = finer, more
+        if error <= 1 and referee(problem, solved.trajectory, runner.p, runner.settings.feasibility_tol).ok:
+            return Refined(solved)
+        factor = float(np.clip(1.2 * error ** (1 / order), 2, 8))
+    why = f"was stopped by {runner.settings.monitor.why}" if runner.stop else f"ends at {steps} steps"
+    return Refined(solved, f"refinement {why}")

@@ -1,0 +1,201 @@
+"""From a request to a candidate. The pyomo backend comes through here too, with its own `Settings`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ocdsl.arrays import Array
+from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
+from ocdsl.compiler.analysis.continuity import true_jumps
+from ocdsl.compiler.analysis.structure import quote, structure
+from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.rewrites.smoothing import smoothed
+from ocdsl.compiler.rewrites.widening import ADDED
+from ocdsl.errors import ModelError
+from ocdsl.nlp.adaptivity.refinement import Refined
+from ocdsl.nlp.adaptivity.remeshing import settled
+from ocdsl.nlp.integer.rounding import solve_finite
+from ocdsl.nlp.multistart.corners import around_corners
+from ocdsl.nlp.multistart.search import Plan, finish, search
+from ocdsl.nlp.transcription.epigraph import epigraph
+from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES
+from ocdsl.numerics.initialization.starting import SAMPLES, first_guess
+from ocdsl.results.verification.audit import audit
+
+from .diagnosis import index_problems
+from .outcome import Duals, Settings
+from .runner import Runner, Solved, Work
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What a candidate passes to the next solve, so that it starts on the same grid with the multipliers."""
+
+    plan: Plan
+    solved: Solved
+    cold_steps: int
+    """The intervals that the last solve from scratch needed. Warm solves only add to a mesh, so one that
+    has outgrown this is given up."""
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(None), ()  # it refers to compiled code, which means nothing in another process
+
+
+def check_smoothing(smoothing: object) -> None:
+    number = isinstance(smoothing, Real) and not isinstance(smoothing, bool)
+    if smoothing is not None and not (number and 0 < float(smoothing) < math.inf):  # type: ignore[arg-type]
+        raise ModelError(f"smoothing must be a positive number, such as 75, not {smoothing!r}.")
+
+
+def refusals(problem: Problem, request: Request[Any], smoothing: float | None) -> list[str]:
+    """Why an NLP cannot stand for the problem."""
+    reasons = list(problem.cached("nlp refusals", lambda: index_problems(problem)))
+    if problem.infinite:
+        reasons.append("the horizon is infinite; give a finite one, or use the hjb backend")
+    found = structure(problem)
+    if smoothing is None and (jumps := true_jumps(problem, request.p)):
+        other = (
+            "'planning' or 'hjb' (nomad takes jumps at instants only)" if found.running_jumps else "'nomad'"
+        )
+        reasons.append(
+            f"the cost or a constraint jumps at {quote(jumps[0])}, where derivatives say nothing; use the "
+            f"backend {other}, or smoothing=75 (larger is sharper) to solve a smoothed model"
+        )
+    elif problem.ns:
+        stated = problem if smoothing is None else smoothed(problem, smoothing)
+        for i in epigraph(stated, request.p).inexact_peaks:
+            peak = next(phase.peaks[i] for phase in problem.phases if not phase.peaks[i].is_constant())
+            reasons.append(
+                f"the model gains from a large maximum over time of {quote(peak)} (or a small minimum), "
+                "which no set of smooth constraints expresses; use .at(t), or a phase that ends at the peak"
+            )
+    return reasons
+
+
+def plan_for(request: Request[Any]) -> tuple[str, Plan]:
+    method, scheme = request.method, request.scheme
+    if scheme is None:
+        scheme = "radau" if method in (None, "collocation") and request.quadrature is None else "rk4"
+    collocated = scheme in COLLOCATION_SCHEMES
+    if collocated and method not in (None, "collocation"):
+        raise ModelError(
+            f"The scheme {scheme!r} is collocation; {method} needs a step scheme, such as 'rk4'."
+        )
+    if collocated and request.quadrature is not None:
+        raise ModelError(f"The scheme {scheme!r} has its own quadrature; leave quadrature out.")
+    plan = Plan(scheme, request.quadrature, request.steps, request.tol, request.seed)
+    return method or ("collocation" if collocated else "multiple_shooting"), plan
+
+
+def solve(
+    problem: Problem, request: Request[Any], settings: Settings, smoothing: float | None = None
+) -> Candidate:
+    """Solve a problem that has no `refusals`. Of `settings`, only the choice of solver is read."""
+    method, plan = plan_for(request)
+    settings = replace(
+        settings,
+        monitor=request.monitor,
+        feasibility_tol=request.feasibility_tol or DEFAULT_FEASIBILITY_TOL,
+        single_shooting=method == "single_shooting",
+        tol=_solver_tol(plan),
+    )
+    stated = problem if smoothing is None else smoothed(problem, smoothing)
+    runner, guess, relaxed = Runner(stated, request.p, settings, Work()), request.guess, None
+    finite = structure(problem).finite_controls
+    refined = None if finite else _resume(runner, plan, request)
+    memory = guess.warm_start if refined else None
+    if refined is None:
+        samples = plan.steps if plan.steps and plan.steps <= 300 else SAMPLES
+        start, near = first_guess(problem, guess, request.p, samples), guess.trajectory is not None
+        if finite:
+            refined, relaxed = solve_finite(runner, plan, start, near)
+        else:
+            refined = search(runner, plan, start, near) if near else around_corners(runner, plan, start)
+    candidate = _candidate(problem, runner, plan, refined, relaxed, smoothing)
+    cold_steps = memory.cold_steps if isinstance(memory, Memory) else refined.solved.grid.mesh.steps
+    warm_start = Memory(plan, refined.solved, cold_steps) if refined.solved.success else None
+    return replace(candidate, method=method, warm_start=warm_start)
+
+
+def _solver_tol(plan: Plan) -> float:
+    if plan.tol is None:
+        return 1e-9 if plan.steps else 1e-8
+    return max(1e-13, plan.tol if plan.steps else min(1e-8, plan.tol / 100))
+
+
+def _resume(runner: Runner, plan: Plan, request: Request[Any]) -> Refined | None:
+    """One warm solve on the grid of the solution that is the guess, if it came from the same request."""
+    memory, start = request.guess.warm_start, request.guess.trajectory
+    if not (
+        isinstance(memory, Memory)
+        and start
+        and memory.solved.problem is runner.problem
+        and memory.plan == plan
+    ):
+        return None
+    earlier = memory.solved
+    if plan.steps is None and (plan.scheme != "radau" or earlier.grid.mesh.steps > 2 * memory.cold_steps):
+        return None
+    solved = runner.run(
+        settled(earlier), start, earlier.scales, near=True, earlier=earlier, max_iterations=100
+    )
+    if solved.outcome.status is not Status.optimal:
+        return None
+    refined = finish(runner, plan, solved, thorough=False)
+    return None if refined.broke_down else refined
+
+
+def _candidate(
+    problem: Problem,
+    runner: Runner,
+    plan: Plan,
+    refined: Refined,
+    relaxed: float | None,
+    smoothing: float | None,
+) -> Candidate:
+    solved, outcome = refined.solved, refined.solved.outcome
+    status, cost, notes = outcome.status, solved.cost, [outcome.message[0].upper() + outcome.message[1:]]
+    stats: dict[str, Any] = {"iterations": runner.work.iterations, "solves": runner.work.solves}
+    stats |= {"steps": solved.grid.mesh.steps, "scheme": solved.grid.scheme}
+    if relaxed is not None:
+        stats["relaxed_cost"] = problem.sign * relaxed
+        notes.append(f"With the finite sets relaxed, the cost is {problem.sign * relaxed:.8g}")
+    if refined.shortfall and outcome.success:
+        notes.append(f"The tolerance was not reached: {refined.shortfall}")
+        if plan.scheme == "radau" or plan.tol is not None or runner.stop:
+            status = Status.feasible
+    if solved.fenced:
+        status = Status.feasible
+        notes.append("It rests on a limit that the solver added to stay where the model is defined")
+    if runner.problem is not problem and outcome.success:
+        stats["smoothed_cost"] = problem.sign * cost
+        cost = audit(problem, solved.trajectory, runner.p, runner.settings.feasibility_tol).cost
+        notes.append(
+            f"The jumps were smoothed (smoothing={smoothing:g}); the cost shown is the unsmoothed one"
+        )
+    candidate = Candidate(status, ". ".join(notes) + ".", solved.trajectory, stats=stats)
+    if not outcome.success:
+        return candidate
+    runner.settings.monitor.update(cost=cost)
+    return replace(candidate, cost=cost, **_multipliers(outcome.duals))
+
+
+def _multipliers(duals: Callable[[], Duals] | None) -> dict[str, Any]:
+    if duals is None:
+        return {}
+
+    def named() -> dict[str, Array]:
+        return {name: np.asarray(v) for name, v in duals().multipliers.items() if not name.startswith(ADDED)}
+
+    return {
+        "costate": lambda: duals().costate,
+        "hamiltonian": lambda: duals().hamiltonian,
+        "sensitivity": lambda: duals().sensitivity,
+        "multipliers": named,
+    }

@@ -1,0 +1,1 @@
+"""Controls from finite sets, by relaxation and rounding."""

@@ -1,0 +1,1 @@
+"""Meshes, schemes, and the trajectories that satisfy them."""

@@ -1,0 +1,149 @@
+"""The schemes that turn dynamics into a discrete problem. Every backend and the audit share them.
+
+The step schemes hold the control constant on an interval. A discrete-time model has the one scheme
+``"discrete"``, with h = 1. The collocation schemes are Runge-Kutta tableaus over all rows of an interval.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import casadi as ca
+import numpy as np
+from numpy.polynomial import legendre
+
+from ocdsl.arrays import Array
+from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.sx import sparse_solve
+
+STEP_SCHEMES = ("euler", "heun", "implicit_euler", "rk4")
+COLLOCATION_SCHEMES = ("trapezoid", "hermite_simpson", "radau")
+NEWTON_STEPS = 6
+
+
+def rates(problem: Problem, phase: int = 0) -> ca.Function:
+    """(t, x, u, w, p) -> (dynamics, discounted integrands)."""
+
+    def build() -> ca.Function:
+        weight = 1 if problem.discount.is_zero() else ca.exp(-problem.discount * problem.t)
+        this = problem.phases[phase]
+        return problem.stage_function(this.dynamics, weight * this.integrands)
+
+    return problem.cached(("rates", phase), build)
+
+
+def step(problem: Problem, scheme: str, quadrature: str | None = None, phase: int = 0) -> ca.Function:
+    """(t, h, x, u, w, p) -> (the next state, what the interval adds to q), for a step scheme.
+
+    Call it on SX arguments to inline it; with a number for h, what depends on h alone folds away.
+    Implicit Euler is solved inside: exactly if the dynamics are linear in x, else by Newton steps.
+    """
+
+    def build() -> ca.Function:
+        t, x, u, w, p = problem.stage_arguments
+        h = ca.SX.sym("h")
+        end = _implicit_euler(problem, phase, h) if scheme == "implicit_euler" else None
+        after, gain = _advance(problem, scheme, quadrature, phase, h, end)
+        outputs = [ca.densify(after if end is None else end), ca.densify(gain)]
+        return ca.Function("step", [t, h, x, u, w, p], outputs, {"cse": True})
+
+    return problem.cached(("step", scheme, quadrature, phase), build)
+
+
+def defect(problem: Problem, scheme: str, quadrature: str | None = None, phase: int = 0) -> ca.Function:
+    """(t, h, x, x_next, u, w, p) -> (the step's residual, what the interval adds to q).
+
+    The residual is what the scheme gives minus x_next. This is the form for an NLP: no equation is
+    solved inside, so it stays sparse for implicit Euler too.
+    """
+
+    def build() -> ca.Function:
+        t, x, u, w, p = problem.stage_arguments
+        h, end = ca.SX.sym("h"), ca.SX.sym("x_next", problem.nx)
+        after, gain = _advance(problem, scheme, quadrature, phase, h, end)
+        outputs = [ca.densify(after - end), ca.densify(gain)]
+        return ca.Function("defect", [t, h, x, end, u, w, p], outputs, {"cse": True})
+
+    return problem.cached(("defect", scheme, quadrature, phase), build)
+
+
+def _advance(
+    problem: Problem, scheme: str, quadrature: str | None, phase: int, h: ca.SX, end: ca.SX | None
+) -> tuple[ca.SX, ca.SX]:
+    t, x, u, w, p = problem.stage_arguments
+    function = rates(problem, phase)
+
+    def at(time: ca.SX, state: ca.SX) -> list[ca.SX]:
+        return function.call([time, state, u, w, p])  # type: ignore[no-any-return]
+
+    f1, l1 = at(t, x)
+    if scheme == "discrete":
+        return f1, l1
+    if scheme == "euler":
+        return x + h * f1, h * l1
+    if scheme == "rk4":
+        f2, l2 = at(t + h / 2, x + h / 2 * f1)
+        f3, l3 = at(t + h / 2, x + h / 2 * f2)
+        f4, l4 = at(t + h, x + h * f3)
+        after, gain = x + h / 6 * (f1 + 2 * (f2 + f3) + f4), h / 6 * (l1 + 2 * (l2 + l3) + l4)
+    elif scheme in ("heun", "implicit_euler"):
+        after = x + h / 2 * (f1 + at(t + h, x + h * f1)[0]) if scheme == "heun" else x + h * at(t + h, end)[0]
+        gain = h / 2 * (l1 + at(t + h, after if end is None else end)[1])
+    else:
+        raise ValueError(f"{scheme!r} is not a step scheme")
+    return after, h * l1 if quadrature == "left" else gain
+
+
+def _implicit_euler(problem: Problem, phase: int, h: ca.SX) -> ca.SX:
+    t, x, u, w, p = problem.stage_arguments
+    y = ca.SX.sym("y", problem.nx)
+    slope = rates(problem, phase).call([t + h, y, u, w, p])[0]
+    jacobian = ca.SX.eye(problem.nx) - h * ca.jacobian(slope, y)
+    if not ca.depends_on(jacobian, y):
+        return sparse_solve(jacobian, x + h * ca.substitute(slope, y, ca.SX.zeros(problem.nx)))
+    newton = ca.Function("newton", [y, t, h, x, u, w, p], [y - sparse_solve(jacobian, y - x - h * slope)])
+    end = x
+    for _ in range(NEWTON_STEPS):
+        end = newton(end, t, h, x, u, w, p)
+    return end
+
+
+@dataclass(frozen=True, eq=False)
+class Tableau:
+    """One interval of a collocation scheme, with rows 0 to d at the fractions `nodes`.
+
+    Row i + 1 of the state is ``x[0] + h * matrix[i] @ f``, where f holds the dynamics at all d + 1 rows,
+    and the interval adds ``h * matrix[-1] @ integrands`` to q.
+    """
+
+    nodes: Array
+    matrix: Array
+    first_control: int
+    """The control is the polynomial through the rows from this one on. Radau leaves out row 0."""
+
+
+@cache
+def tableau(scheme: str, degree: int = 3) -> Tableau:
+    """The tableau of a collocation scheme. Only ``"radau"`` (Radau IIA) has a choice of degree."""
+    first = int(scheme == "radau")
+    if scheme == "radau":
+        roots = np.sort(legendre.legroots([0.0] * (degree - 1) + [1.0, -1.0]).real)
+        nodes = np.concatenate([[0.0], (roots[:-1] + 1) / 2, [1.0]])
+    else:
+        nodes = np.linspace(0, 1, {"trapezoid": 2, "hermite_simpson": 3}[scheme])
+    gauss, weights = legendre.leggauss(len(nodes))
+    matrix = np.zeros((len(nodes) - 1, len(nodes)))
+    for i, end in enumerate(nodes[1:]):
+        matrix[i, first:] = end / 2 * weights @ lagrange_basis(nodes[first:], end * (gauss + 1) / 2)
+    return Tableau(nodes, matrix, first)
+
+
+def lagrange_basis(nodes: Array, at: Array) -> Array:
+    """The Lagrange polynomials of `nodes` (columns) at some places (rows)."""
+    basis, gaps = np.ones((len(at), len(nodes))), nodes[:, None] - nodes + np.eye(len(nodes))
+    for k, other in enumerate(nodes):
+        factors = (at[:, None] - other) / gaps[:, k]
+        factors[:, k] = 1.0
+        basis *= factors
+    return basis

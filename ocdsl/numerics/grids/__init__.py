@@ -1,0 +1,1 @@
+"""Regular grids of states, and interpolation on them."""

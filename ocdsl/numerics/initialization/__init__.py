@@ -1,0 +1,1 @@
+"""What is known before a solve: guesses, starts, sizes and reachable states."""

@@ -1,0 +1,1 @@
+"""The core's own checks of what a backend returns."""

@@ -1,0 +1,183 @@
+"""The core's own evaluation of the discrete problem on a backend's arrays."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.arrays import Array
+from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.discretization import schemes
+from ocdsl.numerics.discretization.mesh import nearest
+from ocdsl.numerics.discretization.rollout import after_jump
+from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
+from ocdsl.numerics.native.rows import RowFunction
+
+from .violations import Miss, Tolerance, boundary_limits, largest, magnitudes, path_limits, worst
+
+ROUNDING = 1e-9
+"""A constraint on large numbers may be missed by this fraction of them, whatever the tolerance."""
+ACCUMULATION = 100
+"""All the defects together may reach this many tolerances, so that a fine mesh cannot hide a drift."""
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The minimised objective, and the worst miss among dynamics and constraints."""
+
+    cost: float
+    violation: float
+    where: str | None
+    time: float | None
+    ok: bool
+
+    @property
+    def finding(self) -> str:
+        when = "" if self.time is None else f" at t = {self.time:.6g}"
+        return f"{self.where} is missed by {self.violation:.3g}{when}"
+
+
+def audit(problem: Problem, trajectory: Trajectory, p: Array, feasibility_tol: float) -> Audit:
+    """Recompute the objective, and check the scheme's equations and every constraint at the nodes."""
+    if fault := malformed(problem, trajectory):
+        return Audit(math.nan, math.inf, fault, None, False)
+    tol, w, arcs = Tolerance(feasibility_tol, ROUNDING), trajectory.w, trajectory.arcs
+    q, s = np.zeros(problem.nq), np.full(problem.ns, -np.inf)
+    misses = [_clock(problem, trajectory, p)]
+    with np.errstate(all="ignore"):
+        for phase, arc in enumerate(arcs):
+            miss, gain = dynamics_miss(problem, trajectory, phase, p, feasibility_tol)
+            path, peaks = path_limits(problem, phase).measure(
+                arc.t, arc.x, arc.u, w, p, tol, idle_row(trajectory, arc)
+            )
+            q, s = q + gain, np.maximum(s, peaks)
+            misses += [miss, path]
+            if phase + 1 < len(arcs):
+                start = after_jump(problem, phase, arc.t[-1], arc.x[-1], arc.u[-1], w, p)
+                gap = np.abs(start - arcs[phase + 1].x[0]) / np.maximum(1, magnitudes(arc.x))
+                where = f"the link after the phase {problem.phases[phase].name!r}"
+                misses.append(
+                    Miss(
+                        float(np.nan_to_num(gap.max(), nan=np.inf)), feasibility_tol, where, float(arc.t[-1])
+                    )
+                )
+        t, x, u = at_points(problem, trajectory)
+        cost, miss = boundary_limits(problem).measure(t, x, u, q, s, trajectory, p, tol)
+    found = worst([*misses, miss])
+    return Audit(cost, found.amount, found.where, found.time, found.ok)
+
+
+def at_points(problem: Problem, trajectory: Trajectory) -> tuple[Array, Array, Array]:
+    """The times, the states and the controls at the problem's points, one row each."""
+    arcs = trajectory.arcs
+    places = [(arcs[point.phase], point_row(arcs[point.phase], point.fraction)) for point in problem.points]
+    t, x, u = zip(*[(arc.t[row], arc.x[row], arc.u[row]) for arc, row in places], strict=True)
+    return np.array(t), np.array(x), np.array(u)
+
+
+def point_row(arc: Arc, fraction: float) -> int:
+    if not 0 < fraction < 1:
+        return 0 if fraction <= 0 else len(arc.t) - 1
+    return nearest(arc.t, arc.t[0] + fraction * (arc.t[-1] - arc.t[0]))
+
+
+def idle_row(trajectory: Trajectory, arc: Arc) -> int | None:
+    """The row whose control the scheme does not use."""
+    if not trajectory.collocated:
+        return len(arc.t) - 1
+    return 0 if trajectory.scheme == "radau" else None
+
+
+def malformed(problem: Problem, trajectory: Trajectory) -> str | None:
+    """What is wrong with the arrays as arrays, if anything."""
+    known = ("discrete",) if problem.discrete else schemes.STEP_SCHEMES + schemes.COLLOCATION_SCHEMES
+    if trajectory.scheme not in known:
+        return f"the scheme (it is {trajectory.scheme!r})"
+    if len(trajectory.arcs) != len(problem.phases) or trajectory.w.shape != (problem.nw,):
+        return "the number of phases or static unknowns"
+    for arc in trajectory.arcs:
+        rows = len(arc.t)
+        if rows < 2 or arc.x.shape != (rows, problem.nx) or arc.u.shape != (rows, problem.nu):
+            return "the shape of the arrays"
+        with np.errstate(all="ignore"):
+            if not math.isfinite(arc.t.sum() + arc.x.sum() + arc.u.sum() + trajectory.w.sum()):
+                return "finiteness (the arrays hold NaN or infinity)"
+        if (arc.t[1:] < arc.t[:-1]).any():
+            return "the order of the times"
+    return None
+
+
+def _clock(problem: Problem, trajectory: Trajectory, p: Array) -> Miss:
+    """Whether the arcs span the phases."""
+    ends = problem.phase_times(trajectory.w, p).tolist()
+    gap = 0.0
+    for phase, arc in enumerate(trajectory.arcs):
+        gap = max(
+            gap, abs(arc.t[0] - ends[phase]), 0.0 if problem.infinite else abs(arc.t[-1] - ends[phase + 1])
+        )
+        if problem.discrete:
+            gap = max(gap, abs(arc.t[-1] - arc.t[0] - (len(arc.t) - 1)))
+    allowed = 1e-8 * trajectory.arcs[-1].t[-1]
+    return Miss() if gap <= allowed else Miss(gap, allowed, "the horizon")
+
+
+def dynamics_miss(
+    problem: Problem, trajectory: Trajectory, phase: int, p: Array, tol: float
+) -> tuple[Miss, Array]:
+    """The worst defect of one phase, relative to its state's size (or to 1), and the phase's integrals."""
+    arc, w = trajectory.arcs[phase], trajectory.w
+    weights = 1 / np.maximum(1.0, magnitudes(arc.x))
+    if trajectory.collocated:
+        defects, gain = _collocation_defects(problem, trajectory, phase, p)
+        sizes = np.nan_to_num(np.abs(defects) * weights, nan=np.inf)
+        row, state = np.unravel_index(np.argmax(sizes), sizes.shape)
+        amount = max(sizes[row, state], sizes[arc.edge_rows[1:] - 1].sum(axis=0).max() / ACCUMULATION)
+    else:
+        key = (trajectory.scheme, trajectory.quadrature, phase)
+        function = problem.cached(("audit", *key), lambda: _step_audit(problem, *key))
+        times = arc.t[:, None]
+        tops, rows, sums = function.summary(
+            times[:-1], times[1:], arc.x[:-1], arc.x[1:], arc.u[:-1], w, p, weights
+        )
+        amount, gain = max(tops[0], sums[0] / ACCUMULATION), sums[1:]
+        row, state = np.intp(rows[0]), np.intp(-1)
+        if amount > tol:
+            h = arc.t[row + 1] - arc.t[row]
+            defect = schemes.defect(problem, *key)(
+                arc.t[row], h, arc.x[row], arc.x[row + 1], arc.u[row], w, p
+            )[0]
+            state = np.argmax(np.abs(defect.full().ravel()) * weights)
+    where = "the dynamics" + (f" of {problem.states.labels[state]}" if state >= 0 else "")
+    return Miss(float(amount), tol, where, float(arc.t[row])), gain
+
+
+def _step_audit(problem: Problem, scheme: str, quadrature: str | None, phase: int) -> RowFunction:
+    t, x, u, w, p = problem.stage_arguments
+    later, end, weights = ca.SX.sym("later"), ca.SX.sym("end", problem.nx), ca.SX.sym("weights", problem.nx)
+    defect, gain = schemes.defect(problem, scheme, quadrature, phase).call([t, later - t, x, end, u, w, p])
+    outputs = [largest(ca.fabs(defect) * weights), ca.densify(gain)]
+    return RowFunction(ca.Function("audit", [t, later, x, end, u, w, p, weights], outputs))
+
+
+def _collocation_defects(
+    problem: Problem, trajectory: Trajectory, phase: int, p: Array
+) -> tuple[Array, Array]:
+    arc = trajectory.arcs[phase]
+    function = problem.cached(("rate rows", phase), lambda: RowFunction(schemes.rates(problem, phase)))
+    slopes, integrands = function(arc.t[:, None], arc.x, arc.u, trajectory.w, p)
+    edges = arc.edge_rows
+    defects, gain = np.zeros((len(arc.t) - 1, problem.nx)), np.zeros(problem.nq)
+    for degree in np.unique(np.diff(edges)):
+        first = edges[:-1][np.diff(edges) == degree]
+        table = schemes.tableau(trajectory.scheme, int(degree))
+        rows = first[:, None] + np.arange(degree + 1)
+        h = arc.t[first + degree] - arc.t[first]
+        used, matrix = rows[:, table.first_control :], table.matrix[:, table.first_control :]
+        rise = h[:, None, None] * np.einsum("ij,kjn->kin", matrix, slopes[used])
+        defects[rows[:, :-1]] = arc.x[first, None] + rise - arc.x[rows[:, 1:]]
+        left = trajectory.quadrature == "left"
+        gain += h @ (integrands[first] if left else np.einsum("j,kjn->kn", matrix[-1], integrands[used]))
+    return defects, gain

@@ -1,0 +1,160 @@
+"""Running a control on the model's own equations, to high accuracy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ocdsl.arrays import Array
+from ocdsl.clock import compiling
+from ocdsl.compiler.analysis.structure import structure
+from ocdsl.compiler.problem import Problem, stack
+from ocdsl.numerics.discretization import schemes
+from ocdsl.numerics.discretization.trajectory import Arc
+from ocdsl.numerics.native.codegen import Native
+from ocdsl.numerics.native.rows import RowFunction
+
+_NEWTON_STEPS = 5
+_CHUNK_ENTRIES = 500_000
+_STIFF_STEPS = 20_000
+
+
+class Diverged(Exception):
+    """The replay could not go on: the state left the finite numbers, or the steps became too small."""
+
+    def __init__(self, time: float) -> None:
+        super().__init__(time)
+        self.time = float(time)
+
+
+class Plant:
+    """One phase's equations in native code.
+
+    A control is clipped to its bounds, as an actuator would, and algebraic variables are solved afresh.
+    """
+
+    def __init__(self, problem: Problem, phase: int) -> None:
+        self.problem = problem
+        t, x, u, w, p = problem.stage_arguments
+        this, free = problem.phases[phase], problem.nu - problem.nz
+        acting = ca.fmin(ca.fmax(u, this.control_box.lower), this.control_box.upper)
+        if problem.nz:
+            residual, z = stack([c for c in this.path if c.algebraic])[0], u[free:]
+            newton = problem.stage_function(
+                u - ca.vertcat(ca.SX(free, 1), ca.solve(ca.jacobian(residual, z), residual))
+            )
+            for _ in range(_NEWTON_STEPS):
+                acting = newton(t, x, acting, w, p)
+        self._slopes = ca.vertcat(*schemes.rates(problem, phase).call([t, x, acting, w, p]))
+        self.native = Native(problem.stage_function(self._slopes, acting), 0 if problem.nx > 50 else None)
+
+    @cached_property
+    def _jacobian(self) -> tuple[RowFunction, ca.Sparsity]:
+        problem = self.problem
+        jacobian = ca.horzcat(
+            ca.jacobian(self._slopes, problem.x), ca.SX(problem.nx + problem.nq, problem.nq)
+        )
+        values = ca.vec(jacobian.nz[:]) if jacobian.nnz() else ca.SX(0, 1)
+        return RowFunction(problem.stage_function(values)), jacobian.sparsity()
+
+    def run(
+        self,
+        arc: Arc,
+        skip: int,
+        y: Array,
+        sizes: Array,
+        w: Array,
+        p: Array,
+        parts: int,
+        restart: bool = False,
+    ) -> Iterator[tuple[Array, Array]]:
+        """Advance y = (x, q) in place along an arc, and yield runs of intervals: their edges and samples.
+
+        See `integrator.integrate` for `skip` and the samples. With `restart`, each interval starts from
+        the arc's own state. `sizes` are the magnitudes of y, against which errors are measured.
+        """
+        with compiling():
+            from . import integrator
+
+        problem, edges = self.problem, arc.edge_rows.astype(np.int64)
+        parts = 1 if problem.discrete else parts
+        width = 1 + problem.nx + problem.nu
+        inputs = np.concatenate([np.zeros(width), w, p])
+        t, u, starts = (
+            np.array(a, dtype=float, order="C") for a in (arc.t, arc.u, arc.x[: len(arc.t) * restart])
+        )
+        budget = int(np.clip(2e7 // max(1, len(self.native.tape)), 200, 20_000))
+        count, smallest, stiff = max(1, _CHUNK_ENTRIES // ((parts + 1) * width)), 0.0, False
+        k = 0
+        while k < len(edges) - 1:
+            run = edges[k : k + (1 if stiff else count) + 1]
+            samples = np.zeros((len(run) - 1, parts + 1, width))
+            if stiff:
+                y[: problem.nx] = starts[run[0]] if restart else y[: problem.nx]
+                self._stiff_interval(t, u, run, skip, y, sizes, inputs, samples[0])
+                outcome, done = integrator.DONE, 1
+            else:
+                before = y.copy()
+                settings = (problem.discrete, budget + (int(2 / smallest) if smallest else 0), smallest)
+                fixed = (self.native.address, inputs, t, u)
+                outcome, done = integrator.integrate(*fixed, run, skip, starts, y, sizes, samples, *settings)
+            if outcome == integrator.STIFF and not smallest:
+                # Sliding along a jump defeats any error control, and an implicit method too.
+                y[:] = before
+                smallest, stiff = (1e-4, False) if structure(problem).dynamics_jumps else (0.0, True)
+                continue
+            if outcome != integrator.DONE or not np.isfinite(y).all():
+                raise Diverged(t[run[done if outcome != integrator.DONE else 0]])
+            yield run, samples
+            k += done
+
+    def _stiff_interval(
+        self, t: Array, u: Array, run: Array, skip: int, y: Array, sizes: Array, inputs: Array, samples: Array
+    ) -> None:
+        from scipy.integrate import Radau
+        from scipy.sparse import csc_matrix
+
+        nx, nu, n = self.problem.nx, self.problem.nu, len(y)
+        rows = slice(run[0], run[0] + 1) if skip < 0 else slice(run[0] + skip, run[1] + 1)
+        function, sparsity = self._jacobian
+        cuts = np.cumsum([1, nx, nu, self.problem.nw])
+
+        def load(time: float, state: Array) -> Array:
+            control = schemes.lagrange_basis(t[rows], np.array([time]))[0] @ u[rows]
+            inputs[: 1 + nx + nu] = np.concatenate([[time], state[:nx], control])
+            return inputs
+
+        def jacobian(time: float, state: Array) -> object:
+            values = np.nan_to_num(function(*np.split(load(time, state), cuts))[0][0])
+            matrix = csc_matrix((values, sparsity.row(), sparsity.colind()), shape=(n, n))
+            return matrix if n > 30 else matrix.toarray()
+
+        def record(j: int, state: Array) -> None:
+            samples[j] = np.concatenate([[times[j]], state[:nx], self.native(load(times[j], state))[n:]])
+
+        times = np.linspace(t[run[0]], t[run[1]], len(samples))
+        record(0, y)
+        slope = lambda time, state: self.native(load(time, state))[:n]  # noqa: E731
+        solver, j = Radau(slope, times[0], y, times[-1], rtol=1e-8, atol=1e-8 * sizes, jac=jacobian), 1
+        for _ in range(_STIFF_STEPS):
+            try:
+                solver.step()
+            except (ValueError, RuntimeError):  # NaN or a singular matrix inside SciPy
+                break
+            if solver.status == "failed":
+                break
+            while j < len(times) and times[j] <= solver.t:
+                record(j, solver.dense_output()(times[j]))
+                j += 1
+            if solver.status == "finished":
+                y[:] = solver.y
+                return
+        raise Diverged(solver.t)
+
+
+def plant(problem: Problem, phase: int) -> Plant:
+    with compiling():
+        return problem.cached(("plant", phase), lambda: Plant(problem, phase))

@@ -1,0 +1,1 @@
+"""Closed loops: model predictive control, and simulation."""

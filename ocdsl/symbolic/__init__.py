@@ -1,0 +1,1 @@
+"""The bridge to SymPy and LaTeX, and Pontryagin's conditions."""
