@@ -9,7 +9,7 @@ from typing import Any
 from ocdsl.backend import Backend, Candidate, Fit, Request
 from ocdsl.compiler.analysis.structure import structure
 from ocdsl.compiler.problem import Problem
-from ocdsl.errors import ModelError, unknown
+from ocdsl.errors import unknown
 from ocdsl.nlp import driver
 from ocdsl.nlp.integer.relaxation import mode_count
 from ocdsl.nlp.outcome import Settings
@@ -33,11 +33,7 @@ class CasadiOptions:
     def __post_init__(self) -> None:
         if self.solver not in SOLVERS:
             raise unknown("solver", self.solver, SOLVERS)
-        if not (
-            isinstance(self.solver_options, Mapping) and all(isinstance(k, str) for k in self.solver_options)
-        ):
-            raise ModelError("solver_options must be a dict by name, such as {'max_iter': 500}.")
-        driver.check_smoothing(self.smoothing)
+        driver.check_options(self.solver_options, self.smoothing)
 
 
 class CasadiBackend(Backend[CasadiOptions]):

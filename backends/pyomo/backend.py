@@ -9,7 +9,6 @@ from typing import Any
 import casadi as ca
 
 from ocdsl.backend import Backend, Candidate, Fit, Request, Status
-from ocdsl.backends.casadi.backend import CasadiOptions
 from ocdsl.compiler.analysis.structure import find, quote
 from ocdsl.compiler.problem import Problem, stack
 from ocdsl.compiler.rewrites.smoothing import smoothed
@@ -49,7 +48,7 @@ class PyomoOptions:
     smoothing: float | None = None
 
     def __post_init__(self) -> None:
-        CasadiOptions(solver_options=self.solver_options, smoothing=self.smoothing)  # the same checks
+        driver.check_options(self.solver_options, self.smoothing)
         if self.solver is not None:
             from .installed import find_solver
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -47,7 +47,9 @@ class Memory:
         return type(None), ()  # it refers to compiled code, which means nothing in another process
 
 
-def check_smoothing(smoothing: object) -> None:
+def check_options(solver_options: object, smoothing: object) -> None:
+    if not (isinstance(solver_options, Mapping) and all(isinstance(name, str) for name in solver_options)):
+        raise ModelError("solver_options must be a dict by name, such as {'max_iter': 500}.")
     number = isinstance(smoothing, Real) and not isinstance(smoothing, bool)
     if smoothing is not None and not (number and 0 < float(smoothing) < math.inf):  # type: ignore[arg-type]
         raise ModelError(f"smoothing must be a positive number, such as 75, not {smoothing!r}.")
