@@ -67,6 +67,8 @@ class Request(Generic[Options]):
     tol: float | None = None
     feasibility_tol: float | None = None
     seed: int = 0
+    pure: bool = False
+    """Whether to run the published method alone, with no pilot, polish, repair or fallback."""
 
 
 class Feedback(ABC):

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .clock import compile_seconds
+from .trace import Part
 
 _BAR_DELAY = 0.7  # seconds; a quick solve shows no bar
 
@@ -26,6 +27,8 @@ class Monitor:
         self._compiled = compile_seconds()
         self.history: list[tuple[float, float]] = []
         """(solving seconds, objective) each time that the best feasible objective fell."""
+        self.trace: list[Part] = []
+        """The parts that have run, with costs of the minimised objective."""
         self._interrupt = threading.Event()
         self._shown = sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
         self._parent: Monitor | None = None
@@ -63,7 +66,21 @@ class Monitor:
         """A monitor for one part of the work, with its own history and this part of the time that is left."""
         part = Monitor(None if math.isinf(self.deadline) else fraction * self.remaining)
         part._interrupt, part._parent, part.label = self._interrupt, self, self.label
+        part.trace = self.trace
         return part
+
+    @contextmanager
+    def tracing(self, algorithm: str, note: str = "") -> Iterator[Part]:
+        """Time a block as one part of the trace. The block fills in the iterations and the cost.
+
+        It stands for all that runs within it, so a solver that it calls adds no part of its own.
+        """
+        part, place, start = Part(algorithm, note=note), len(self.trace), self.solving_seconds
+        try:
+            yield part
+        finally:
+            part.seconds = max(0.0, self.solving_seconds - start)
+            self.trace[place:] = [part]
 
     def update(
         self, done: float | None = None, total: float | None = None, cost: float | None = None

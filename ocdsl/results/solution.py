@@ -17,6 +17,7 @@ from ocdsl.compiler.problem import Problem
 from ocdsl.errors import Error, ModelError, unknown
 from ocdsl.results.verification.audit import Audit
 from ocdsl.results.verification.referee import Check, referee, unchecked
+from ocdsl.trace import Part, headline
 
 from .record import Names, Record, shaped
 
@@ -37,6 +38,8 @@ class Solution(Record):
         The discrete problem's objective, recomputed by the core, in the user's sign.
     backend
         The backend that gave the arrays.
+    trace
+        One record for each part that ran: its algorithm, seconds, iterations and the cost after it.
     feasibility_tol
         How far a constraint was allowed to be missed.
     stats
@@ -70,7 +73,13 @@ class Solution(Record):
         self.status, self.message = Status(candidate.status), candidate.message
         self.feasibility_tol, self.stats = feasibility_tol, stats
         self._audit, self._objection, self._perturb = audited, objection, perturb
+        self.trace: tuple[Part, ...] = ()
         self._computed: dict[str, Any] = {}
+
+    @property
+    def algorithm(self) -> str:
+        """A short line that names what ran."""
+        return headline(self.trace) or self.backend
 
     @property
     def success(self) -> bool:

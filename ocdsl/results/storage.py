@@ -21,6 +21,7 @@ from ocdsl.errors import Error
 from ocdsl.limits import MAX_FILE_BYTES, memory_bytes
 from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
 from ocdsl.results.verification.referee import Check
+from ocdsl.trace import Part
 
 from .files import replacing
 from .record import Names
@@ -101,7 +102,7 @@ def _write(solution: Solution, stream: IO[bytes]) -> None:
         **{
             key: getattr(solution, key) for key in ("backend", "status", "message", "cost", "feasibility_tol")
         },
-        **{key: getattr(solution, key) for key in ("p", "stats", "check", "trajectory")},
+        **{key: getattr(solution, key) for key in ("p", "stats", "check", "trajectory", "trace")},
         **{key: solution._optional(key) for key in LAZY_FIELDS},
         **{key: getattr(candidate, key) for key in ("method", "bound", "knots")},
         "feedback": None if candidate.feedback is None else candidate.feedback.to_arrays(),
@@ -206,6 +207,7 @@ def _solution(content: dict[str, Any]) -> Solution:
         stats=dict(content["stats"]),
     )
     solution.check = Check(**content["check"])
+    solution.trace = tuple(Part(**part) for part in content.get("trace", ()))
     return solution
 
 

@@ -117,6 +117,7 @@ def conclude(best: Solution, stages: Sequence[Solution], lead: str) -> Solution:
         best.candidate = replace(best.candidate, bound=max(bounds))
     history = np.concatenate([stage.stats["history"] for stage in stages])
     history[:, 1] = best.names.sign * np.minimum.accumulate(best.names.sign * history[:, 1])
+    best.trace = tuple(part for stage in stages for part in stage.trace)
     best.stats["stages"] = [
         {"backend": s.backend, "status": str(s.status), "cost": s.cost, "seconds": s.stats["seconds"]}
         for s in stages

@@ -23,7 +23,18 @@ from ocdsl.numerics.initialization.guess import Guess
 from ocdsl.numerics.native.rows import RowFunction
 from ocdsl.results.record import Names, Record
 
-COMMON = ("method", "steps", "scheme", "quadrature", "guess", "parameters", "tol", "feasibility_tol", "seed")
+COMMON = (
+    "method",
+    "steps",
+    "scheme",
+    "quadrature",
+    "guess",
+    "parameters",
+    "tol",
+    "feasibility_tol",
+    "seed",
+    "pure",
+)
 
 
 def own_options(backend: Backend[Any]) -> list[str]:
@@ -106,6 +117,8 @@ def make_request(
         raise unknown("scheme", scheme, STEP_SCHEMES + COLLOCATION_SCHEMES)
     if quadrature not in (None, "left"):
         raise unknown("quadrature", quadrature, ["left"])
+    if not isinstance(options.get("pure"), bool | np.bool_ | None):
+        raise ModelError(f"`pure` must be True or False, not {options['pure']!r}.")
     p = parameter_values(problem, options.get("parameters"))
     return Request(
         options=backend.options(**own),
@@ -119,6 +132,7 @@ def make_request(
         tol=positive("tol", options.get("tol")),
         feasibility_tol=positive("feasibility_tol", options.get("feasibility_tol")),
         seed=0 if seed is None else whole("seed", seed, 0, 2**32 - 1),
+        pure=bool(options.get("pure")),
     )
 
 

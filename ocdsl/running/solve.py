@@ -22,6 +22,7 @@ from ocdsl.monitor import Monitor
 from ocdsl.results.record import Names
 from ocdsl.results.solution import Solution
 from ocdsl.results.verification.audit import audit
+from ocdsl.trace import Part
 
 from .requests import (
     COMMON,
@@ -136,7 +137,7 @@ def run(job: Job) -> Solution:
     """Solve, and let the core judge the result."""
     problem, request = job.problem, job.request
     start, compiled_before = time.perf_counter(), compile_seconds()
-    request.monitor.label = job.backend.name
+    request.monitor.label, first = job.backend.name, len(request.monitor.trace)
     if conflict := _conflict(problem, request.p):
         candidate = Candidate(Status.infeasible, conflict)
     else:
@@ -144,6 +145,10 @@ def run(job: Job) -> Solution:
     tol = request.feasibility_tol or candidate.feasibility_tol or DEFAULT_FEASIBILITY_TOL
     solution = judge(problem, candidate, request.p, job.backend.name, tol)
     seconds = time.perf_counter() - start
+    solving = seconds - (compile_seconds() - compiled_before)
+    whole = Part(job.backend.name, solving, solution.stats["iterations"], solution.cost)
+    parts = request.monitor.trace[first:]
+    solution.trace = tuple(replace(part, cost=problem.sign * part.cost) for part in parts) or (whole,)
     history = [(when, problem.sign * cost) for when, cost in request.monitor.history]
     if solution.success and solution.trajectory:
         history.append((request.monitor.solving_seconds, solution.cost))
