@@ -6,7 +6,7 @@ import numpy as np
 from common import best_time, peak_megabytes, table
 
 import ocdsl as oc
-from ocdsl.backends.hjb.bellman import Crew
+from ocdsl.backends.hjb.bellman.operator import WorkerPool
 
 SQUARE = {"domain": {"x": (-1, 1)}}
 
@@ -14,8 +14,8 @@ SQUARE = {"domain": {"x": (-1, 1)}}
 def sweep_seconds(solution, threads=1, repeats=5):
     """One Bellman sweep of the converged table, with no control to start from."""
     law = solution.candidate.feedback
-    with Crew(threads) as crew:
-        return best_time(lambda: law.bellman.minimise(law.tables.planned[0], 0.0, law.h, crew=crew), repeats)
+    with WorkerPool(threads) as pool:
+        return best_time(lambda: law.bellman.minimise(law.tables.planned[0], 0.0, law.h, pool=pool), repeats)
 
 
 def minimizers():

@@ -1,15 +1,13 @@
 """The backend's face to the core. It imports Numba only when it solves."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 from ocdsl.arrays import Array
 from ocdsl.backend import Backend, Candidate, Feedback, Fit, Request
+from ocdsl.backends.hjb.setup.scope import refusals
 from ocdsl.compiler.problem import Problem
 
 from .options import HjbOptions
-from .scope import refusals
 
 
 class HjbBackend(Backend[HjbOptions]):
@@ -37,6 +35,6 @@ class HjbBackend(Backend[HjbOptions]):
         return Fit(30 if problem.nx <= 3 else 10, "a grid finds the global optimum in few states")
 
     def load_feedback(self, arrays: Mapping[str, Array]) -> Feedback:
-        from .storage import from_arrays
+        from ocdsl.backends.hjb.feedback.storage import from_arrays
 
         return from_arrays(arrays)

@@ -1,15 +1,12 @@
 """The options of the hjb backend."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
+from ocdsl.backends.hjb.bellman.workspace import MINIMIZERS
 from ocdsl.errors import ModelError, unknown
 from ocdsl.numerics.grids.grid import GridOptions
-
-from .workspace import MINIMIZERS
 
 MAX_SAMPLES = 1_000_000
 

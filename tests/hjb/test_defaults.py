@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import solve_continuous_are
 
 import ocdsl as oc
-from ocdsl.backends.hjb.bellman import Bellman
+from ocdsl.backends.hjb.bellman.operator import Bellman
 
 
 def test_an_unbounded_control_brings_an_unstable_state_home():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numba import njit
 
-from ocdsl.backends.hjb.subproblem import solve_subproblem
-from ocdsl.backends.hjb.workspace import MINIMIZERS, WORKSPACE
+from ocdsl.backends.hjb.bellman.subproblem import solve_subproblem
+from ocdsl.backends.hjb.bellman.workspace import MINIMIZERS, WORKSPACE
 
 
 @njit

@@ -4,14 +4,12 @@ A backend's options inherit `GridOptions`. Its `refusals` calls `grid_refusals`,
 and its `solve` calls `make_grid`. A table on a grid is a flat array in C order.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -67,7 +65,7 @@ class Grid:
         i = axes[0]
         return f"{labels[i]} = {x[rows[0], i]:.6g}, outside [{self.lower[i]:.6g}, {self.upper[i]:.6g}]"
 
-    def coarser(self) -> Grid:
+    def coarser(self) -> Self:
         """The same box with about half the nodes on each axis."""
         return replace(self, shape=tuple(max(MIN_NODES, (n + 1) // 2) for n in self.shape))
 
@@ -76,7 +74,7 @@ class Grid:
         return {f"{prefix}.{name}": np.asarray(value) for name, value in fields.items()}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array], prefix: str = "grid") -> Grid:
+    def from_arrays(cls, arrays: Mapping[str, Array], prefix: str = "grid") -> Self:
         """Read a saved grid. Raises `ValueError` unless it is sound; the caller checks its tables' sizes."""
         lower, upper, shape, periodic = (
             np.asarray(arrays[f"{prefix}.{name}"], dtype=float)

@@ -17,15 +17,13 @@ Tables are flat, contiguous and finite. From Python, call `interpolate_rows`. In
 No index ever leaves a table of `grid.size` entries, whatever x holds; a NaN in x gives NaN.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.numerics.native.jit import fused
-from ocdsl.numerics.native.simd import if_less, lane, load, pack, store
+from ocdsl.numerics.native.simd import element, if_less, load, pack, store
 
 from .grid import MAX_AXES, Grid
 
@@ -148,8 +146,8 @@ def _line(table: Array, start: int, last: Any) -> Any:
 
 
 @fused.inlined
-def _spread(lanes: Any) -> tuple[Any, Any, Any, Any]:
-    a, b, c, d = lane(lanes, 0), lane(lanes, 1), lane(lanes, 2), lane(lanes, 3)
+def _spread(vector: Any) -> tuple[Any, Any, Any, Any]:
+    a, b, c, d = element(vector, 0), element(vector, 1), element(vector, 2), element(vector, 3)
     return pack(a, a, a, a), pack(b, b, b, b), pack(c, c, c, c), pack(d, d, d, d)
 
 
@@ -224,7 +222,7 @@ def interpolate(stencil: Any, table: Array, x: Array) -> float:
             line = _blend(stencil, stencil.axes[i], _read(stencil, table, i, k))[0]
             store(stencil.values, 4 * k, line)
         total >>= 2
-    return lane(_blend(stencil, last, _spread(line))[0], 0)
+    return element(_blend(stencil, last, _spread(line))[0], 0)
 
 
 @fused.kernel
@@ -242,7 +240,7 @@ def interpolate_with_gradient(stencil: Any, table: Array, x: Array, gradient: Ar
                 store(slopes[done], 4 * k, _carry(axis, _four(slopes[done], k), weights))
         total >>= 2
     value, slope, weights = _blend(stencil, last, _spread(line))
-    gradient[stencil.ndim - 1] = lane(slope, 0)
+    gradient[stencil.ndim - 1] = element(slope, 0)
     for done in range(stencil.ndim - 1):
-        gradient[done] = lane(_carry(last, _spread(load(slopes[done], 0)), weights), 0)
-    return lane(value, 0)
+        gradient[done] = element(_carry(last, _spread(load(slopes[done], 0)), weights), 0)
+    return element(value, 0)

@@ -1,7 +1,5 @@
 """An estimate of the states that matter to a problem, from simulations with extreme controls."""
 
-from __future__ import annotations
-
 import casadi as ca
 import numpy as np
 
@@ -13,8 +11,8 @@ from ocdsl.numerics.native.rows import RowFunction
 
 from .guess import Guess
 
-_PATHS = 144
-_MARGIN = 0.15
+_PATHS = 144  # enough to try each corner of four controls with a few switching times
+_MARGIN = 0.15  # of the width, so that the interpolant's edge cells lie beyond what was reached
 
 
 def control_range(problem: Problem, p: Array, guess: Guess) -> tuple[Array, Array]:
@@ -57,10 +55,10 @@ def reachable_box(
     w, controls = np.nan_to_num(guess.w), control_range(problem, p, guess)
     first, last = problem.initial.at(p)
     first, last = np.where(first > -np.inf, first, lower), np.where(last < np.inf, last, upper)
-    walls = np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)
+    bounds = np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)
     times = _times(problem, w, p)
     for shrink in (1,) if problem.discrete else (1, 0.1, 0.01, 0.001):
-        paths, _, stable = extreme_paths(problem, p, w, shrink * times, (first, last), walls, controls)
+        paths, _, stable = extreme_paths(problem, p, w, shrink * times, (first, last), bounds, controls)
         if stable:  # else the steps were too long for the dynamics, and a shorter run has to do
             break
     least = np.minimum(np.minimum.accumulate(paths.min(axis=1)), first)
@@ -99,8 +97,8 @@ def _first_arrival(problem: Problem, p: Array, guess: Guess, paths: Array) -> Ar
     states = np.hstack([np.tile(paths[0], (len(paths), 1)), *[x] * (len(problem.points) - 1)])
     others = (np.zeros(size) for size in (problem.point_controls.numel(), problem.nq, problem.ns))
     (rows,) = function(states, *others, np.nan_to_num(guess.w), p)
-    miss = np.nan_to_num(np.where(equality, np.abs(rows), rows.clip(0)).sum(axis=1), nan=np.inf)
-    return x[np.argmax(miss <= 0.9 * miss.min() + 0.1 * miss[0])]
+    violation = np.nan_to_num(np.where(equality, np.abs(rows), rows.clip(0)).sum(axis=1), nan=np.inf)
+    return x[np.argmax(violation <= 0.9 * violation.min() + 0.1 * violation[0])]
 
 
 def extreme_paths(
@@ -109,7 +107,7 @@ def extreme_paths(
     w: Array,
     times: Array,
     starts: tuple[Array, Array],
-    walls: tuple[Array, Array],
+    bounds: tuple[Array, Array],
     controls: tuple[Array, Array],
     gentle: bool = False,
 ) -> tuple[Array, Array, bool]:
@@ -135,7 +133,7 @@ def extreme_paths(
         u = np.where(np.where(pumping, sides, k < switches)[:, None], before, after)
         moved = advance(times[k : k + 1], np.array([h]), x, u, w, p)[0]
         sound = np.all(np.abs(moved) < far, axis=1, keepdims=True)
-        x = np.clip(np.where(sound, moved, x), *walls)
+        x = np.clip(np.where(sound, moved, x), *bounds)
         paths.append(x)
         applied.append(u)
     return np.array(paths), np.array([*applied, u]), bool(sound.mean() > 0.5)

@@ -1,10 +1,8 @@
 """Four doubles that a Numba kernel treats as one number. Importing this module imports Numba.
 
-Numba vectorises only long loops, and a stencil's rows have four entries. `Lanes` take ``+``, ``-`` and
+Numba vectorises only long loops, and a stencil's rows have four entries. `Vector4` take ``+``, ``-`` and
 ``*``, also with a float on the left, and LLVM lowers them to whatever vector unit the machine has.
 """
-
-from __future__ import annotations
 
 import operator
 from typing import Any
@@ -16,24 +14,24 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 
 
-class Lanes(types.Type):
+class Vector4(types.Type):
     def __init__(self) -> None:
-        super().__init__(name="Lanes")
+        super().__init__(name="Vector4")
 
 
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
+@register_model(Vector4)
+class _Vector4Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
 
 
-LANES = Lanes()
+VECTOR4 = Vector4()
 
 
 def _pack(builder: Any, values: Any) -> Any:
     vector = ir.Constant(_VECTOR, ir.Undefined)
-    for lane, value in enumerate(values):
-        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+    for element, value in enumerate(values):
+        vector = builder.insert_element(vector, value, ir.IntType(32)(element))
     return vector
 
 
@@ -44,14 +42,14 @@ def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def pack(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Lanes from four floats."""
-    return LANES(*[types.float64] * 4), lambda context, builder, signature, values: _pack(builder, values)
+    """Vector4 from four floats."""
+    return VECTOR4(*[types.float64] * 4), lambda context, builder, signature, values: _pack(builder, values)
 
 
 @intrinsic
-def lane(typing_context: Any, lanes: Any, index: Any) -> Any:
+def element(typing_context: Any, vector: Any, index: Any) -> Any:
     """One of the four floats."""
-    return types.float64(LANES, types.int64), lambda context, builder, _, values: builder.extract_element(
+    return types.float64(VECTOR4, types.int64), lambda context, builder, _, values: builder.extract_element(
         *values
     )
 
@@ -63,39 +61,39 @@ def load(typing_context: Any, array: Any, start: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, arguments), align=8)
 
-    return LANES(array, types.int64), generate
+    return VECTOR4(array, types.int64), generate
 
 
 @intrinsic
-def store(typing_context: Any, array: Any, start: Any, lanes: Any) -> Any:
+def store(typing_context: Any, array: Any, start: Any, vector: Any) -> Any:
     """The reverse of `load`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=8)
         return context.get_dummy_value()
 
-    return types.void(array, types.int64, LANES), generate
+    return types.void(array, types.int64, VECTOR4), generate
 
 
 @intrinsic
 def if_less(typing_context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """``then if a < b else otherwise``, lane by lane."""
+    """``then if a < b else otherwise``, element by element."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", *arguments[:2]), *arguments[2:])
 
-    return LANES(*[LANES] * 4), generate
+    return VECTOR4(*[VECTOR4] * 4), generate
 
 
 def _define(operation: Any, instruction: str) -> None:
     @type_callable(operation)
     def typing(context: Any) -> Any:
-        return lambda a, b: LANES if b == LANES and a in (LANES, types.float64) else None
+        return lambda a, b: VECTOR4 if b == VECTOR4 and a in (VECTOR4, types.float64) else None
 
-    @lower_builtin(operation, Lanes, Lanes)
-    @lower_builtin(operation, types.float64, Lanes)
+    @lower_builtin(operation, Vector4, Vector4)
+    @lower_builtin(operation, types.float64, Vector4)
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        a = arguments[0] if signature.args[0] == LANES else _pack(builder, arguments[:1] * 4)
+        a = arguments[0] if signature.args[0] == VECTOR4 else _pack(builder, arguments[:1] * 4)
         return getattr(builder, instruction)(a, arguments[1], flags=["contract"])
 
 

@@ -3,8 +3,6 @@
 Throughout, s is a `WORKSPACE`, `stencil` interpolates on the grid, and `inputs` is (t, h, x, u, constants).
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -15,12 +13,12 @@ from ocdsl.numerics.native.jit import fused
 
 from .workspace import ARRIVAL, D_ARRIVAL, D_FLOOR, D_GAIN, D_WEIGHT, FLOOR, GAIN, WEIGHT
 
-_LOST = 100.0  # widths of the domain
+_BLOWN_UP = 100.0  # widths of the domain; a step that goes further has no value
 
 
 @fused.inlined
 def derivative(s: Any, move: Array, row: int, control: int) -> float:
-    """One entry of what the gradient program appended to a move."""
+    """One entry of what the gradient code appended to a move."""
     return move[ARRIVAL + s.states + row * s.controls + control]
 
 
@@ -34,17 +32,17 @@ def _arrive(s: Any) -> tuple[float, float]:
     value, leeway = s.here if s.patch else 0.0, 0.0
     for i in range(s.states):
         y = s.move[ARRIVAL + i]
-        s.y[i] = s.beyond[i] = min(max(y, s.wall_lower[i]), s.wall_upper[i])
+        s.y[i] = s.beyond[i] = min(max(y, s.domain_lower[i]), s.domain_upper[i])
         if s.patch:
             value += (y - s.x[i]) * (s.ahead[i] if y > s.x[i] else s.behind[i])
         elif y != s.y[i]:  # also if it is not a number, which then spoils the move
             # A step that blows up must not pay: the table goes on for a quarter of its width at most.
-            width, distance = s.wall_upper[i] - s.wall_lower[i], abs(y - s.y[i])
+            width, distance = s.domain_upper[i] - s.domain_lower[i], abs(y - s.y[i])
             near = min(distance, 0.25 * width)
             s.beyond[i] += math.copysign(near, y - s.y[i])
-            value += max(s.wall_slope[i] * distance, s.wall_slope[i] * near)
-            value += 0.0 if distance < _LOST * width else math.inf
-            leeway += (s.wall_cap[i] - s.wall_slope[i]) * near
+            value += max(s.least_outside[i] * distance, s.least_outside[i] * near)
+            value += 0.0 if distance < _BLOWN_UP * width else math.inf
+            leeway += (s.most_outside[i] - s.least_outside[i]) * near
     return value, leeway
 
 
@@ -56,13 +54,13 @@ def total(move: Array, ahead: float) -> float:
 
 
 @fused.inlined
-def slope_along(s: Any, move: Array, ahead: float, j: int) -> float:
-    """The objective's slope in one control, given the table's in `s.table_slope`."""
+def partial(s: Any, move: Array, ahead: float, j: int) -> float:
+    """The objective's derivative by one control, given the table's gradient in `s.table_gradient`."""
     slope = derivative(s, move, D_FLOOR, j)
     if move[WEIGHT] * ahead >= move[FLOOR]:
         slope = derivative(s, move, D_WEIGHT, j) * ahead
         for i in range(s.states):
-            slope += move[WEIGHT] * s.table_slope[i] * derivative(s, move, D_ARRIVAL + i, j)
+            slope += move[WEIGHT] * s.table_gradient[i] * derivative(s, move, D_ARRIVAL + i, j)
     return slope + derivative(s, move, D_GAIN, j)
 
 
@@ -81,28 +79,28 @@ def evaluate(s: Any, stencil: Any, table: Array, inputs: Array, u: Array) -> flo
 
 
 @fused.inner
-def evaluate_with_slope(s: Any, stencil: Any, table: Array, inputs: Array, u: Array) -> float:
-    """The objective at u. The gradient of all but its terms in |u| goes to `s.trial_slope`."""
+def evaluate_with_gradient(s: Any, stencil: Any, table: Array, inputs: Array, u: Array) -> float:
+    """The objective at u. The gradient of all but its terms in |u| goes to `s.trial_gradient`."""
     for j in range(s.controls):
         inputs[2 + s.states + j] = u[j]
     call(s.gradient, inputs, s.move)
     (ahead, leeway), weight, extended = _arrive(s), s.move[WEIGHT], -math.inf
     if weight != 0 and not s.patch:
-        ahead += interpolate_with_gradient(stencil, table, s.y, s.table_slope)
+        ahead += interpolate_with_gradient(stencil, table, s.y, s.table_gradient)
         if leeway > 0:
-            extended = interpolate_with_gradient(stencil, table, s.beyond, s.outer_slope)
+            extended = interpolate_with_gradient(stencil, table, s.beyond, s.outer_gradient)
     for i in range(s.states):
         y = s.move[ARRIVAL + i]
         if weight == 0:
-            s.table_slope[i] = 0.0
+            s.table_gradient[i] = 0.0
         elif s.patch:
-            s.table_slope[i] = s.ahead[i] if y > s.x[i] else s.behind[i]
+            s.table_gradient[i] = s.ahead[i] if y > s.x[i] else s.behind[i]
         elif ahead < extended < ahead + leeway:
-            s.table_slope[i] = s.outer_slope[i]
+            s.table_gradient[i] = s.outer_gradient[i]
         elif y != s.y[i]:
-            toll = s.wall_cap[i] if extended > ahead else s.wall_slope[i]
-            s.table_slope[i] = toll if y > s.y[i] else -toll
+            outward = s.most_outside[i] if extended > ahead else s.least_outside[i]
+            s.table_gradient[i] = outward if y > s.y[i] else -outward
     ahead = min(max(ahead, extended), ahead + leeway)
     for j in range(s.controls):
-        s.trial_slope[j] = slope_along(s, s.move, ahead, j)
+        s.trial_gradient[j] = partial(s, s.move, ahead, j)
     return total(s.move, ahead)

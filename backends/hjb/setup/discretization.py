@@ -1,7 +1,5 @@
 """Every choice that a solve on one grid needs: the time step, the penalties, and the minimiser."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 
@@ -9,21 +7,22 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import Request
+from ocdsl.backends.hjb.bellman.operator import Bellman, MinimizerSettings
+from ocdsl.backends.hjb.bellman.workspace import CLOSED_FORM, COMPARISON, MINIMIZERS
+from ocdsl.backends.hjb.options import HjbOptions
 from ocdsl.compiler.analysis.structure import is_polynomial, structure
 from ocdsl.compiler.problem import Problem
 from ocdsl.limits import memory_bytes
 from ocdsl.numerics.grids.grid import Grid
 
 from . import budget
-from .bellman import Bellman, Search
 from .controls import COMPARISON_SAMPLES, control_set
 from .form import Form, Kind, form_of, has_sectors, is_rough
-from .lowering import APPROACH_STEPS, Knobs, Lowering, Recipe, lower
-from .options import HjbOptions
+from .lowering import APPROACH_STEPS, Lowering, Stepping, lower
+from .penalties import CENTRING, FINAL, OBSTACLE, OUTSIDE, RETRY, TARGET, Penalties
 from .survey import Survey, survey
-from .workspace import CLOSED_FORM, COMPARISON, MINIMIZERS
 
-_CHECKS = 4
+_CHECKS = 4  # instants of a step at which state constraints are charged; a step is a few cells long
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,22 +31,20 @@ class Tuning:
 
     controls: tuple[Array, Array]
     """The box that seeds are drawn from."""
-    stake: float
+    incentive: float
     """The most that the start could gain by breaking a constraint."""
-    severity: float = 1.0
-    """A factor on the penalties."""
+    penalty_factor: float = 1.0
     monotone: bool = False
-    aim: Array | float = 0.0
-    """What to add to each final residual, because the closed loop fell that far short."""
+    final_shift: Array | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class GridSetup:
     """A discretised problem, ready to be swept."""
 
     form: Form
     lowering: Lowering
-    knobs: Knobs
+    penalties: Penalties
     bellman: Bellman
     h: float
     steps: int
@@ -64,14 +61,14 @@ class Plan:
         return self.bellman.grid
 
     def constants(self, **changes: float) -> Array:
-        """The programs' constants, with some knobs turned."""
-        knobs = replace(self.knobs, **changes).flat()
-        return np.concatenate([self.bellman.constants[: -len(knobs)], knobs])
+        """The step code's constants, with some penalties changed."""
+        penalties = replace(self.penalties, **changes).flat()
+        return np.concatenate([self.bellman.constants[: -len(penalties)], penalties])
 
     @property
     def last(self) -> Bellman:
         search = replace(self.bellman.search, patch=False, sectors=False)
-        return replace(self.bellman, program=self.lowering.last, search=search)
+        return replace(self.bellman, code=self.lowering.last, search=search)
 
     @property
     def approach(self) -> Bellman:
@@ -79,16 +76,16 @@ class Plan:
         if search.minimizer != COMPARISON:
             search = replace(search, minimizer=CLOSED_FORM)
         controls = self.bellman.controls.with_duration(2 * APPROACH_STEPS + 1)
-        return replace(self.bellman, program=self.lowering.approach, controls=controls, search=search)
+        return replace(self.bellman, code=self.lowering.approach, controls=controls, search=search)
 
 
-def make_plan(
+def make_setup(
     problem: Problem, request: Request[HjbOptions], grid: Grid, tuning: Tuning, stretch: float = 1.0
-) -> Plan:
+) -> GridSetup:
     """`stretch` multiplies a time step that the user gave, for a coarser grid."""
     form, options, p = form_of(problem), request.options, request.p
     controls = control_set(problem, form, p, tuning.controls)
-    found = survey(problem, form, p, grid, controls)
+    found, rate = survey(problem, form, p, grid, controls), problem.discount_rate(p)
     nodes = float(np.mean(grid.shape))
     grid = _with_memory(grid, found) if form.memory else grid
     h, steps = _time_step(problem, request, grid, found, stretch)
@@ -99,8 +96,9 @@ def make_plan(
     patch = patch and bool(np.isfinite(controls.upper - controls.lower)[~controls.finite].all())
     # With steps from the user, the discrete problem holds its constraints at the nodes, and only there.
     between = form.state_rows.numel() and not (problem.discrete or patch or (steps and request.steps))
-    linear_discount = first_order and form.kind == Kind.discounted and problem.discount_rate(p) * h < 1
-    lowering = lower(problem, Recipe(scheme, request.quadrature, _CHECKS if between else 1, linear_discount))
+    linear_discount = first_order and form.kind == Kind.discounted and rate * h < 1
+    stepping = Stepping(scheme, request.quadrature, _CHECKS if between else 1, linear_discount)
+    lowering = lower(problem, stepping)
 
     minimizer = CLOSED_FORM if options.minimizer == "auto" else MINIMIZERS.index(options.minimizer)
     samples = options.samples or (COMPARISON_SAMPLES if minimizer == COMPARISON else None)
@@ -110,45 +108,38 @@ def make_plan(
     # Next to a cliff, a cubic's dip below its nodes can feed on itself in the fixed point, and dig a pit.
     cliffs = form.constrained or structure(problem).dynamics_jumps or structure(problem).running_jumps
     monotone = form.kind == Kind.discounted and bool(cliffs or tuning.monotone)
-    search = Search(options.order, minimizer, patch, sectors, is_rough(problem, form), monotone, 1e-4)
+    rough = is_rough(problem, form)
+    search = MinimizerSettings(options.order, minimizer, patch, sectors, rough, monotone, 1e-4)
 
-    crossing = nodes / found.speed
-    equal = _final_equalities(problem, form, p)
+    crossing, equal = nodes / found.speed, _final_equalities(problem, form, p)
+    factor, point = tuning.penalty_factor, bool(equal.any())
     if form.kind == Kind.minimum_time:
-        time_scale, value_scale = found.running_level * crossing or 1.0, 1.0
-        price, reach = 3 * time_scale, 1.0
-        arrival_price = time_scale / nodes * (3 if equal.any() else 20)
+        time_scale, value_scale, reach = found.running_level * crossing or 1.0, 1.0, 1.0
+        final = path = TARGET * time_scale
+        arrival = CENTRING[point] * time_scale / nodes
     else:
-        span = h * steps or min(1 / problem.discount_rate(p), 2 * crossing)
+        span = h * steps or min(1 / rate, 2 * crossing)
         value_scale = found.running_range * span + found.final_range or 1.0
-        price, reach = 30 * value_scale / nodes, 2.0 if equal.any() else 0.5
-        time_scale = arrival_price = 1.0
-    severity = tuning.severity
-    if form.kind == Kind.finite and 3 * tuning.stake < value_scale:
-        # Interpolation blurs a penalty into the cost, so one that is far steeper than needed does harm.
-        severity *= max(tuning.stake / value_scale, 1 / 8)
+        final, reach, time_scale, arrival = FINAL * value_scale / nodes, 2.0 if point else 0.5, 1.0, 1.0
+        path = final if is_polynomial(form.state_rows, 1, problem.x) else max(final, OBSTACLE * value_scale)
+    if form.kind == Kind.finite and 3 * tuning.incentive < value_scale:  # most of that range is out of play
+        factor *= max(tuning.incentive / value_scale, 1 / RETRY)
     # The margin also covers how far a path bulges between two checks.
-    margin = (0.05 if between else 0.01) * math.sqrt(tuning.severity)
+    margin = (0.05 if between else 0.01) * math.sqrt(tuning.penalty_factor)
     if problem.discrete and controls.finite.all():  # the minimum is exact, and may lie right on a bound
         margin = 0.0
-    scales = found.path_scales, found.final_scales, np.zeros(len(equal)) + tuning.aim
-    # Cutting through an obstacle pays its penalty once, and may save the whole cost.
-    path_price = price
-    if form.kind != Kind.minimum_time and not is_polynomial(form.state_rows, 1, problem.x):
-        path_price = max(price, 2 * value_scale)
-    prices = severity * price, severity * path_price
-    knobs = Knobs(*prices, margin, reach, severity * arrival_price, time_scale, *scales)
+    scales = found.path_scales, found.final_scales, np.zeros(len(equal)) + tuning.final_shift
+    penalties = Penalties(factor * final, factor * path, margin, reach, factor * arrival, time_scale, *scales)
     # Carried on freely past its edge, a table feeds on itself and runs away. On a finite horizon it may
-    # fall as fast as the final cost does, and rise about as fast as inside. A fixed point needs a fixed toll.
-    walls = np.tile(4 * value_scale / (grid.upper - grid.lower), (2, 1))
+    # fall as fast as the final cost does, and rise as fast as inside. A fixed point needs a fixed gradient.
+    outside = np.tile(OUTSIDE * value_scale / (grid.upper - grid.lower), (2, 1))
     if form.kind == Kind.finite:
-        walls[0] = -np.append(found.final_fall, np.zeros(form.memory))
-        walls[1] = 5 * walls[1] + form.constrained * severity * price / grid.spacing
-    ceiling = (found.running_level + 2 * found.running_range) / (
-        problem.discount_rate(p) or 1.0
-    ) + value_scale
-    bellman = Bellman(grid, lowering.ordinary, np.concatenate([p, knobs.flat()]), controls, search, walls)
-    return Plan(form, lowering, knobs, bellman, h, steps, value_scale, ceiling, equal)
+        outside[0] = -np.append(found.final_fall, np.zeros(form.memory))
+        outside[1] = 5 * outside[1] + form.constrained * factor * final / grid.spacing
+    ceiling = (found.running_level + 2 * found.running_range) / (rate or 1.0) + value_scale
+    constants = np.concatenate([p, penalties.flat()])
+    bellman = Bellman(grid, lowering.ordinary, constants, controls, search, outside)
+    return GridSetup(form, lowering, penalties, bellman, h, steps, value_scale, ceiling, equal)
 
 
 def _with_memory(grid: Grid, found: Survey) -> Grid:

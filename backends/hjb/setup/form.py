@@ -1,7 +1,5 @@
 """A problem as dynamic programming sees it: running and final costs, and constraints as residuals."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -12,6 +10,7 @@ import numpy as np
 from ocdsl.compiler.analysis.structure import JUMPS, KINKS, Ball, find, is_polynomial, structure
 from ocdsl.compiler.problem import Box, Constraint, Problem, stack
 from ocdsl.compiler.sx import depends, replace, rows_depending, symbols_used
+from ocdsl.numerics.native.rows import RowFunction
 
 
 class Kind(IntEnum):
@@ -60,6 +59,11 @@ def kind_of(problem: Problem) -> Kind:
 def form_of(problem: Problem) -> Form:
     """The form of a problem that the backend does not refuse."""
     return problem.cached("hjb form", lambda: _form(problem))
+
+
+def stage_rows(problem: Problem, name: str, *outputs: ca.SX) -> RowFunction:
+    """Expressions as native code over rows of (t, x, u, w, p), compiled once under this name."""
+    return problem.cached(("hjb", name), lambda: RowFunction(problem.stage_function(*outputs)))
 
 
 def _form(problem: Problem) -> Form:

@@ -7,8 +7,6 @@ Each solves, for a workspace s and into ``s.v``::
 A cost in |v| never gets this far: a sector does not cross zero, or else c has been soft-thresholded.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,23 +1,21 @@
 """A feedback law as numeric arrays. The kernels check no index, so loading checks every size."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import astuple, fields
 
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.hjb.bellman.operator import Bellman, MinimizerSettings
+from ocdsl.backends.hjb.bellman.workspace import MAX_CONTROLS, MINIMIZERS, move_size
+from ocdsl.backends.hjb.setup.controls import ControlSet
+from ocdsl.backends.hjb.setup.form import Kind
+from ocdsl.backends.hjb.setup.lowering import NODE_MEMORY, StepCode
 from ocdsl.compiler.tape import Tape
 from ocdsl.numerics.grids.grid import Grid
 from ocdsl.numerics.native.codegen import Native
 
-from .bellman import Bellman, Search
-from .controls import ControlSet
-from .feedback import GridFeedback, Tables
-from .form import Kind
-from .lowering import NODE_MEMORY, Program
-from .workspace import MAX_CONTROLS, MINIMIZERS, move_size
+from .law import GridFeedback, Tables
 
 
 def to_arrays(feedback: GridFeedback) -> dict[str, Array]:
@@ -26,9 +24,9 @@ def to_arrays(feedback: GridFeedback) -> dict[str, Array]:
         "settings": np.array([feedback.kind, feedback.h, feedback.lookahead, feedback.time_scale]),
         "labels": np.frombuffer("\0".join(feedback.labels).encode(), dtype=np.uint8),
         "constants": feedback.bellman.constants,
-        "wall_slopes": feedback.bellman.wall_slopes,
+        "wall_slopes": feedback.bellman.outside_gradients,
         "planned": tables.planned,
-        "doomed": tables.doomed,
+        "doomed": tables.infeasible,
         **({} if tables.cost is tables.planned else {"cost": tables.cost}),
         **feedback.bellman.grid.to_arrays(),
         **feedback.node.tape.to_arrays("node"),
@@ -37,8 +35,8 @@ def to_arrays(feedback: GridFeedback) -> dict[str, Array]:
         if bellman is not None:
             arrays[f"{prefix}.search"] = np.array(astuple(bellman.search), dtype=float)
             arrays |= {f"{prefix}.{name}": value for name, value in vars(bellman.controls).items()}
-            arrays |= bellman.program.step.tape.to_arrays(f"{prefix}.step")
-            arrays |= bellman.program.gradient.tape.to_arrays(f"{prefix}.gradient")
+            arrays |= bellman.code.step.tape.to_arrays(f"{prefix}.step")
+            arrays |= bellman.code.gradient.tape.to_arrays(f"{prefix}.gradient")
     return arrays
 
 
@@ -64,18 +62,16 @@ def _feedback(arrays: Mapping[str, Array]) -> GridFeedback:
     grid = Grid.from_arrays(arrays)
     number, *times = _numbers(arrays, "settings", 1).tolist()
     _require(len(times) == 3 and all(0 < time < np.inf for time in times), "settings")
-    kind, labels = (
-        Kind(int(number)),
-        np.asarray(arrays["labels"], dtype=np.uint8).tobytes().decode().split("\0"),
-    )
+    kind = Kind(int(number))
+    labels = np.asarray(arrays["labels"], dtype=np.uint8).tobytes().decode().split("\0")
     _require(len(labels) == grid.ndim or (kind == Kind.finite and len(labels) < grid.ndim), "labels")
 
-    planned, doomed = _numbers(arrays, "planned", 2), _numbers(arrays, "doomed", 2)
+    planned, infeasible = _numbers(arrays, "planned", 2), _numbers(arrays, "doomed", 2)
     cost = _numbers(arrays, "cost", 2) if "cost" in arrays else planned
     rows = len(planned)
     _require(rows >= 2 if kind == Kind.finite else rows == 1, "times")
     _require(planned.shape == cost.shape == (rows, grid.size), "tables")
-    _require(doomed.shape in ((rows, 0), planned.shape), "tables")
+    _require(infeasible.shape in ((rows, 0), planned.shape), "tables")
 
     bellman = _bellman(arrays, "ordinary", grid)
     closing = None if kind == Kind.discounted else _bellman(arrays, "closing", grid)
@@ -84,16 +80,17 @@ def _feedback(arrays: Mapping[str, Array]) -> GridFeedback:
         _require(closing.controls.size == bellman.controls.size + (kind == Kind.minimum_time), "controls")
     inputs, outputs = 1 + grid.ndim + len(bellman.constants), NODE_MEMORY + grid.ndim - len(labels)
     node = _native(arrays, "node", inputs, outputs)
-    return GridFeedback(kind, tuple(labels), bellman, closing, node, Tables(planned, cost, doomed), *times)
+    tables = Tables(planned, cost, infeasible)
+    return GridFeedback(kind, tuple(labels), bellman, closing, node, tables, *times)
 
 
 def _bellman(arrays: Mapping[str, Array], prefix: str, grid: Grid) -> Bellman:
-    constants, wall_slopes = _numbers(arrays, "constants", 1), _numbers(arrays, "wall_slopes", 2)
-    _require(wall_slopes.shape == (2, grid.ndim), "walls")
+    constants, outside_gradients = _numbers(arrays, "constants", 1), _numbers(arrays, "wall_slopes", 2)
+    _require(outside_gradients.shape == (2, grid.ndim), "gradients outside the domain")
     order, minimizer, *flags, tolerance = _numbers(arrays, f"{prefix}.search", 1).tolist()
     _require(order in (1, 3) and minimizer in range(len(MINIMIZERS)) and 1e-12 <= tolerance < 1, "search")
     patch, sectors, rough, monotone = map(bool, flags)
-    search = Search(int(order), int(minimizer), patch, sectors, rough, monotone, tolerance)
+    search = MinimizerSettings(int(order), int(minimizer), patch, sectors, rough, monotone, tolerance)
 
     ranks = {"radius": 0, "seeds": 3}
     parts = {f.name: _numbers(arrays, f"{prefix}.{f.name}", ranks.get(f.name, 1)) for f in fields(ControlSet)}
@@ -105,7 +102,7 @@ def _bellman(arrays: Mapping[str, Array], prefix: str, grid: Grid) -> Bellman:
     inputs = 2 + grid.ndim + size + len(constants)
     step = _native(arrays, f"{prefix}.step", inputs, move_size(grid.ndim))
     gradient = _native(arrays, f"{prefix}.gradient", inputs, move_size(grid.ndim, size))
-    return Bellman(grid, Program(step, gradient), constants, ControlSet(**parts), search, wall_slopes)
+    return Bellman(grid, StepCode(step, gradient), constants, ControlSet(**parts), search, outside_gradients)
 
 
 def _native(arrays: Mapping[str, Array], prefix: str, inputs: int, outputs: int) -> Native:

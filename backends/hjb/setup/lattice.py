@@ -3,8 +3,6 @@
 Such a model's value jumps from one of those states to the next. With a node on each, nothing is interpolated.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -12,20 +10,18 @@ import numpy as np
 from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.grids.grid import MIN_NODES, Grid
-from ocdsl.numerics.native.rows import RowFunction
 
 from .controls import ControlSet
+from .form import stage_rows
 
-_SAMPLES, _ROUNDS = 256, 4
+_SAMPLES, _ROUNDS = 256, 4  # random paths and their stages; a few suffice to show a common measure
 _ROUNDING = 1e-9
 
 
 def on_lattice(problem: Problem, p: Array, grid: Grid, controls: ControlSet, most_nodes: float) -> Grid:
     """The grid with each axis aligned to the start's lattice, if it has one and that can be afforded."""
     start, random = problem.initial.at(p)[0], np.random.default_rng(0)
-    advance = problem.cached(
-        "hjb next", lambda: RowFunction(problem.stage_function(problem.phases[0].dynamics))
-    )
+    advance = stage_rows(problem, "next", problem.phases[0].dynamics)
     seeds = controls.seeds.reshape(controls.seeds.shape[0] * controls.seeds.shape[1], problem.nu)
     visited = [np.tile(start, (_SAMPLES, 1))]
     for _ in range(_ROUNDS):

@@ -1,7 +1,5 @@
 """The fixed point of the Bellman operator, for discounted and minimum-time problems."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,30 +8,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.hjb.feedback.law import Tables
+from ocdsl.backends.hjb.setup.discretization import GridSetup
+from ocdsl.backends.hjb.setup.form import Kind
 from ocdsl.monitor import Monitor
 from ocdsl.numerics.grids.grid import Grid
 from ocdsl.numerics.grids.interpolation import interpolate_rows
 
 from .approach import stopping_values
-from .bellman import Choice, Crew, Stopped
-from .feedback import Tables
-from .form import Kind
-from .plan import Plan
+from .operator import Choice, Stopped, WorkerPool
 from .transitions import Transitions
 from .workspace import ARRIVAL, COLD, EXCESS, FROZEN, WARM, WEIGHT
 
-_COARSEST = 12
-_CORRECTIONS, _SMOOTHING = 2, 3
-_MOST_SETBACKS, _PLAIN_SWEEPS = 8, 5
-_PROGRESS = np.array([0.6, 0.85])
-_MOST_SWEEPS = 100_000
+_COARSEST = 12  # nodes an axis; a coarser start is no better than none
+_CORRECTIONS, _SMOOTHING = 2, 3  # linear solves for one policy, and sweeps that damp the error of each
+_MOST_STALLS, _PLAIN_SWEEPS = 8, 5  # after each stall, so many more sweeps go without a linear solve
+_PROGRESS = np.array([0.6, 0.85])  # the factor by which the mean, or the greatest, change must fall
+_MOST_SWEEPS = 100_000  # value iteration at a discount of 1e-4 a step converges in so many
 
 
 @dataclass(frozen=True, eq=False)
 class FixedPoint:
     """Where the iteration on one grid ended."""
 
-    plan: Plan
+    setup: GridSetup
     tables: Tables
     iterations: int
     distance: float
@@ -41,11 +39,11 @@ class FixedPoint:
 
 
 def solve_stationary(
-    plan_on: Callable[[Grid, float], Plan],
+    setup_on: Callable[[Grid, float], GridSetup],
     grid: Grid,
     by_policy: bool,
     tol: float,
-    crew: Crew,
+    pool: WorkerPool,
     monitor: Monitor,
 ) -> FixedPoint:
     """Solve on ever finer grids, each started from the last. If stopped, return the finest there is."""
@@ -54,15 +52,15 @@ def solve_stationary(
         grids.append(grids[-1].coarser())
     result = None
     for level in reversed(range(len(grids))):
-        plan = plan_on(grids[level], 2.0**level)
+        setup = setup_on(grids[level], 2.0**level)
         try:
             # Even with no time at all there is an answer, so the first sweep is not to be stopped.
-            iteration = _Iteration(plan, result, crew if result else Crew(1))
+            iteration = _Iteration(setup, result, pool if result else WorkerPool(1))
         except Stopped:
             break
-        iteration.crew = crew
+        iteration.pool = pool
         iteration.run(by_policy, max(tol, 1e-2) if level else tol, monitor)
-        result = FixedPoint(plan, iteration.tables(), iteration.count, iteration.distance)
+        result = FixedPoint(setup, iteration.tables(), iteration.count, iteration.distance)
     assert result is not None
     return result
 
@@ -70,27 +68,29 @@ def solve_stationary(
 class _Iteration:
     """Value or policy iteration on one grid. `choice` is always the greedy policy for `table`."""
 
-    def __init__(self, plan: Plan, coarse: FixedPoint | None, crew: Crew) -> None:
-        self.plan, self.crew, self.count = plan, crew, 0
-        grid, self.timed = plan.grid, plan.form.kind == Kind.minimum_time
+    def __init__(self, setup: GridSetup, coarse: FixedPoint | None, pool: WorkerPool) -> None:
+        self.setup, self.pool, self.count = setup, pool, 0
+        grid, self.timed = setup.grid, setup.form.kind == Kind.minimum_time
         self.stopping = np.full(grid.size, np.inf)
         if self.timed:
-            self.stopping = stopping_values(plan.approach, plan.knobs.time_scale, plan.h, None, crew)[0]
+            self.stopping = stopping_values(setup.approach, setup.penalties.time_scale, setup.h, None, pool)[
+                0
+            ]
         table = np.full(grid.size, float(self.timed))
         if coarse is not None:
             table = interpolate_rows(
-                coarse.plan.grid, coarse.tables.planned[0], grid.nodes(), plan.bellman.search.order
+                coarse.setup.grid, coarse.tables.planned[0], grid.nodes(), setup.bellman.search.order
             )
-        self.controls = np.zeros((grid.size, plan.bellman.controls.size))
-        self.linear, self.setbacks = np.zeros(grid.size, dtype=bool), 0
-        self.ceiling = 1.0 if self.timed else plan.ceiling
+        self.controls = np.zeros((grid.size, setup.bellman.controls.size))
+        self.linear, self.stalls = np.zeros(grid.size, dtype=bool), 0
+        self.ceiling = 1.0 if self.timed else setup.ceiling
         self._improve(np.minimum(table, self.stopping))
 
     def run(self, by_policy: bool, tol: float, monitor: Monitor) -> None:
         first, least, waited, resume = self.distance, np.full(2, np.inf), 0, 0
         patience = 3 if by_policy else 20 + 1 / (1 - self.contraction)
         with suppress(Stopped):
-            while self.distance > tol and self.count < _MOST_SWEEPS and self.setbacks < _MOST_SETBACKS:
+            while self.distance > tol and self.count < _MOST_SWEEPS and self.stalls < _MOST_STALLS:
                 # The cubic is not monotone, so two policies may each prefer the other. Plain sweeps end that.
                 plain = not by_policy or self.count < resume
                 self._improve(self.improved if plain else self._evaluate())
@@ -101,22 +101,15 @@ class _Iteration:
                 least = least if waited else np.minimum(least, changes)
                 if waited > patience:
                     # At a kink, the limiter can flip back and forth for ever. Linear interpolation cannot.
-                    restless = self.changes > max(0.05, tol / self.distance) * self.changes.max()
-                    self.linear |= restless
-                    self.setbacks, least, waited = self.setbacks + 1, np.full(2, np.inf), 0
-                    resume = self.count + _PLAIN_SWEEPS * (self.setbacks - 1) * by_policy
+                    unsettled = self.changes > max(0.05, tol / self.distance) * self.changes.max()
+                    self.linear |= unsettled
+                    self.stalls, least, waited = self.stalls + 1, np.full(2, np.inf), 0
+                    resume = self.count + _PLAIN_SWEEPS * (self.stalls - 1) * by_policy
 
     def _sweep(self, table: Array, start: int) -> Choice:
-        return self.plan.bellman.minimise(
-            table,
-            0.0,
-            self.plan.h,
-            crew=self.crew,
-            start=start,
-            controls=self.controls,
-            moves=start != FROZEN,
-            linear=self.linear,
-        )
+        minimise, h, given = self.setup.bellman.minimise, self.setup.h, self.controls
+        how = {"start": start, "controls": given, "moves": start != FROZEN, "linear": self.linear}
+        return minimise(table, 0.0, h, pool=self.pool, **how)  # type: ignore[arg-type]
 
     def _improve(self, table: Array) -> None:
         choice = self._sweep(table, WARM if self.count else COLD)
@@ -126,7 +119,7 @@ class _Iteration:
         self.improved = np.where(self.moving, choice.values, np.minimum(self.stopping, self.ceiling))
         self.contraction = min(float(choice.moves[self.moving, WEIGHT].max(initial=0.0)), 1 - 1e-9)
         self.changes = np.abs(self.improved - table)
-        size = min(float(np.ptp(self.improved)), 10 * self.plan.value_scale) or self.plan.value_scale
+        size = min(float(np.ptp(self.improved)), 10 * self.setup.value_scale) or self.setup.value_scale
         self.distance = float(self.changes.max()) / (1 - self.contraction) / size
 
     def _evaluate(self) -> Array:
@@ -135,9 +128,9 @@ class _Iteration:
         The matrix holds the linear interpolant. For order 1, one solve is Howard's algorithm. For order 3
         the solve is a correction, which is smoothed, and kept only if it shrinks the cubic's residual.
         """
-        bellman, moves = self.plan.bellman, self.choice.moves
+        bellman, moves = self.setup.bellman, self.choice.moves
         weight = np.where(self.moving, moves[:, WEIGHT], 0.0)
-        matrix = Transitions(bellman, moves, weight, self.improved, self.crew)
+        matrix = Transitions(bellman, moves, weight, self.improved, self.pool)
         table, residual = self.table, self.improved - self.table
         if bellman.search.order == 1:
             return np.minimum(table + matrix.solve(residual, 1e-4), self.stopping)
@@ -158,22 +151,22 @@ class _Iteration:
 
     def tables(self) -> Tables:
         table = self.improved[None]
-        trouble = self.timed or self.plan.form.constrained or not self.moving.all()
-        return Tables(table, table, self._doomed()[None] if trouble else np.zeros((1, 0)))
+        trouble = self.timed or self.setup.form.constrained or not self.moving.all()
+        return Tables(table, table, self._infeasible()[None] if trouble else np.zeros((1, 0)))
 
-    def _doomed(self) -> Array:
+    def _infeasible(self) -> Array:
         """The share of each node's interpolated paths that break a constraint, or never arrive."""
-        plan, moves = self.plan, self.choice.moves
+        setup, moves = self.setup, self.choice.moves
         sound = self.moving & (moves[:, EXCESS] <= 0)
         if self.timed:
             arrivals = moves[:, ARRIVAL:]
             sound &= np.all(
-                np.abs(plan.bellman.confine(arrivals) - arrivals) < 0.5 * plan.grid.spacing, axis=1
+                np.abs(setup.bellman.confine(arrivals) - arrivals) < 0.5 * setup.grid.spacing, axis=1
             )
             weight, source = 1.0 * sound, 1.0 * (~self.moving & (self.stopping < 1))
         else:
             weight, source = np.where(sound, moves[:, WEIGHT], 0.0), 1.0 * ~sound
-        matrix, share = Transitions(plan.bellman, moves, weight, self.improved, Crew(1)), source.copy()
+        matrix, share = Transitions(setup.bellman, moves, weight, self.improved, WorkerPool(1)), source.copy()
         for _ in range(200):
             if np.abs(share.copy() - matrix.relax(source, share)).max() < 1e-3:
                 break

@@ -1,11 +1,9 @@
-"""What the kernels share: the layout of a step program's results, and one record of settings and scratch.
+"""What the kernels share: the layout of the step code's results, and one record of settings and scratch.
 
-A step program maps (t, h, x, u, constants) to a *move*. The Bellman operator at x is::
+The step code maps (t, h, x, u, constants) to a *move*. The Bellman operator at x is::
 
     min over u of  gain + max(floor, weight * table(arrival))
 """
-
-from __future__ import annotations
 
 import numpy as np
 
@@ -16,7 +14,7 @@ GAIN, WEIGHT, FLOOR, COST, EXCESS, ARRIVAL = range(6)
 by more than a grid can help. The next state starts at ARRIVAL."""
 
 D_GAIN, D_WEIGHT, D_FLOOR, L1_WEIGHT, CURVATURE, D_ARRIVAL = range(6)
-"""A gradient program appends these rows, with one entry for each control; D_ARRIVAL has one row for each
+"""The gradient code appends these rows, with one entry for each control; D_ARRIVAL has one row for each
 state. D_GAIN leaves out the terms L1_WEIGHT * |u|, and CURVATURE is that of the running cost."""
 
 MINIMIZERS = ("closed_form", "semismooth_newton", "chambolle_pock", "sphere_newton", "comparison")
@@ -30,7 +28,7 @@ _PIECES = MAX_AXES + 2
 
 
 def move_size(states: int, controls: int = 0) -> int:
-    """The results of a step program, or of a gradient program if `controls` is given."""
+    """The results of the step code, or of the gradient code if `controls` is given."""
     return ARRIVAL + states + (D_ARRIVAL + states) * controls
 
 
@@ -44,9 +42,9 @@ WORKSPACE = np.dtype(
         *_fields("f8", (), "tolerance radius"),
         *_fields("f8", (_M,), "lower upper scale"),
         *_fields("i8", (_M,), "in_ball finite"),
-        *_fields("f8", (MAX_AXES,), "wall_lower wall_upper wall_slope wall_cap"),
+        *_fields("f8", (MAX_AXES,), "domain_lower domain_upper least_outside most_outside"),
         # The point in hand, the table's value there, and its slopes to the neighbours on either side.
-        *_fields("f8", (MAX_AXES,), "x y beyond table_slope outer_slope ahead behind"),
+        *_fields("f8", (MAX_AXES,), "x y beyond table_gradient outer_gradient ahead behind"),
         *_fields("i8", (MAX_AXES,), "index"),
         *_fields("f8", (), "here value"),
         *_fields("f8", (move_size(MAX_AXES, _M),), "move"),
@@ -55,7 +53,7 @@ WORKSPACE = np.dtype(
         *_fields("i8", (_M,), "pegged piece_count piece"),
         *_fields("f8", (_M, _PIECES + 1), "edges piece_slope piece_offset piece_bound"),
         # The searches.
-        *_fields("f8", (_M,), "u best slope trial_slope l1_weight curvature centroid"),
+        *_fields("f8", (_M,), "u best gradient_at_u trial_gradient l1_weight curvature centroid"),
         *_fields("f8", (_M + 3, _M), "simplex"),
         *_fields("f8", (_M + 3,), "heights"),
     ],

@@ -1,16 +1,14 @@
 """The sparse matrix of a policy, with linear interpolation, and the linear systems in it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.numerics.native.jit import fused
 
-from .bellman import Bellman, Crew
+from .operator import Bellman, WorkerPool
 from .workspace import ARRIVAL
 
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = 40  # the next policy corrects what is left
 
 
 class Transitions:
@@ -20,7 +18,9 @@ class Transitions:
     triangular, and one Gauss-Seidel pass is a good preconditioner at no cost in memory.
     """
 
-    def __init__(self, bellman: Bellman, moves: Array, weight: Array, values: Array, crew: Crew) -> None:
+    def __init__(
+        self, bellman: Bellman, moves: Array, weight: Array, values: Array, pool: WorkerPool
+    ) -> None:
         grid, patch = bellman.grid, bellman.search.patch
         self.order = np.argsort(values)
         width = grid.ndim + 1 if patch else 2**grid.ndim
@@ -28,18 +28,10 @@ class Transitions:
         self.weights = np.empty((grid.size, width), dtype=np.float32)  # callers correct the residual
 
         def fill(first: int, last: int) -> None:
-            part = slice(first, last)
-            _fill(
-                bellman.stencil,
-                patch,
-                moves,
-                weight,
-                self.order[part],
-                self.columns[part],
-                self.weights[part],
-            )
+            rows = (array[first:last] for array in (self.order, self.columns, self.weights))
+            _fill(bellman.stencil, patch, moves, weight, *rows)
 
-        crew.run(grid.size, lambda: fill)
+        pool.run(grid.size, lambda: fill)
 
     def relax(self, right: Array, x: Array) -> Array:
         """One Gauss-Seidel pass on ``x = right + P x``, in place."""

@@ -1,25 +1,22 @@
 """Where the nodes lie and which controls are sampled, as far as the user has left that open."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import Request
+from ocdsl.backends.hjb.options import HjbOptions
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.sx import depends
 from ocdsl.numerics.grids.grid import Grid, make_grid, stated_domain
 from ocdsl.numerics.initialization.reach import control_range, extreme_paths
-from ocdsl.numerics.native.rows import RowFunction
 
 from .budget import affordable_nodes, default_nodes
 from .controls import ControlSet, control_set
-from .form import form_of
+from .form import form_of, stage_rows
 from .lattice import on_lattice
-from .options import HjbOptions
-from .pilot import Pilot, fly_pilot
+from .pilot import Pilot, run_pilot
 from .scope import has_start
 
 _ROOM = 0.3
@@ -28,7 +25,8 @@ _ALLOWANCE = 2.0
 """A state is worth a node if it can be reached for this many times the pilot's cost."""
 _LOOSE = 10.0
 """Bounds that are this many times wider than the pilot's controls say nothing about their size."""
-_MOST_ON_LATTICE, _SAMPLES = 200_000, 2048
+_MOST_ON_LATTICE = 200_000  # nodes; exactness is worth more than the usual work, up to this
+_SAMPLES = 2048  # enough to hit a reward that covers a thousandth of the box
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +35,7 @@ class Extent:
     controls: tuple[Array, Array]
     """The box that seeds are drawn from. A search may leave it, as far as the bounds allow."""
     pilot: Pilot | None
-    stake: float
+    incentive: float
     """The most that the start could gain by breaking a constraint; infinite if the domain was given."""
 
 
@@ -50,39 +48,37 @@ def choose_extent(problem: Problem, request: Request[HjbOptions]) -> Extent:
     open_controls = not (np.isfinite(allowed.upper - allowed.lower) | allowed.finite).all()
     open_states = not np.isfinite(upper - lower).all()
     wanted = open_controls or (open_states and depends(form.running, problem.x, problem.u))
-    pilot = fly_pilot(problem, request) if wanted and np.equal(*problem.initial.at(p)).any() else None
-    stake = np.inf
+    pilot = run_pilot(problem, request) if wanted and np.equal(*problem.initial.at(p)).any() else None
+    incentive = np.inf
     if pilot is not None:
-        slack, floor, alone = _prospects(problem, p, pilot, grid, controls)
-        walls = np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)
-        wide, tempting = _around(pilot.u, controls, allowed, options, alone=False), pilot.x[:0]
+        slack, floor, alone = _cost_range(problem, p, pilot, grid, controls)
+        bounds = np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)
+        wide, cheaper = _around(pilot.u, controls, allowed, options, alone=False), pilot.x[:0]
         if open_states and problem.infinite:  # the box is then no more than a guess around the origin
-            tempting = _scout(problem, p, pilot, wide, walls, slack, floor)[1]
-        controls = _around(pilot.u, controls, allowed, options, alone and not len(tempting))
+            cheaper = _explore(problem, p, pilot, wide, bounds, slack, floor)[1]
+        controls = _around(pilot.u, controls, allowed, options, alone and not len(cheaper))
         if open_states:
-            near = _scout(problem, p, pilot, controls, walls, slack, floor)[0]
-            path = np.vstack([pilot.x, tempting])
+            near = _explore(problem, p, pilot, controls, bounds, slack, floor)[0]
+            path = np.vstack([pilot.x, cheaper])
             low, high = _trimmed(grid, path, np.vstack([path, near]), prune=not problem.ns)
-            stake = slack if options.domain is None else stake
+            incentive = slack if options.domain is None else incentive
             sides = np.where(lower > -np.inf, lower, low), np.where(upper < np.inf, upper, high)
             grid = replace(grid, lower=sides[0], upper=sides[1])
     if problem.discrete and options.grid is None and has_start(problem, p):
         most = max(grid.size, min(_MOST_ON_LATTICE, 4 * affordable_nodes(problem, request) ** problem.nx))
         grid = on_lattice(problem, p, grid, allowed, most)
-    return Extent(grid, controls, pilot, stake)
+    return Extent(grid, controls, pilot, incentive)
 
 
 def _costs(problem: Problem, p: Array, t: Array, x: Array, u: Array) -> list[Array]:
     """The running cost, not discounted, and the final cost, at each row."""
     form = form_of(problem)
-    rows = problem.cached(
-        "hjb costs", lambda: RowFunction(problem.stage_function(form.running, form.final_cost))
-    )
+    rows = stage_rows(problem, "costs", form.running, form.final_cost)
     with np.errstate(all="ignore"):
         return [column[:, 0] for column in rows(t[:, None], x, u, np.zeros(problem.nw), p)]
 
 
-def _prospects(
+def _cost_range(
     problem: Problem, p: Array, pilot: Pilot, grid: Grid, controls: tuple[Array, Array]
 ) -> tuple[float, float, bool]:
     """How much a path could gain on the pilot, and the least running cost, from samples of the whole box.
@@ -130,16 +126,16 @@ def _around(
 
 
 @np.errstate(all="ignore")
-def _scout(
+def _explore(
     problem: Problem,
     p: Array,
     pilot: Pilot,
     controls: tuple[Array, Array],
-    walls: tuple[Array, Array],
+    bounds: tuple[Array, Array],
     slack: float,
     floor: float,
 ) -> tuple[Array, Array]:
-    """The states of simulated paths while each might still rival the pilot, and the way to a better place.
+    """The states of simulated paths while each might still beat the pilot, and the way to a better place.
 
     That is a state cheaper than any of the pilot's, which would win if the system could come to rest there.
     There may be none.
@@ -148,7 +144,7 @@ def _scout(
     if not problem.discrete:
         times = np.interp(np.arange(4 * len(times) - 3) / 4, np.arange(len(times)), times)
     starts, w = (pilot.x[0], pilot.x[0]), pilot.trajectory.w
-    x, u, _ = extreme_paths(problem, p, w, times, starts, walls, controls, gentle=True)
+    x, u, _ = extreme_paths(problem, p, w, times, starts, bounds, controls, gentle=True)
     t = np.repeat(times, x.shape[1])
     rates, resting = (
         _costs(problem, p, t, x.reshape(len(t), -1), v.reshape(len(t), -1))[0].reshape(len(times), -1) - floor

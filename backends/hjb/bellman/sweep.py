@@ -1,7 +1,5 @@
 """The kernel that runs the Bellman minimisation over many points."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -9,7 +7,7 @@ from ocdsl.arrays import Array
 from ocdsl.numerics.native.jit import fused
 
 from .objective import evaluate
-from .search import descend, polish
+from .search import descend, nelder_mead
 from .sectors import lay_patch, minimise_over_sectors
 from .workspace import ARRIVAL, COMPARISON, FROZEN, WARM
 
@@ -69,7 +67,7 @@ def sweep(
             if s.minimizer != COMPARISON and (group < 0 or s.value < bar):
                 doubt = max(descend(s, stencil, table, inputs), 1.0 * s.rough)
                 if doubt > 4 * s.tolerance and s.value < math.inf:
-                    polish(s, stencil, table, inputs, doubt)
+                    nelder_mead(s, stencil, table, inputs, doubt)
             if s.value < best:
                 best = s.value
                 for j in range(s.controls):

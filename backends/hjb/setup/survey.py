@@ -1,7 +1,5 @@
 """The scales of a problem on its grid, from a sample of states and controls."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import casadi as ca
@@ -17,7 +15,7 @@ from ocdsl.numerics.native.rows import RowFunction
 from .controls import ControlSet
 from .form import Form, Kind, split_l1
 
-_STATES, _CONTROLS = 128, 9
+_STATES, _CONTROLS = 128, 9  # samples; only medians and ranges are read from them
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +53,8 @@ def survey(problem: Problem, form: Form, p: Array, grid: Grid, controls: Control
     corners = np.where(random.random((_STATES, 4, problem.nu)) < 0.5, seeds.min(axis=0), seeds.max(axis=0))
     if controls.in_ball.any():
         corners[:, :, controls.in_ball] /= np.sqrt(controls.in_ball.sum())
-    picks = np.argsort(random.random((_STATES, max(len(seeds), _CONTROLS))), axis=1)[:, :_CONTROLS] % len(
-        seeds
-    )
-    u = np.concatenate([seeds[picks], corners], axis=1)
+    picks = np.argsort(random.random((_STATES, max(len(seeds), _CONTROLS))), axis=1)[:, :_CONTROLS]
+    u = np.concatenate([seeds[picks % len(seeds)], corners], axis=1)
     count, w = u.shape[1], np.zeros(problem.nw)
     horizon = problem.phase_times(w, p)[-1] if form.kind == Kind.finite else 0.0
     t = np.repeat(np.floor(random.random((_STATES, 1)) * horizon * 64) / 64, count, axis=0)
@@ -66,15 +62,12 @@ def survey(problem: Problem, form: Form, p: Array, grid: Grid, controls: Control
     x, u = np.repeat(x, count, axis=0), u.reshape(_STATES * count, problem.nu)
     function = problem.cached("hjb survey", lambda: _function(problem, form))
     with np.errstate(all="ignore"):
-        rates, jacobian, running, bends, final, peaks, falls, rows, slopes = function(t, x, u, w, p)
+        rates, jacobian, running, bends, final, peaks, falls, rows, gradients = function(t, x, u, w, p)
         _check_periods(problem, grid, rates, [function, t, x, u, w, p])
-        cells = np.nan_to_num((rates - problem.discrete * x) / grid.spacing, posinf=0, neginf=0)
-        cells = cells.reshape(_STATES, count, nx)
-        radii = np.abs(
-            np.linalg.eigvals(np.nan_to_num(jacobian[::count], posinf=0, neginf=0).reshape(-1, nx, nx))
-        )
+        cells = _zeroed((rates - problem.discrete * x) / grid.spacing).reshape(_STATES, count, nx)
+        radii = np.abs(np.linalg.eigvals(_zeroed(jacobian[::count]).reshape(-1, nx, nx)))
         steps = np.concatenate([grid.spacing, controls.scale / 100])
-        scales = _scales(rows, np.linalg.norm(slopes.reshape(len(x), -1, len(steps)) * steps, axis=2))
+        scales = _scales(rows, np.linalg.norm(gradients.reshape(len(x), -1, len(steps)) * steps, axis=2))
     edge = grid.upper - 1e-6 * grid.spacing
     finite = np.where(np.isfinite(peaks), peaks, np.nan)
     sides = np.fmin.reduce(finite, axis=0), np.fmax.reduce(finite, axis=0)
@@ -86,9 +79,7 @@ def survey(problem: Problem, form: Form, p: Array, grid: Grid, controls: Control
         float(np.median(np.abs(running[np.isfinite(running)]))) if np.isfinite(running).any() else 1.0,
         _range(running),
         _range(final) + _range(peaks),
-        np.max(np.nan_to_num(falls, posinf=0, neginf=0) * ((x <= grid.lower) * 1 - (x >= edge)), axis=0).clip(
-            0
-        ),
+        np.max(_zeroed(falls) * ((x <= grid.lower) * 1 - (x >= edge)), axis=0).clip(0),
         (np.nan_to_num(sides[0]), np.nan_to_num(sides[1])),
         bool(np.all(bends >= 0)),
         *np.split(scales, [form.path_rows.numel()]),
@@ -102,9 +93,13 @@ def _function(problem: Problem, form: Form) -> RowFunction:
         bends = ca.diag(ca.hessian(smooth, problem.u)[0]) if problem.nu else ca.SX(0, 1)
         peaks = ca.dot(form.peak_weights, form.peaks) if form.memory else ca.sum1(form.peaks)
         falls = ca.gradient(form.final_cost + peaks, problem.x)
-        slopes = ca.jacobian(rows, ca.vertcat(problem.x, problem.u)).T
+        gradients = ca.jacobian(rows, ca.vertcat(problem.x, problem.u)).T
         outputs = dynamics, ca.jacobian(dynamics, problem.x), form.running, bends, form.final_cost, form.peaks
-        return RowFunction(problem.stage_function(*outputs, falls, rows, slopes))
+        return RowFunction(problem.stage_function(*outputs, falls, rows, gradients))
+
+
+def _zeroed(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _range(values: Array) -> float:
@@ -119,7 +114,7 @@ def _scales(rows: Array, changes: Array) -> Array:
         usable = np.flatnonzero(np.isfinite(row) & np.isfinite(change) & (change > 0))
         if len(usable):
             scales[i] = 1 / np.median(change[usable[np.argsort(np.abs(row[usable]))[: len(rows) // 20]]])
-        elif np.isfinite(row).all() and np.ptp(row) > 0:  # it jumps, so any miss is a wide one
+        elif np.isfinite(row).all() and np.ptp(row) > 0:  # it jumps, so any violation is a wide one
             scales[i] = 10 / np.ptp(row)
     return scales
 

@@ -1,20 +1,14 @@
-"""From a problem to the native programs that the kernels run. `workspace` lays out their results.
+"""From a problem to the native code that the kernels run. `workspace` lays out its results.
 
-Constraints become exact penalties on residuals that are measured in cells. A table then stays finite
-and continuous, where infinite entries would eat into the feasible set by a cell at every step. A state
-constraint is charged where a step arrives, from the model itself, so no obstacle is ever interpolated.
+A state constraint is charged where a step arrives, from the model itself, so no obstacle is interpolated.
 """
 
-from __future__ import annotations
-
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ocdsl.arrays import Array
 from ocdsl.clock import compiling
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.sx import rows_depending
@@ -22,43 +16,18 @@ from ocdsl.numerics.discretization.schemes import step
 from ocdsl.numerics.native.codegen import Native
 
 from .form import Kind, form_of, split_l1
+from .penalties import Penalties
 
 APPROACH_STEPS = 4
 """The last approach to a target holds one control for up to this many steps."""
 NODE_EXCESS, NODE_PEAK, END_COST, END_EXCESS, NODE_MEMORY = range(5)
-"""The results of the node program, which reads a state and no control."""
-_SLACK = 0.25  # cells by which a plan may miss a path constraint before its value counts as infinite
-
-
-@dataclass(frozen=True, eq=False)
-class Knobs:
-    """The numbers that follow p among a program's inputs, so that tuning them compiles nothing."""
-
-    price: Any
-    """The penalty for missing a final condition by one cell."""
-    path_price: Any
-    """The same for a path constraint, at each step."""
-    margin: Any
-    """Cells by which constraints are tightened, so that an inexact minimum still keeps them."""
-    reach: Any
-    """Cells within which a final condition counts as met."""
-    arrival_price: Any
-    """For minimum time, the charge for each cell that is left to go inside `reach`."""
-    time_scale: Any
-    """Of the Kruzhkov transform, v = 1 - exp(-cost / time_scale)."""
-    path_scales: Any
-    """Cells to one unit of each residual."""
-    final_scales: Any
-    aim: Any
-    """A shift of each final residual; see `Tuning`."""
-
-    def flat(self) -> Array:
-        return np.hstack(astuple(self))
+"""The results of the node code, which reads a state and no control."""
+_SLACK = 0.25  # cells by which a path may violate a path constraint before its value counts as infinite
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """What shapes the programs."""
+class Stepping:
+    """What shapes the code."""
 
     scheme: str
     quadrature: str | None
@@ -69,7 +38,7 @@ class Recipe:
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class StepCode:
     """A move as a function of (t, h, x, u, constants), without and with its derivatives by u."""
 
     step: Native
@@ -87,18 +56,18 @@ class _Step:
 
 
 class Lowering:
-    """The programs of one problem, each compiled on first use."""
+    """The code of one problem, each part compiled on first use."""
 
-    def __init__(self, problem: Problem, recipe: Recipe) -> None:
-        self.problem, self.recipe, self.form = problem, recipe, form_of(problem)
+    def __init__(self, problem: Problem, stepping: Stepping) -> None:
+        self.problem, self.stepping, self.form = problem, stepping, form_of(problem)
         self.h, self.memory = ca.SX.sym("h"), ca.SX.sym("memory", self.form.memory)
         finals = self.form.final_rows.numel()
-        sizes = {"path_scales": self.form.path_rows.numel(), "final_scales": finals, "aim": finals}
-        self.knobs = Knobs(*(ca.SX.sym(field.name, sizes.get(field.name, 1)) for field in fields(Knobs)))
-        self.constants = ca.vertcat(problem.p, *(getattr(self.knobs, field.name) for field in fields(Knobs)))
+        sizes = {"path_scales": self.form.path_rows.numel(), "final_scales": finals, "final_shift": finals}
+        symbols = [ca.SX.sym(field.name, sizes.get(field.name, 1)) for field in fields(Penalties)]
+        self.penalties, self.constants = Penalties(*symbols), ca.vertcat(problem.p, *symbols)
 
     @cached_property
-    def ordinary(self) -> Program:
+    def ordinary(self) -> StepCode:
         """One step, with the table after it."""
         with compiling():
             problem, kind = self.problem, self.form.kind
@@ -106,24 +75,24 @@ class Lowering:
             gain, weight = move.cost + move.penalty, ca.SX(1)
             if kind == Kind.discounted:
                 rate = problem.discount * self.h
-                weight = 1 - rate if self.recipe.linear_discount else ca.exp(-rate)
+                weight = 1 - rate if self.stepping.linear_discount else ca.exp(-rate)
             elif kind == Kind.minimum_time:
-                weight = ca.exp(-gain / self.knobs.time_scale)
+                weight = ca.exp(-gain / self.penalties.time_scale)
                 gain = 1 - weight
-            return self._program(move, problem.u, gain, weight, move.peak, move.cost, move.excess)
+            return self._code(move, problem.u, gain, weight, move.peak, move.cost, move.excess)
 
     @cached_property
-    def last(self) -> Program:
+    def last(self) -> StepCode:
         """The step that ends a horizon. It reads the final cost from the model, and no table."""
         with compiling():
             move = self._step(self.problem.t, self.h, self.problem.x)
             penalty, excess = self._arrival(move.x)
             cost = move.peak if self._pure_peak else move.cost + self._final_cost(move.x, move.memory)
             gain, excess = cost + move.penalty + penalty, ca.fmax(move.excess, excess)
-            return self._program(move, self.problem.u, gain, ca.SX(0), ca.SX(-np.inf), cost, excess)
+            return self._code(move, self.problem.u, gain, ca.SX(0), ca.SX(-np.inf), cost, excess)
 
     @cached_property
-    def approach(self) -> Program:
+    def approach(self) -> StepCode:
         """For minimum time, the cost of stopping after a fraction of `APPROACH_STEPS`, the last control."""
         with compiling():
             fraction, x = ca.SX.sym("fraction"), self.problem.x
@@ -132,9 +101,9 @@ class Lowering:
                 move = self._step(self.problem.t, fraction * self.h, x)
                 x, cost, penalty = move.x, cost + move.cost, penalty + move.penalty
                 excess = ca.fmax(excess, move.excess)
-            charge, miss = self._arrival(x)
+            charge, violation = self._arrival(x)
             u, gain = ca.vertcat(self.problem.u, fraction), cost + penalty + charge
-            return self._program(move, u, gain, ca.SX(0), ca.SX(-np.inf), cost, ca.fmax(excess, miss))
+            return self._code(move, u, gain, ca.SX(0), ca.SX(-np.inf), cost, ca.fmax(excess, violation))
 
     @cached_property
     def node(self) -> Native:
@@ -157,7 +126,7 @@ class Lowering:
 
     def _state_cells(self, t: ca.SX, x: ca.SX) -> ca.SX:
         rows = self.form.state_rows
-        return _head(self.knobs.path_scales, rows.numel())[0] * self._at(rows, t, x)
+        return _head(self.penalties.path_scales, rows.numel())[0] * self._at(rows, t, x)
 
     def _peaks(self, t: ca.SX, x: ca.SX, departure: tuple[ca.SX, ca.SX] | None) -> ca.SX:
         """Each peak at (t, x). One that holds a control belongs to the step's departure, if there is one."""
@@ -178,39 +147,40 @@ class Lowering:
 
     def _arrival(self, x: ca.SX) -> tuple[ca.SX, ca.SX]:
         """The penalty for the final conditions at x, and by how many cells it is out of reach."""
-        knobs = self.knobs
+        penalties = self.penalties
         if not self.form.final_rows.numel():
             return ca.SX(0), ca.SX(-1)
-        cells = knobs.final_scales * (self._at(self.form.final_rows, self.problem.t, x) + knobs.aim)
-        miss = ca.sqrt(ca.sumsqr(ca.fmax(0, cells + knobs.margin)) + 1e-24)
-        penalty = knobs.price * miss
+        residuals = self._at(self.form.final_rows, self.problem.t, x)
+        cells = penalties.final_scales * (residuals + penalties.final_shift)
+        violation = ca.sqrt(ca.sumsqr(ca.fmax(0, cells + penalties.margin)) + 1e-24)
+        penalty = penalties.final_weight * violation
         if self.form.kind == Kind.minimum_time:
-            penalty = knobs.arrival_price * miss + knobs.price * ca.fmax(0, miss - 0.95 * knobs.reach)
-        return penalty, miss - knobs.reach
+            outside = ca.fmax(0, violation - 0.95 * penalties.reach)
+            penalty = penalties.arrival_weight * violation + penalties.final_weight * outside
+        return penalty, violation - penalties.reach
 
     def _step(self, t: ca.SX, h: ca.SX, x: ca.SX) -> _Step:
-        problem, form, knobs, recipe = self.problem, self.form, self.knobs, self.recipe
-        advance = step(problem, recipe.scheme, recipe.quadrature)
+        problem, form, penalties, stepping = self.problem, self.form, self.penalties, self.stepping
+        advance = step(problem, stepping.scheme, stepping.quadrature)
         end, integrals = advance.call([t, h, x, problem.u, ca.SX.zeros(problem.nw), problem.p])
         cost = form.time_weight * h + ca.dot(form.integral_weights, integrals)
         cells = self._state_cells(t + h, end)
         # Between the nodes, the path is taken for the parabola that leaves x along the dynamics.
         tangent = h * self._at(problem.phases[0].dynamics, t, x)
-        for s in np.arange(1, recipe.checks) / recipe.checks:
-            cells = ca.fmax(
-                cells, self._state_cells(t + s * h, x + s * tangent + s * s * (end - x - tangent))
-            )
-        control_scales = _head(knobs.path_scales, form.state_rows.numel())[1]
+        for s in np.arange(1, stepping.checks) / stepping.checks:
+            midway = x + s * tangent + s * s * (end - x - tangent)
+            cells = ca.fmax(cells, self._state_cells(t + s * h, midway))
+        control_scales = _head(penalties.path_scales, form.state_rows.numel())[1]
         cells = ca.vertcat(cells, control_scales * self._at(form.control_rows, t, x))
-        penalty = knobs.path_price * ca.sum1(ca.fmax(0, cells + knobs.margin))
+        penalty = penalties.path_weight * ca.sum1(ca.fmax(0, cells + penalties.margin))
         peaks = self._peaks(t + h, end, (t, x))
         memory = ca.fmax(self.memory, peaks) if form.memory else self.memory
         peak = peaks if self._pure_peak else ca.SX(-np.inf)
         return _Step(end, memory, cost, penalty, _largest(cells) - _SLACK, peak)
 
-    def _program(
+    def _code(
         self, move: _Step, u: ca.SX, gain: ca.SX, weight: ca.SX, floor: ca.SX, cost: ca.SX, excess: ca.SX
-    ) -> Program:
+    ) -> StepCode:
         problem = self.problem
         arrival = ca.vertcat(move.x, move.memory)
         head = ca.vertcat(gain, weight, floor, cost, excess, arrival)
@@ -227,11 +197,11 @@ class Lowering:
             Native(ca.Function("move", [inputs], [ca.densify(outputs)], {"cse": True}))
             for outputs in (head, ca.vertcat(head, ca.vec(tail)))
         )
-        return Program(step, gradient)
+        return StepCode(step, gradient)
 
 
-def lower(problem: Problem, recipe: Recipe) -> Lowering:
-    return problem.cached(("hjb lowering", recipe), lambda: Lowering(problem, recipe))
+def lower(problem: Problem, stepping: Stepping) -> Lowering:
+    return problem.cached(("hjb lowering", stepping), lambda: Lowering(problem, stepping))
 
 
 def _head(column: ca.SX, count: int) -> list[ca.SX]:

@@ -1,21 +1,18 @@
 """The feedback law and the value function, anywhere in the domain."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import Feedback
+from ocdsl.backends.hjb.bellman.approach import stopping_values
+from ocdsl.backends.hjb.bellman.operator import Bellman, Choice, WorkerPool
+from ocdsl.backends.hjb.setup.form import Kind
+from ocdsl.backends.hjb.setup.lowering import END_COST, END_EXCESS, NODE_EXCESS, NODE_MEMORY, NODE_PEAK
 from ocdsl.errors import ModelError
 from ocdsl.numerics.grids.interpolation import interpolate_rows
 from ocdsl.numerics.native.codegen import Native
-
-from .approach import stopping_values
-from .bellman import Bellman, Choice, Crew
-from .form import Kind
-from .lowering import END_COST, END_EXCESS, NODE_EXCESS, NODE_MEMORY, NODE_PEAK
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +23,12 @@ class Tables:
     """What the policy minimises: penalties included, and transformed for minimum time."""
     cost: Array
     """The cost to go. Only constraints on a finite horizon make it differ from `planned`."""
-    doomed: Array
+    infeasible: Array
     """Above one half where the value is infinite. It has no columns if that is nowhere."""
 
 
 def read_nodes(node: Native, constants: Array, points: Array, t: float) -> Array:
-    """The node program at some points of the grid's space."""
+    """The node code at some points of the grid's space."""
     inputs = np.empty((len(points), node.n_in))
     inputs[:, 0], inputs[:, 1 : 1 + points.shape[1]], inputs[:, 1 + points.shape[1] :] = t, points, constants
     return node(inputs)
@@ -61,12 +58,12 @@ class GridFeedback(Feedback):
 
     def policy(self, x: Array, t: float) -> Array:
         points = self.lift(x, t)
-        with Crew() as crew:
+        with WorkerPool() as pool:
             if self.kind == Kind.finite:
-                return self.decide(points, t, crew).controls
+                return self.decide(points, t, pool).controls
             if self.kind == Kind.discounted:
-                return self.go_on(points, self.lookahead, crew).controls
-            return self.race(points, self.lookahead, crew)[1]
+                return self.go_on(points, self.lookahead, pool).controls
+            return self.step_or_stop(points, self.lookahead, pool)[1]
 
     def value(self, x: Array, t: float) -> Array:
         points, grid, tables = self.lift(x, t), self.bellman.grid, self.tables
@@ -80,18 +77,19 @@ class GridFeedback(Feedback):
         def read(table: Array, order: int) -> Array:
             return sum(share * interpolate_rows(grid, table[k], points, order) for k, share in shares.items())  # type: ignore[return-value]
 
-        doomed = read(tables.doomed, 1) > 0.5 if tables.doomed.size else np.zeros(len(points), dtype=bool)
+        infeasible = read(tables.infeasible, 1) > 0.5 if tables.infeasible.size else np.False_
         if self.kind == Kind.minimum_time:
-            with Crew() as crew:
-                transformed, _, durations = self.race(points, self.h, crew)
-            doomed = (doomed & np.isnan(durations)) | (transformed >= 1)
-            values = -self.time_scale * np.log1p(-np.where(doomed, 0, transformed).clip(0)) + own[:, END_COST]
+            with WorkerPool() as pool:
+                transformed, _, durations = self.step_or_stop(points, self.h, pool)
+            infeasible = (infeasible & np.isnan(durations)) | (transformed >= 1)
+            times = -self.time_scale * np.log1p(-np.where(infeasible, 0, transformed).clip(0))
+            values = times + own[:, END_COST]
         else:
             values = np.maximum(read(tables.cost, self.bellman.search.order), own[:, NODE_PEAK])
             values += own[:, END_COST] if self.kind == Kind.discounted else 0.0  # a constant in the cost
         if self.kind == Kind.finite and list(shares) == [len(tables.cost) - 1]:
-            values, doomed = own[:, END_COST], own[:, END_EXCESS] > 0
-        return np.where(doomed | (own[:, NODE_EXCESS] > 0) | np.isnan(values), np.inf, values)
+            values, infeasible = own[:, END_COST], own[:, END_EXCESS] > 0
+        return np.where(infeasible | (own[:, NODE_EXCESS] > 0) | np.isnan(values), np.inf, values)
 
     def to_arrays(self) -> dict[str, Array]:
         from .storage import to_arrays
@@ -112,25 +110,27 @@ class GridFeedback(Feedback):
             points[:, count:] = np.fmax(points[:, count:], peaks)
         return points
 
-    def decide(self, points: Array, t: float, crew: Crew | None = None) -> Choice:
+    def decide(self, points: Array, t: float, pool: WorkerPool | None = None) -> Choice:
         """On a finite horizon, the best control from time t to the next node."""
         k = self._interval(t)
         bellman = self.closing if self.closing and k + 2 == len(self.tables.planned) else self.bellman
         h = max((k + 1) * self.h - t, self.lookahead)
-        return bellman.minimise(self.tables.planned[k + 1], (k + 1) * self.h - h, h, points, crew=crew)
+        return bellman.minimise(self.tables.planned[k + 1], (k + 1) * self.h - h, h, points, pool=pool)
 
-    def go_on(self, points: Array, h: float, crew: Crew | None = None) -> Choice:
+    def go_on(self, points: Array, h: float, pool: WorkerPool | None = None) -> Choice:
         """For a stationary problem, the best control to hold for the time h."""
-        return self.bellman.minimise(self.tables.planned[0], 0.0, h, points, crew=crew)
+        return self.bellman.minimise(self.tables.planned[0], 0.0, h, points, pool=pool)
 
-    def race(self, points: Array, h: float, crew: Crew | None = None) -> tuple[Array, Array, Array]:
+    def step_or_stop(
+        self, points: Array, h: float, pool: WorkerPool | None = None
+    ) -> tuple[Array, Array, Array]:
         """For minimum time, the better of one more step and the last approach.
 
         Returns the transformed value, the control, and each approach's length as a fraction, or else NaN.
         """
         assert self.closing is not None
-        choice = self.go_on(points, h, crew)
-        stopping, approach = stopping_values(self.closing, self.time_scale, self.h, points, crew)
+        choice = self.go_on(points, h, pool)
+        stopping, approach = stopping_values(self.closing, self.time_scale, self.h, points, pool)
         stops = (stopping <= choice.values) & (stopping < 1)
         controls = np.where(stops[:, None], approach[:, :-1], choice.controls)
         return np.minimum(stopping, choice.values), controls, np.where(stops, approach[:, -1], np.nan)

@@ -1,7 +1,5 @@
 """What the backend takes."""
 
-from __future__ import annotations
-
 import math
 
 import casadi as ca
@@ -9,6 +7,8 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import Request
+from ocdsl.backends.hjb.bellman.workspace import MAX_CONTROLS
+from ocdsl.backends.hjb.options import HjbOptions
 from ocdsl.compiler.analysis.structure import is_polynomial, structure
 from ocdsl.compiler.problem import Problem, stack
 from ocdsl.compiler.sx import depends
@@ -17,11 +17,9 @@ from ocdsl.numerics.initialization.reach import control_range
 
 from .budget import affordable_nodes, bytes_per_node, default_nodes, stated_steps
 from .form import Kind, form_of, kind_of, split_l1
-from .options import HjbOptions
-from .workspace import MAX_CONTROLS
 
-_MAX_COMBINATIONS = 4096
-_FEWEST_USEFUL_NODES = 6
+_MAX_COMBINATIONS = 4096  # each is tried at every node
+_FEWEST_USEFUL_NODES = 6  # on an axis; with fewer, most cells are at an edge
 
 
 def has_start(problem: Problem, p: Array) -> bool:
@@ -33,10 +31,8 @@ def refusals(problem: Problem, request: Request[HjbOptions]) -> list[str]:
     if reasons:
         return reasons
     options, form = request.options, form_of(problem)
-    nodes, size = (
-        default_nodes(problem, request),
-        bytes_per_node(problem, stated_steps(problem, request) or 32),
-    )
+    nodes = default_nodes(problem, request)
+    size = bytes_per_node(problem, stated_steps(problem, request) or 32)
     reasons = grid_refusals(problem, options, request.p, nodes, size)
     if form.memory and not reasons:
         shape = grid_shape(problem, options, nodes)

@@ -4,19 +4,17 @@ Both searches start at `s.u`, keep the best point there and its objective in `s.
 with a finite set alone.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
 from ocdsl.arrays import Array
 from ocdsl.numerics.native.jit import fused
 
-from .objective import derivative, evaluate, evaluate_with_slope
+from .objective import derivative, evaluate, evaluate_with_gradient
 from .subproblem import project, solve_subproblem
 from .workspace import CURVATURE, L1_WEIGHT
 
-_WIDEST_SIMPLEX = 0.1
+_WIDEST_SIMPLEX = 0.1  # of a control's range; about the gap between two seeds
 
 
 @fused.inner
@@ -38,21 +36,21 @@ def descend(s: Any, stencil: Any, table: Array, inputs: Array) -> float:
     for j in range(s.controls):
         s.v[j] = s.u[j]
     for iteration in range(30):
-        value = evaluate_with_slope(s, stencil, table, inputs, s.v)
+        value = evaluate_with_gradient(s, stencil, table, inputs, s.v)
         if iteration == 0 or value < s.value:
             secant, failed_length, cornered = 0.0, 0.0, True
             for j in range(s.controls):
                 moved = s.v[j] - s.u[j]
-                secant += (s.trial_slope[j] - s.slope[j] - s.curvature[j] * moved) * moved
-                s.u[j], s.slope[j] = s.v[j], s.trial_slope[j]
+                secant += (s.trial_gradient[j] - s.gradient_at_u[j] - s.curvature[j] * moved) * moved
+                s.u[j], s.gradient_at_u[j] = s.v[j], s.trial_gradient[j]
                 s.curvature[j], s.l1_weight[j] = (
                     derivative(s, s.move, CURVATURE, j),
                     derivative(s, s.move, L1_WEIGHT, j),
                 )
-                if not abs(s.slope[j]) + s.curvature[j] < math.inf:
+                if not abs(s.gradient_at_u[j]) + s.curvature[j] < math.inf:
                     return _WIDEST_SIMPLEX
-                pressed = s.u[j] == (s.lower[j] if s.slope[j] > 0 else s.upper[j])
-                cornered = cornered and pressed and abs(s.slope[j]) > s.l1_weight[j]
+                pressed = s.u[j] == (s.lower[j] if s.gradient_at_u[j] > 0 else s.upper[j])
+                cornered = cornered and pressed and abs(s.gradient_at_u[j]) > s.l1_weight[j]
             s.value, damping = value, max(0.0, secant / length**2) if iteration else 0.0
             if cornered:  # the usual end for a bang-bang control, and much the cheapest
                 return 0.0
@@ -64,7 +62,7 @@ def descend(s: Any, stencil: Any, table: Array, inputs: Array) -> float:
         _confine(s)
         for j in range(s.controls):
             s.a[j] = s.curvature[j] + damping / s.scale[j] ** 2
-            c = s.slope[j] - s.a[j] * s.u[j]
+            c = s.gradient_at_u[j] - s.a[j] * s.u[j]
             weight = max(0.0, s.l1_weight[j])
             # Soft thresholding, as far as the box lets the control change sign.
             s.c[j] = c + weight if s.low[j] > 0 else c - min(max(c, -weight), weight)
@@ -77,7 +75,7 @@ def descend(s: Any, stencil: Any, table: Array, inputs: Array) -> float:
         for j in range(s.controls):
             moved = s.v[j] - s.u[j]
             length += (moved / s.scale[j]) ** 2
-            model += moved * (s.slope[j] + 0.5 * s.a[j] * moved) + s.l1_weight[j] * (
+            model += moved * (s.gradient_at_u[j] + 0.5 * s.a[j] * moved) + s.l1_weight[j] * (
                 abs(s.v[j]) - abs(s.u[j])
             )
         length = math.sqrt(length)
@@ -100,7 +98,7 @@ def _measure(s: Any, stencil: Any, table: Array, inputs: Array, row: int) -> flo
 
 
 @fused.inner
-def polish(s: Any, stencil: Any, table: Array, inputs: Array, size: float) -> None:
+def nelder_mead(s: Any, stencil: Any, table: Array, inputs: Array, size: float) -> None:
     """Nelder and Mead's search, which follows the creases that constraints and peaks leave."""
     simplex, heights, size = s.simplex, s.heights, min(size, _WIDEST_SIMPLEX)
     _confine(s)

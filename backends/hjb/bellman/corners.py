@@ -4,8 +4,6 @@ It makes the same tests as `sweep`. But one evaluation is a long chain of depend
 processor overlaps those only if each link is taken for several nodes in turn.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -14,11 +12,11 @@ from ocdsl.numerics.grids.interpolation import interpolate, interpolate_with_gra
 from ocdsl.numerics.native.calling import call
 from ocdsl.numerics.native.jit import fused
 
-from .objective import derivative, slope_along, total
+from .objective import derivative, partial, total
 from .sweep import place
 from .workspace import ARRIVAL, GAIN, L1_WEIGHT
 
-BLOCK = 32
+BLOCK = 32  # nodes; enough to fill the processor's pipeline
 
 
 @fused.kernel
@@ -27,7 +25,7 @@ def keep_corners(
     stencils: Array,
     table: Array,
     inputs: Array,
-    rivals: Array,
+    alternatives: Array,
     first_node: int,
     linear: Array,
     controls: Array,
@@ -35,9 +33,9 @@ def keep_corners(
     moves: Array,
     block: Array,
 ) -> None:
-    """Give a node its value if its control is pressed into a corner and no rival is better; else NaN.
+    """Give a node its value if its control is pressed into a corner and no other seed is better; else NaN.
 
-    `block` is scratch of the shape (BLOCK, 1 + rivals, results of the gradient program).
+    `block` is scratch of the shape (BLOCK, 1 + alternatives, results of the gradient code).
     """
     s, stencil = workspaces[0], stencils[0]
     for first in range(0, len(values), BLOCK):
@@ -51,12 +49,12 @@ def keep_corners(
             values[k] = 0.0 if cornered else math.nan
             if cornered:
                 call(s.gradient, inputs, block[k - first, 0])
-                _try_rivals(s, inputs, rivals, controls[k], block[k - first])
+                _try_alternatives(s, inputs, alternatives, controls[k], block[k - first])
         for k in rows:
             if values[k] == 0:
                 values[k] = _pressed_value(s, stencil, table, controls[k], block[k - first, 0])
         for k in rows:
-            for index in range(1, 1 + len(rivals)):
+            for index in range(1, 1 + len(alternatives)):
                 move = block[k - first, index]
                 if move[GAIN] == math.inf or math.isnan(values[k]):
                     continue
@@ -67,12 +65,12 @@ def keep_corners(
 
 
 @fused.inlined
-def _try_rivals(s: Any, inputs: Array, rivals: Array, u: Array, moves: Array) -> None:
-    for index in range(len(rivals)):
+def _try_alternatives(s: Any, inputs: Array, alternatives: Array, u: Array, moves: Array) -> None:
+    for index in range(len(alternatives)):
         differs = False
         for j in range(s.controls):
-            inputs[2 + s.states + j] = rivals[index, j]
-            differs = differs or rivals[index, j] != u[j]
+            inputs[2 + s.states + j] = alternatives[index, j]
+            differs = differs or alternatives[index, j] != u[j]
         moves[1 + index, GAIN] = math.inf
         if differs:
             call(s.step, inputs, moves[1 + index])
@@ -80,11 +78,11 @@ def _try_rivals(s: Any, inputs: Array, rivals: Array, u: Array, moves: Array) ->
 
 @fused.inlined
 def _inside(s: Any, move: Array) -> bool:
-    """Put the arrival in s.y. What happens past the walls is left to the sweep."""
+    """Put the arrival in s.y. What happens outside the domain is left to the sweep."""
     inside = True
     for i in range(s.states):
         y = s.y[i] = move[ARRIVAL + i]
-        inside &= s.wall_lower[i] <= y <= s.wall_upper[i]
+        inside &= s.domain_lower[i] <= y <= s.domain_upper[i]
     return inside
 
 
@@ -93,11 +91,11 @@ def _pressed_value(s: Any, stencil: Any, table: Array, u: Array, move: Array) ->
     """The objective at a corner, if it rises along every edge that leaves it; else NaN."""
     if not _inside(s, move):
         return math.nan
-    ahead = interpolate_with_gradient(stencil, table, s.y, s.table_slope)
+    ahead = interpolate_with_gradient(stencil, table, s.y, s.table_gradient)
     value = total(move, ahead)
     pressed = value < math.inf
     for j in range(s.controls):
-        slope = slope_along(s, move, ahead, j)
+        slope = partial(s, move, ahead, j)
         pressed &= u[j] == (s.lower[j] if slope > 0 else s.upper[j])
         pressed &= derivative(s, move, L1_WEIGHT, j) < abs(slope) < math.inf
     return value if pressed else math.nan

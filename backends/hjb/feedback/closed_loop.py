@@ -1,24 +1,22 @@
 """The path that the feedback law takes from the model's start."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.hjb.bellman.operator import Choice
+from ocdsl.backends.hjb.bellman.workspace import ARRIVAL, COST, EXCESS, FLOOR, FROZEN
+from ocdsl.backends.hjb.setup.discretization import GridSetup
+from ocdsl.backends.hjb.setup.lowering import APPROACH_STEPS, END_COST, NODE_PEAK
 from ocdsl.monitor import Monitor
 
-from .bellman import Choice
-from .feedback import GridFeedback, read_nodes
-from .lowering import APPROACH_STEPS, END_COST, NODE_PEAK
-from .plan import Plan
-from .workspace import ARRIVAL, COST, EXCESS, FLOOR, FROZEN
+from .law import GridFeedback, read_nodes
 
 TAIL = 1e-6
 """The part of an infinite horizon's cost that its path may leave out."""
-_MOST_STEPS = 100_000
+_MOST_STEPS = 100_000  # some ten seconds
 _OVERSHOOT = 5  # cells past a state's bound at which a path is given up; the audit judges anything less
 
 
@@ -67,14 +65,8 @@ class Path:
 
     def hold(self, control: Array, h: float) -> bool:
         """Take a step of a stationary problem with a given control."""
-        bellman, table, controls = (
-            self.feedback.bellman,
-            self.feedback.tables.planned[0],
-            control[None].copy(),
-        )
-        return self.extend(
-            bellman.minimise(table, 0.0, h, self.points[-1], start=FROZEN, controls=controls), h
-        )
+        minimise, table, held = self.feedback.bellman.minimise, self.feedback.tables.planned[0], control[None]
+        return self.extend(minimise(table, 0.0, h, self.points[-1], start=FROZEN, controls=held.copy()), h)
 
 
 def best_start(feedback: GridFeedback, first: Array, last: Array) -> tuple[Array, float]:
@@ -123,13 +115,13 @@ def follow_discounted(path: Path, rate: float, monitor: Monitor) -> Path:
     return path
 
 
-def follow_to_target(path: Path, plan: Plan) -> Path:
+def follow_to_target(path: Path, setup: GridSetup) -> Path:
     """Go on until the last approach is no longer than one step, and take that."""
     feedback, h, path.cost = path.feedback, path.feedback.h, path.at_start[END_COST]
-    for _ in range(20 * max(plan.grid.shape)):
-        _, (control,), (fraction,) = feedback.race(path.points[-1], h)
+    for _ in range(20 * max(setup.grid.shape)):
+        _, (control,), (fraction,) = feedback.step_or_stop(path.points[-1], h)
         if fraction * APPROACH_STEPS <= 1:
-            fraction = _closest(path, plan, control, fraction)
+            fraction = _closest(path, setup, control, fraction)
             steps = APPROACH_STEPS if fraction > 1e-6 else 0
             path.complete = all(path.hold(control, fraction * h) for _ in range(steps))
             break
@@ -138,28 +130,23 @@ def follow_to_target(path: Path, plan: Plan) -> Path:
     return path
 
 
-def _closest(path: Path, plan: Plan, control: Array, fraction: float) -> float:
+def _closest(path: Path, setup: GridSetup, control: Array, fraction: float) -> float:
     """The approach's length once it holds its control past the edge of the target's cell, to the middle."""
     approach = path.feedback.closing
     assert approach is not None
     held = replace(approach.controls, finite=np.append(np.ones(len(control), dtype=bool), False))
     held = replace(held, seeds=np.append(control, fraction)[None, None])
-    insistent = replace(
-        approach,
-        controls=held,
-        constants=plan.constants(arrival_price=3 * plan.knobs.arrival_price),
-    )
-    return float(
-        insistent.minimise(path.feedback.tables.planned[0], 0.0, plan.h, path.points[-1]).controls[0, -1]
-    )
+    constants = setup.constants(arrival_weight=3 * setup.penalties.arrival_weight)
+    centring, table = replace(approach, controls=held, constants=constants), path.feedback.tables.planned[0]
+    return float(centring.minimise(table, 0.0, setup.h, path.points[-1]).controls[0, -1])
 
 
-def follow_in_equal_steps(path: Path, plan: Plan, steps: int, horizon: float) -> tuple[float, Path]:
+def follow_in_equal_steps(path: Path, setup: GridSetup, steps: int, horizon: float) -> tuple[float, Path]:
     """The closed loop to the target with its steps and its final time given, and its penalised cost."""
     feedback, h, path.cost = path.feedback, horizon / steps, path.at_start[END_COST]
-    if not all(path.hold(feedback.race(path.points[-1], h)[1][0], h) for _ in range(steps - 1)):
+    if not all(path.hold(feedback.step_or_stop(path.points[-1], h)[1][0], h) for _ in range(steps - 1)):
         return math.inf, path
-    last = replace(plan.last, search=replace(plan.last.search, tolerance=feedback.bellman.search.tolerance))
+    last = replace(setup.last, search=replace(setup.last.search, tolerance=feedback.bellman.search.tolerance))
     choice = last.minimise(feedback.tables.planned[0], 0.0, h, path.points[-1])
     score, path.complete = path.cost + choice.values[0], path.extend(choice, h)
     return score, path

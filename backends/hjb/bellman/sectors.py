@@ -5,8 +5,6 @@ table is linear on each orthant, so the objective is a convex quadratic on each 
 When each state's rate holds at most one control, those sectors are boxes.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -32,9 +30,7 @@ def lay_patch(s: Any, stencil: Any, table: Array, node: int) -> None:
         for side in (-1, 1):
             if node >= 0:
                 index = s.index[i]
-                wrapped = (
-                    0 if index + side == axis.count else axis.count - 1 if index < -side else index + side
-                )
+                wrapped = index + side + axis.count * ((index + side < 0) - (index + side == axis.count))
                 neighbour = table[node + (wrapped - index) * axis.stride]
             else:
                 for k in range(s.states):
@@ -42,9 +38,9 @@ def lay_patch(s: Any, stencil: Any, table: Array, node: int) -> None:
                 neighbour = interpolate(stencil, table, s.y)
             (s.ahead if side > 0 else s.behind)[i] = side * (neighbour - s.here) * axis.per_length
         if first:
-            s.behind[i] = -min(max(s.wall_slope[i], -s.ahead[i]), s.wall_cap[i])
+            s.behind[i] = -min(max(s.least_outside[i], -s.ahead[i]), s.most_outside[i])
         elif last:
-            s.ahead[i] = min(max(s.wall_slope[i], s.behind[i]), s.wall_cap[i])
+            s.ahead[i] = min(max(s.least_outside[i], s.behind[i]), s.most_outside[i])
 
 
 @fused.inner

@@ -1,7 +1,5 @@
 """The set of controls, and the samples of it from which every search starts."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import dataclass
@@ -17,7 +15,7 @@ from .form import Form, split_l1
 
 COMPARISON_SAMPLES = 1280
 """As in the paper's first test."""
-_MOST_SEEDS = 81
+_MOST_SEEDS = 81  # three values each of four controls; beyond that, refinement is the cheaper way
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +36,7 @@ class ControlSet:
     def size(self) -> int:
         return len(self.lower)
 
-    def with_duration(self, count: int) -> ControlSet:
+    def with_duration(self, count: int) -> "ControlSet":
         """The same with one more control, from 0 to 1."""
         groups, seeds, _ = self.seeds.shape
         durations = np.broadcast_to(np.tile(np.linspace(0, 1, count), seeds), (groups, seeds * count))

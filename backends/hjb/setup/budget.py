@@ -1,36 +1,24 @@
 """How large a solve is: the default grid, which keeps it to seconds, and its memory."""
 
-from __future__ import annotations
-
 import math
 
 import casadi as ca
 import numpy as np
 
 from ocdsl.backend import Request
+from ocdsl.backends.hjb.bellman.workspace import move_size
+from ocdsl.backends.hjb.options import HjbOptions
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.sx import walk
 
 from .controls import COMPARISON_SAMPLES, seed_counts
 from .form import Kind, form_of, is_rough
-from .options import HjbOptions
-from .workspace import move_size
 
 WORK = 4e9
 """What a default solve may cost, in units of about a nanosecond of one core."""
-_MOST_NODES = (401, 201, 41, 21, 13, 9)
-_LEAST_NODES = 7
-_SLOW = {
-    ca.OP_SIN,
-    ca.OP_COS,
-    ca.OP_TAN,
-    ca.OP_EXP,
-    ca.OP_LOG,
-    ca.OP_POW,
-    ca.OP_CONSTPOW,
-    ca.OP_TANH,
-    ca.OP_ATAN2,
-}
+_MOST_NODES = (401, 201, 41, 21, 13, 9)  # by the number of axes; finer grids gain little on smooth models
+_LEAST_NODES = 7  # the fewest with a cubic's stencil on either side of the centre
+_SLOW = {getattr(ca, f"OP_{name}") for name in "SIN COS TAN EXP LOG POW CONSTPOW TANH ATAN2".split()}  # noqa: SIM905
 
 
 def stated_steps(problem: Problem, request: Request[HjbOptions]) -> int | None:
@@ -67,9 +55,8 @@ def affordable_nodes(problem: Problem, request: Request[HjbOptions]) -> float:
     """The nodes on an axis that `WORK` pays for."""
     form = form_of(problem)
     sweeps = stated_steps(problem, request) or (usual_steps(problem) if form.kind == Kind.finite else 25)
-    return float(
-        (WORK / (sweeps * work_per_node(problem, request))) ** (1 / max(problem.nx + form.memory, 1))
-    )
+    nodes = WORK / (sweeps * work_per_node(problem, request))
+    return float(nodes ** (1 / max(problem.nx + form.memory, 1)))
 
 
 def default_nodes(problem: Problem, request: Request[HjbOptions]) -> int:
@@ -77,9 +64,8 @@ def default_nodes(problem: Problem, request: Request[HjbOptions]) -> int:
     form = form_of(problem)
     axes = min(problem.nx + form.memory, len(_MOST_NODES))
     # A target is a cell wide, and the error next to it is of first order.
-    most = _MOST_NODES[axes - 1] * {Kind.minimum_time: 1.5, Kind.discounted: 0.6 if axes == 2 else 1}.get(
-        form.kind, 1
-    )
+    factors = {Kind.minimum_time: 1.5, Kind.discounted: 0.6 if axes == 2 else 1, Kind.finite: 1}
+    most = _MOST_NODES[axes - 1] * factors[form.kind]
     return max(_LEAST_NODES, int(min(most, affordable_nodes(problem, request))) | 1)
 
 

@@ -4,8 +4,6 @@ Nothing else tells how far an unbounded control goes, or which of an unstable sy
 node. The pilot only sizes the grid and checks the result: no table or control is taken from it.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import dataclass, replace
@@ -15,6 +13,7 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import Request
+from ocdsl.backends.hjb.options import HjbOptions
 from ocdsl.compiler.analysis.structure import structure
 from ocdsl.compiler.problem import Problem
 from ocdsl.nlp.adaptivity.remeshing import radau_grid
@@ -28,9 +27,7 @@ from ocdsl.numerics.initialization.scaling import estimate_scales
 from ocdsl.numerics.initialization.starting import defined, first_guess, other_guesses
 from ocdsl.results.verification.referee import referee
 
-from .options import HjbOptions
-
-_STEPS, _MOST_STAGES, _MOST_ITERATIONS = 24, 1000, 80
+_STEPS, _MOST_STAGES, _MOST_ITERATIONS = 24, 1000, 80  # these keep it to a fraction of a second
 _DECAYS = 8.0  # an infinite horizon is cut off after this many time constants of its discount
 
 
@@ -54,7 +51,7 @@ class Pilot:
         return cost if self.faithful and abs(cost - self.cost) <= 0.01 * abs(cost) else math.inf
 
 
-def fly_pilot(problem: Problem, request: Request[HjbOptions]) -> Pilot | None:
+def run_pilot(problem: Problem, request: Request[HjbOptions]) -> Pilot | None:
     """None if the model does not suit an NLP, or two short solves find nothing."""
     p = request.p
     span = _DECAYS / problem.discount_rate(p) if problem.infinite else 0.0

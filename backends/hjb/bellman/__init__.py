@@ -1,0 +1,1 @@
+"""The Bellman operator, its minimisers, and the iterations that apply it."""
