@@ -15,11 +15,11 @@ from common import table
 from nomad_common import CASES, Case, processor_time
 
 import ocdsl as oc
-from ocdsl.backends.nomad import segment
-from ocdsl.backends.nomad.blackbox import Blackbox
-from ocdsl.backends.nomad.knots import place_knots
-from ocdsl.backends.nomad.mads import Region, minimise
-from ocdsl.backends.nomad.reach import explore
+from ocdsl.backends.nomad.mads import segment
+from ocdsl.backends.nomad.mads.blackbox import Blackbox
+from ocdsl.backends.nomad.mads.client import Region, minimise
+from ocdsl.backends.nomad.mads.knots import place_knots
+from ocdsl.backends.nomad.mads.reach import reachable_box
 from ocdsl.backends.nomad.rollout import Rollout
 from ocdsl.monitor import Monitor
 from ocdsl.nlp.runner import Work
@@ -33,7 +33,7 @@ REACHED = 0.01  # of each range; a proposal that is missed by more is infeasible
 
 
 # Cold starts need more iterations than warm ones, and the paper's first phase ignores the cost.
-@mock.patch.multiple(segment, MOST_ITERATIONS=500, LEAN=1e-6)
+@mock.patch.multiple(segment, MOST_ITERATIONS=500, TIE_BREAK=1e-6)
 def plain(case: Case) -> tuple[float, float]:
     """The seconds to the target (infinite if it is not reached), and the best cost."""
     problem = oc.models.load(case.name).compile()
@@ -43,7 +43,7 @@ def plain(case: Case) -> tuple[float, float]:
     idle = rollout(problem.initial.at(p)[0], [np.zeros((case.steps, problem.nu))], np.zeros(0))
     scales = Scales(np.abs(idle.arcs[0].x).max(axis=0), problem.phases[0].control_box.at(p)[1], np.zeros(0))
     random = np.random.default_rng(0)
-    reach = explore(knots, grid, p, idle, scales, Monitor(), Work(), random)
+    reach = reachable_box(knots, grid, p, idle, scales, Monitor(), Work(), random)
     monitor = Monitor(LIMIT)
 
     def forgetful() -> Blackbox:

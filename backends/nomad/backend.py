@@ -1,7 +1,5 @@
 """The nomad backend: what it takes, and which method runs."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -17,11 +15,11 @@ from . import direct, hybrid
 from .derived import parameter_values
 from .first_path import smooth_part
 from .jumps import jumps
-from .knots import place_knots
+from .mads.knots import place_knots
 from .options import NomadOptions
 
-MOST_VARIABLES = 50
-MOST_SMOOTH_STATES = 200
+MOST_VARIABLES = 50  # the size that NOMAD is made for
+MOST_SMOOTH_STATES = 200  # beyond this, a hundred NLPs take many minutes
 
 
 class NomadBackend(Backend[NomadOptions]):

@@ -1,7 +1,5 @@
 """What the smooth NLPs of this backend share: more parameters, and reading a trajectory as the cost does."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -47,7 +45,7 @@ def parameter_values(problem: Problem, p: Array, **added: Any) -> Array:
     return values
 
 
-def grown(problem: Problem, p: Array, scales: Scales, factor: float) -> Scales:
+def enlarged(problem: Problem, p: Array, scales: Scales, factor: float) -> Scales:
     """Sizes for a solve that must go this many times further than they suggest, as far as bounds allow."""
     sizes = np.concatenate([scales.x, scales.u, scales.w])
     sizes = np.maximum(sizes, np.minimum(factor * sizes, np.abs(variable_bounds(problem, p)).max(axis=0)))

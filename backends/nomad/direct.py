@@ -1,7 +1,5 @@
 """NOMAD over the controls themselves. It takes jumps anywhere, and suits a few dozen unknowns at most."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,14 +13,14 @@ from ocdsl.numerics.initialization.scaling import FAR, estimate_scales
 from ocdsl.numerics.initialization.starting import first_guess
 from ocdsl.results.verification.audit import Audit, audit
 
-from .mads import Region, minimise
+from .mads.client import Region, minimise
 from .options import NomadOptions
 from .rollout import Rollout
 
-STEPS = 20
-MOST_UNKNOWNS = 5000
+STEPS = 20  # MADS is efficient on a few dozen variables
+MOST_UNKNOWNS = 5000  # each of NOMAD's cached points holds them all
 _EQUALITY_TOL = 1e-3  # a direct search can only approach an equality
-_PRECISION = 1e-5
+_PRECISION = 1e-5  # of the first frame; well below what an equality is allowed
 
 
 def count_unknowns(problem: Problem, steps: int | None) -> int:
@@ -43,11 +41,10 @@ class _Controls:
             (guess.w, *problem.static_box.at(p), scales.w),
         ]
         columns = [np.array(part) for part in parts]
+        ends = [(-np.inf, np.inf) if values is None else values[[0, -1]] for values in problem.control_values]
+        hulls = np.array(ends).reshape(-1, 2).T
         for phase, u in zip(problem.phases, self.rollout.controls_of(guess), strict=True):
-            lower, upper = phase.control_box.at(p)
-            for j, values in enumerate(problem.control_values):
-                if values is not None:
-                    lower[j], upper[j] = max(lower[j], values[0]), min(upper[j], values[-1])
+            lower, upper = np.clip(phase.control_box.at(p), *hulls)
             columns.append(np.array(np.broadcast_arrays(u, lower, upper, scales.u)).reshape(4, -1))
         self._ends = np.cumsum([part.shape[1] for part in columns])[:-1]
         self.start, lower, upper, size = np.hstack(columns)
@@ -108,13 +105,14 @@ def solve(problem: Problem, request: Request[NomadOptions]) -> Candidate:
             controls, controls.point, controls.region, precision=_PRECISION, seed=seed, stop=controls.spent
         )
         converged = ended and bool(np.allclose(controls.rank, before, rtol=request.tol or 1e-6, atol=0))
-    stats = {"iterations": controls.polls, "evaluations": controls.evaluations}
-    stats |= {"history_evaluations": np.array(controls.history)}  # type: ignore[dict-item]
-    why = (
-        "converged"
-        if converged
-        else f"was stopped by {request.monitor.why if request.monitor.stop else 'the budget'}"
-    )
+    history = np.array(controls.history)
+    stats = {
+        "iterations": controls.polls,
+        "evaluations": controls.evaluations,
+        "history_evaluations": history,
+    }
+    cause = request.monitor.why if request.monitor.stop else "the budget"
+    why = "converged" if converged else f"was stopped by {cause}"
     if controls.best is None:
         return Candidate(
             Status.failed, f"MADS {why}, and no control gave a finite cost.", method="direct", stats=stats

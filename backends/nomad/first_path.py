@@ -1,7 +1,5 @@
 """A first feasible path, found with the jumps held still and their constraints left out."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import casadi as ca
@@ -21,9 +19,9 @@ from ocdsl.numerics.initialization.starting import first_guess
 
 from .derived import parameter_values, read, with_parameters
 from .jumps import jumps
+from .mads.segment import NEAR_DYNAMICS
 from .options import NomadOptions
 from .rollout import Rollout
-from .segment import NEAR_DYNAMICS
 
 _LEAST_SECONDS = 2.0  # under a shorter time limit there would be no "best so far" at all
 

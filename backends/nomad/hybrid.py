@@ -1,7 +1,5 @@
 """The hybrid method of Audet, Bouchet and Bourdin: MADS over the knots, and IPOPT between them."""
 
-from __future__ import annotations
-
 import time
 from dataclasses import replace
 from typing import Any
@@ -11,38 +9,38 @@ import numpy as np
 from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request
 from ocdsl.compiler.problem import Problem
-from ocdsl.errors import ModelError
 from ocdsl.monitor import Monitor
+from ocdsl.nlp.driver import plan_for
 from ocdsl.nlp.multistart.search import Plan
 from ocdsl.nlp.outcome import Settings
 from ocdsl.nlp.runner import Solved, Work
 from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.doubling import finer_meshes
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.initialization.starting import first_guess
 from ocdsl.results.verification.referee import referee
 
-from .blackbox import Blackbox, Evaluation
 from .derived import read
-from .finish import Finisher
 from .first_path import first_path
-from .knots import Instant, Knots, knots_at, place_knots
-from .mads import BLOCK, Region, minimise, scatter
+from .mads.blackbox import Blackbox, Evaluation
+from .mads.client import BLOCK, Region, minimise, scatter
+from .mads.knots import Instant, Knots, knots_at, place_knots
+from .mads.reach import covering, reachable_box
 from .options import NomadOptions
-from .plateau import Plateaus
-from .reach import covering, explore
+from .plateaus.subproblem import PlateauSolution, PlateauSolver
+from .plateaus.walk import PlateauWalk
 from .report import answer, failure
 from .rollout import choose_meshes
 
 _FIRST_FRAME = 0.25  # of each range
 _PRECISION = 0.02  # of the first frame; the last NLP does the rest
-_MOST_ADDED_KNOTS = 2
+_MOST_ADDED_KNOTS = 2  # each adds a whole state to NOMAD's variables
 _SEARCH_SHARE = 0.75  # of a time limit; the last NLPs have the rest
 _GRACE = 2.0  # seconds after a stop, to bring the best path onto the mesh that was asked for
 
 
 def solve(problem: Problem, request: Request[NomadOptions]) -> Candidate:
-    if request.scheme in ("trapezoid", "hermite_simpson", "radau") and request.quadrature is not None:
-        raise ModelError(f"The scheme {request.scheme!r} has its own quadrature; leave quadrature out.")
+    plan_for(replace(request, method=None))  # refuses a quadrature that the scheme cannot have
     start = first_guess(problem, request.guess, request.p)
     meshes = choose_meshes(problem, start, request.p, request.steps, request.scheme, request.quadrature)
     coarse, final = (_grid(problem, request, meshes.scheme, n) for n in (meshes.search, meshes.final))
@@ -89,8 +87,8 @@ class _Hybrid:
         self._place(
             knots_at(problem, request.options.knots, coarse.mesh, self.base.w, request.p), [self.base]
         )
-        self.plateaus = Plateaus(problem, request.p, settings, self.blackbox.units, work)
-        self.finisher = Finisher(self.plateaus, coarse, final)
+        self.plateaus = PlateauSolver(problem, request.p, settings, self.blackbox.units, work)
+        self.walk = PlateauWalk(self.plateaus, coarse, final)
         self.budget = request.options.budget or min(200, 8 + 12 * len(self.knots.pins))
 
     def _place(self, added: tuple[Instant, ...], paths: list[Trajectory]) -> None:
@@ -98,11 +96,12 @@ class _Hybrid:
         p, tol = self.request.p, self.feasibility_tol
         # Collocation shares a control between two intervals, so its segments would not be independent.
         self.knots: Knots = place_knots(self.problem, p, added, may_cut=not self.grid.collocated)
-        reach = explore(
+        reach = reachable_box(
             self.knots, self.grid, p, self.base, self.scales, self.searching, self.work, self.random
         )
         self.region = Region(reach.lower, reach.upper, _FIRST_FRAME * reach.units.ranges)
         self.blackbox = Blackbox(self.knots, self.grid, p, reach.units, tol, self.request.options.workers)
+        self.blackbox.work = self.work
         for path in (*paths, *reach.paths[1:]):
             self.blackbox.add(path)
 
@@ -120,19 +119,19 @@ class _Hybrid:
                     break
         finally:
             self._close()
-        self.finisher.challenge(self._readings)
-        self.finisher.settle()
+        self.walk.try_competitors(self._readings)
+        self.walk.settle()
         stopped = self.monitor.why if self.searching.stop else None
         if self.monitor.stop:
-            self._last_chance()
+            self._finish_after_stop()
         elif self.request.steps is None and not self.problem.discrete:
             self._refine()
         self._report()
-        if self.finisher.best is None or self.finisher.unbounded:
-            return failure(self.problem, self.request.p, self.finisher, stopped, self._stats())
+        if self.walk.best is None or self.walk.unbounded:
+            return failure(self.problem, self.request.p, self.walk, stopped, self._stats())
         if stopped is None and self.request.options.budget and not self.converged:
             stopped = "the budget"
-        return answer(self.problem, self.finisher, self.knots, stopped, self._stats())
+        return answer(self.problem, self.walk, self.knots, stopped, self._stats())
 
     @property
     def _readings(self) -> list[Array]:
@@ -140,7 +139,7 @@ class _Hybrid:
         return [read(self.problem, known.trajectory, self.request.p) for known in self.blackbox.known]
 
     def _spent(self) -> bool:
-        return self.evaluations >= self.budget or self.searching.stop or self.finisher.unbounded is not None
+        return self.evaluations >= self.budget or self.searching.stop or self.walk.unbounded is not None
 
     def _search(self) -> None:
         """Scatter a few points over the reachable box, and run MADS from the best."""
@@ -175,7 +174,7 @@ class _Hybrid:
 
     def _decided(self) -> bool:
         """Whether a costlier search could only vary the path within the best plateau, unasked."""
-        return self.request.options.budget is None and self.finisher.unrivalled(self._readings)
+        return self.request.options.budget is None and self.walk.uncontested(self._readings)
 
     def _new_knot(self) -> Instant | None:
         ends = (0.0, *self.knots.cuts, 1.0)
@@ -202,8 +201,6 @@ class _Hybrid:
     def _close(self) -> None:
         blackbox = self.blackbox
         blackbox.workers.close()
-        self.work.solves += blackbox.work.solves
-        self.work.iterations += blackbox.work.iterations
         self.cache_hits += blackbox.cache_hits
         self.workers = max(self.workers, blackbox.workers.used)
 
@@ -213,48 +210,53 @@ class _Hybrid:
         if len(self.plateaus.jumps) and (guess.trajectory or guess.entries or problem.guesses):
             start = first_guess(problem, guess, p)
             plateau = self.plateaus.jumps.plateau(read(problem, start, p), p)
-            self.polished = [
-                self.blackbox.add(a.trajectory) for a in self.finisher.polish([(plateau, start)])
-            ]
+            self.polished = [self.blackbox.add(a.trajectory) for a in self.walk.polish([(plateau, start)])]
 
     def _polish(self, count: int) -> None:
         """Finish the most promising points that have not been finished."""
         promising = self.blackbox.promising(count)
         fresh = [one for one in promising if one not in self.polished]
         starts = [(one.plateau, one.trajectory) for one in fresh]
-        if best := self.finisher.best:  # its plateau may have several basins, entered from several sides
+        if best := self.walk.best:  # its plateau may have several basins, entered from several sides
             starts += [(best.plateau, path) for plateau, path in starts if plateau != best.plateau]
-        results = self.finisher.polish(starts)
-        self.polished = promising + [self.blackbox.add(inside.trajectory) for inside in results]
-        self.finisher.settle()
+        results = self.walk.polish(starts)
+        self.polished = promising + [self.blackbox.add(solution.trajectory) for solution in results]
+        self.walk.settle()
         self._report()
 
-    def _last_chance(self) -> None:
+    def _finish_after_stop(self) -> None:
         """After a stop, the best path may exist on the search's grid alone."""
         self.plateaus.settings = replace(self.plateaus.settings, monitor=Monitor(_GRACE))
-        found, best = self.blackbox.promising(1)[0], self.finisher.best
+        found, best = self.blackbox.promising(1)[0], self.walk.best
         if best is None or (found.violation == 0 and found.cost < best.cost - 1e-2 * abs(best.cost)):
-            fine = self.plateaus.solve(found.plateau, found.trajectory, self.finisher.final)
+            fine = self.plateaus.solve(found.plateau, found.trajectory, self.walk.final)
             if np.isfinite(fine.cost):
-                self.finisher.offer(fine)
+                self.walk.offer(fine)
 
     def _refine(self) -> None:
         """The user left the mesh to us: halve its intervals while the referee objects."""
-        finisher, tol = self.finisher, self.feasibility_tol
-        for _ in range(3):
-            best = finisher.best
-            if best is None or referee(self.problem, best.trajectory, self.request.p, tol).ok:
+        walk, first = self.walk, self.walk.best
+        if first is None:
+            return
+
+        def solve_on(steps: int, coarser: PlateauSolution | None) -> PlateauSolution:
+            grid = _grid(self.problem, self.request, walk.final.scheme, steps)
+            return self.plateaus.solve(first.plateau, coarser.trajectory, grid) if coarser else first
+
+        steps = len(first.trajectory.arcs[0].edge_rows) - 1
+        for _, coarser, found in finer_meshes(solve_on, steps, lambda count: count <= 8 * steps):
+            if coarser and not found.converged:
                 return
-            steps = 2 * len(best.trajectory.arcs[0].edge_rows) - 2
-            grid = _grid(self.problem, self.request, finisher.final.scheme, steps)
-            finer = self.plateaus.solve(best.plateau, best.trajectory, grid)
-            if not finer.converged:
+            if coarser:
+                walk.best = None
+                walk.offer(found)
+            if referee(
+                self.problem, (walk.best or found).trajectory, self.request.p, self.feasibility_tol
+            ).ok:
                 return
-            finisher.best = None
-            finisher.offer(finer)
 
     def _report(self) -> None:
-        best = self.finisher.best
+        best = self.walk.best
         if best and (not self.history or best.cost != self.history[-1][1]):
             self.history.append((self.evaluations, best.cost))
         self.monitor.update(self.evaluations, self.budget, best.cost if best else None)

@@ -7,7 +7,6 @@ interval. A whole number, its piece, says which. A plateau is one piece for ever
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TypeAlias
 
 import casadi as ca
@@ -58,66 +57,53 @@ class Jumps:
         )
         self.unknowns = ca.vertcat(*problem.boundary_arguments[:-1])
         """What the cost reads: the states and controls at instants, q, s and w. Its value is a reading."""
+        residual, equality, _ = stack(self.constraints)
+        violations = ca.if_else(ca.DM(equality.astype(float)), ca.fabs(residual), ca.fmax(residual, 0))
+        arguments, lower, upper = map(self.column, ("argument", "lower", "upper"))
+        self._frozen = self._function(self.objective, violations, residual, arguments, lower, upper)
+        self._locate = self._function(self.column("piece"))
+        self._gradients = self._function(ca.jacobian(arguments, self.unknowns))
+        settled = np.flatnonzero(~sx.rows_depending(residual, self.unknowns)).tolist()
+        broken = ca.mmax(ca.vertcat(0, violations[settled, :])) > 1e-9
+        self._costs = self._function(ca.if_else(broken, np.inf, self.objective))
 
     def __len__(self) -> int:
         return len(self.each)
 
     def column(self, field: str) -> ca.SX:
-        return ca.densify(ca.vertcat(ca.SX(0, 1), *(getattr(jump, field) for jump in self.each)))
+        return ca.densify(sx.column(getattr(jump, field) for jump in self.each))
 
-    @cached_property
-    def _locate(self) -> ca.Function:
-        return ca.Function("locate", [self.unknowns, self.problem.p], [self.column("piece")])
-
-    @cached_property
-    def _frozen(self) -> ca.Function:
-        residual, equality, _ = stack(self.constraints)
-        missed = ca.if_else(ca.DM(equality.astype(float)), ca.fabs(residual), ca.fmax(residual, 0))
-        outputs = [self.objective, missed, residual, *map(self.column, ("argument", "lower", "upper"))]
+    def _function(self, *outputs: ca.SX) -> ca.Function:
         inputs = [self.unknowns, self.pieces, self.problem.p]
         return ca.Function("frozen", inputs, [ca.densify(output) for output in outputs])
-
-    @cached_property
-    def _slopes(self) -> ca.Function:
-        slopes = ca.jacobian(self.column("argument"), self.unknowns)
-        return ca.Function("slopes", [self.unknowns, self.pieces, self.problem.p], [slopes])
-
-    @cached_property
-    def _costs(self) -> ca.Function:
-        residual, equality, _ = stack(self.constraints)
-        missed = ca.if_else(ca.DM(equality.astype(float)), ca.fabs(residual), residual)
-        settled = np.flatnonzero(~sx.rows_depending(residual, self.unknowns)).tolist()
-        broken = ca.mmax(ca.vertcat(0, missed[settled, :])) > 1e-9
-        cost = ca.densify(ca.if_else(broken, np.inf, self.objective))
-        return ca.Function("costs", [self.unknowns, self.pieces, self.problem.p], [cost])
 
     def costs(self, reading: Array, plateaus: Array, p: Array) -> Array:
         """A reading's cost on each row of pieces; infinite where the pieces alone break a constraint."""
         costs = self._costs.map(len(plateaus))(reading, plateaus.T, p).full().ravel()
         return np.where(np.isnan(costs), np.inf, costs)
 
-    def slopes(self, reading: Array, plateau: Plateau, p: Array) -> Array:
-        """The size of each argument's slope (rows) in each unknown; zero where it has none."""
-        slopes = self._slopes(reading, np.array(plateau, dtype=float), p).full()
-        return np.nan_to_num(np.abs(slopes), posinf=0.0).reshape(len(self), len(reading))
+    def gradients(self, reading: Array, plateau: Plateau, p: Array) -> Array:
+        """The size of each argument's gradient (rows) in each unknown; zero where it has none."""
+        gradients = self._gradients(reading, np.array(plateau, dtype=float), p).full()
+        return np.nan_to_num(np.abs(gradients), posinf=0.0).reshape(len(self), len(reading))
 
     def plateau(self, reading: Array, p: Array) -> Plateau:
         """The plateau on which a reading lies."""
-        return tuple(int(piece) for piece in np.nan_to_num(self._locate(reading, p).nonzeros()))
+        return tuple(int(piece) for piece in np.nan_to_num(self._locate(reading, 0, p).nonzeros()))
 
-    def view(self, reading: Array, plateau: Plateau, p: Array) -> View:
+    def view(self, reading: Array, plateau: Plateau, p: Array) -> FrozenValues:
         """A reading as seen from a plateau, on which it need not lie."""
         results = self._frozen(reading, np.array(plateau, dtype=float), p)
         objective, *arrays = (np.array(result.nonzeros()) for result in results)
-        return View(float(objective[0]), *arrays)
+        return FrozenValues(float(objective[0]), *arrays)
 
 
 @dataclass(frozen=True, eq=False)
-class View:
-    """The frozen cost, each constraint's miss and residual, and each jump's argument and interval."""
+class FrozenValues:
+    """The frozen cost, each constraint's violation and residual, and each jump's argument and interval."""
 
     objective: float
-    missed: Array
+    violations: Array
     residuals: Array
     arguments: Array
     lower: Array
@@ -134,10 +120,8 @@ def _freeze(operation: int, operands: ca.SX, frozen: ca.SX, k: ca.SX) -> tuple[J
     if operation in (ca.OP_FLOOR, ca.OP_CEIL):
         lower = k if operation == ca.OP_FLOOR else k - 1
         return Jump(frozen, ca.SX.unary(operation, operands), lower, lower + 1, closed), k
-    if operation in (
-        ca.OP_FMOD,
-        ca.OP_REMAINDER,
-    ):  # a - b * (a / b made whole, towards zero or to the nearest)
+    if operation in (ca.OP_FMOD, ca.OP_REMAINDER):
+        # a - b * (a / b made whole, towards zero or to the nearest)
         shift, whole = (0.0, k + (k < 0)) if operation == ca.OP_FMOD else (0.5, k)
         piece = ca.floor(operands[0] / operands[1] + shift)
         return Jump(frozen[0] / frozen[1] + shift, piece, k, k + 1, closed), frozen[0] - frozen[1] * whole

@@ -1,7 +1,5 @@
 """The options of the nomad backend."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral

@@ -1,7 +1,5 @@
 """What the hybrid method hands back, and how it says so."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
@@ -11,30 +9,30 @@ from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.rewrites.widening import ADDED
 from ocdsl.results.verification.audit import audit
 
-from .finish import Finisher
-from .knots import Knots
+from .mads.knots import Knots
+from .plateaus.walk import PlateauWalk
 
 
 def answer(
-    problem: Problem, finisher: Finisher, knots: Knots, stopped: str | None, stats: dict[str, Any]
+    problem: Problem, walk: PlateauWalk, knots: Knots, stopped: str | None, stats: dict[str, Any]
 ) -> Candidate:
-    best = finisher.best
+    best = walk.best
     assert best is not None
     where = "the best plateau found" if best.plateau else "the best start found"
     notes = [f"{'In' if best.plateau else 'From'} {where}, {best.solved.outcome.message}"]
     if stopped:
         notes.insert(0, f"The search was stopped by {stopped}")
-    if not finisher.confirmed:
+    if not walk.confirmed:
         notes.append("The referee's replay may land on another plateau; more steps would help")
-    elif finisher.unconfirmed < best.cost:
+    elif walk.unconfirmed < best.cost:
         notes.append(
-            f"The discrete problem also has a path of cost {problem.sign * finisher.unconfirmed:.8g}, but "
+            f"The discrete problem also has a path of cost {problem.sign * walk.unconfirmed:.8g}, but "
             "its replay does not stay on its plateau; more steps may reach it"
         )
     arcs = best.trajectory.arcs
     times = tuple(float(arcs[i].t[0] + at * (arcs[i].t[-1] - arcs[i].t[0])) for i, at in knots.instants)
     status = Status.optimal if best.converged and not stopped else Status.feasible
-    stats = stats | {"knots": list(times), "plateaus_tried": len(finisher.rough)}
+    stats = stats | {"knots": list(times), "plateaus_tried": len(walk.rough)}
     candidate = Candidate(
         status, ". ".join(notes) + ".", best.trajectory, best.cost, "hybrid", stats=stats, knots=times
     )
@@ -52,17 +50,17 @@ def answer(
 
 
 def failure(
-    problem: Problem, p: Array, finisher: Finisher, stopped: str | None, stats: dict[str, Any]
+    problem: Problem, p: Array, walk: PlateauWalk, stopped: str | None, stats: dict[str, Any]
 ) -> Candidate:
     def ended(status: Status, message: str) -> Candidate:
         return Candidate(status, message, method="hybrid", stats=stats)
 
-    if finisher.unbounded:
+    if walk.unbounded:
         return ended(Status.unbounded, "The cost seems to have no bound: it falls as far as it is followed.")
-    if stopped or not finisher.rough:
+    if stopped or not walk.rough:
         return ended(Status.failed, f"Stopped by {stopped} before the constraints were met.")
-    tol = finisher.plateaus.settings.feasibility_tol
-    audits = [audit(problem, inside.trajectory, p, tol) for inside in finisher.rough.values()]
+    tol = walk.plateaus.settings.feasibility_tol
+    audits = [audit(problem, solution.trajectory, p, tol) for solution in walk.rough.values()]
     nearest = min(audits, key=lambda found: found.violation)
     if nearest.ok:
         return ended(

@@ -1,7 +1,5 @@
 """The states that some controls give under a step scheme, and the meshes on which they are accurate."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,25 +7,25 @@ import numpy as np
 from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization.mesh import Mesh, uniform_mesh
-from ocdsl.numerics.discretization.rollout import after_jump
-from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES, step
-from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
+from ocdsl.numerics.discretization.rollout import roll_out
+from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES
+from ocdsl.numerics.discretization.trajectory import Trajectory
 
 _SEARCH_STEPS = (40, 60, 80, 120, 160, 240, 320, 480, 640)
 _FINAL_STEPS = (100, 200, 400, 800)
-_SEARCH_ERROR, _FINAL_ERROR = 0.1, 1e-3
-_COLLOCATION_STEPS = 40
+_SEARCH_ERROR, _FINAL_ERROR = 0.1, 1e-3  # enough to rank proposals; a tenth of the referee's limit on drift
+_COLLOCATION_STEPS = 40  # with three points each, about as many rows as the first of `_FINAL_STEPS`
 
 
+@dataclass(frozen=True, eq=False)
 class Rollout:
-    """Steps a problem through a mesh."""
+    """`roll_out` on one mesh."""
 
-    def __init__(self, problem: Problem, mesh: Mesh, scheme: str, quadrature: str | None, p: Array) -> None:
-        self.problem, self.mesh, self.scheme, self.quadrature, self.p = problem, mesh, scheme, quadrature, p
-        self._phases = [
-            step(problem, scheme, quadrature, phase).mapaccum("rollout", len(nodes) - 1, [2], [0])
-            for phase, nodes in enumerate(mesh.fractions)
-        ]
+    problem: Problem
+    mesh: Mesh
+    scheme: str
+    quadrature: str | None
+    p: Array
 
     def controls_of(self, other: Trajectory) -> list[Array]:
         """Another trajectory's controls at the middle of each interval."""
@@ -37,13 +35,8 @@ class Rollout:
         ]
 
     def __call__(self, state: Array, controls: list[Array], w: Array) -> Trajectory:
-        """From the first state, the controls of each phase (one row an interval) and the static unknowns."""
-        problem, p, arcs = self.problem, self.p, []
-        for phase, (t, u) in enumerate(zip(self.mesh.times(problem, w, p), controls, strict=True)):
-            after = self._phases[phase](t[None, :-1], np.diff(t)[None], state, u.T, w, p)[0].full().T
-            arcs.append(Arc(t, np.vstack([state, after]), np.vstack([u, u[-1:]])))
-            state = after_jump(problem, phase, t[-1], after[-1], u[-1], w, p)
-        return Trajectory(tuple(arcs), w, self.scheme, self.quadrature)
+        times = self.mesh.times(self.problem, w, self.p)
+        return roll_out(self.problem, times, state, controls, w, self.p, self.scheme, self.quadrature)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,10 @@
 """What the planning backend takes."""
 
-from __future__ import annotations
-
 from ocdsl.backend import Backend, Candidate, Fit, Request
 from ocdsl.compiler.problem import Problem
 
-from .bounds import unbounded
 from .options import PlanningOptions
+from .rollouts.bounds import unbounded
 
 
 class PlanningBackend(Backend[PlanningOptions]):

@@ -1,8 +1,7 @@
 """What the backend chooses when the user does not."""
 
-from __future__ import annotations
-
 from functools import partial
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -10,15 +9,16 @@ import numpy as np
 from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization import schemes
-from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
+from ocdsl.numerics.discretization.rollout import roll_out
+from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.native.rows import RowFunction
 
-from .bounds import control_bounds
+from .rollouts.bounds import control_bounds
 
-STEPS = 20
-DOUBLINGS = 3
+STEPS = 20  # the middle one of the paper's 10, 20 and 40
+DOUBLINGS = 3  # beyond 160 steps a tree cannot get through its axes
 STEP_ERROR = 1e-3
-"""What one step may miss, as a part of how far the state moves over the horizon."""
+"""The error that one step may have, as a part of how far the state moves over the horizon."""
 STABLE_REACH = 2.7
 """RK4 is unstable once the step times the fastest decay rate passes about 2.78."""
 WORK = 1_000_000_000
@@ -77,15 +77,9 @@ def _trial(problem: Problem, steps: int) -> Trajectory:
     """The path under a constant control. That is off the middle, where a system is often at rest."""
     p = problem.defaults
     x, w = _typical(problem.initial.at(p)), _typical(problem.static_box.at(p))
-    times, arcs = problem.phase_times(w, p), []
-    for phase in range(len(problem.phases)):
-        t, h = np.linspace(times[phase], times[phase + 1], steps + 1, retstep=True)
-        u = _typical(control_bounds(problem, phase, p), 0.6)
-        step, states = schemes.step(problem, "rk4", None, phase), [x]
-        for time in t[:-1]:
-            states.append(x := np.array(step(time, h, x, u, w, p)[0].nonzeros()))
-        arcs.append(Arc(t, np.array(states), np.tile(u, (steps + 1, 1))))
-    return Trajectory(tuple(arcs), w, "rk4")
+    times = [np.linspace(*ends, steps + 1) for ends in pairwise(problem.phase_times(w, p))]
+    levels = [_typical(control_bounds(problem, phase, p), 0.6) for phase in range(len(times))]
+    return roll_out(problem, times, x, [np.tile(u, (steps, 1)) for u in levels], w, p, "rk4")
 
 
 def too_coarse(problem: Problem, trajectory: Trajectory, p: Array) -> bool:

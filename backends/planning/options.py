@@ -1,10 +1,7 @@
 """The planning backend's own options."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +9,7 @@ import numpy as np
 from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Problem
 from ocdsl.errors import ModelError, unknown
+from ocdsl.running.requests import whole
 
 
 @dataclass(frozen=True)
@@ -27,11 +25,8 @@ class PlanningOptions:
     def __post_init__(self) -> None:
         if self.refine not in (None, True, False):
             raise ModelError(f"refine must be True or False, not {self.refine!r}.")
-        budget = self.budget
-        if budget is not None:
-            if isinstance(budget, bool) or not isinstance(budget, Real) or not budget >= 1 or budget % 1 != 0:
-                raise ModelError(f"budget is the number of nodes to expand: give 1 or more, not {budget!r}.")
-            object.__setattr__(self, "budget", int(budget))
+        if self.budget is not None:
+            object.__setattr__(self, "budget", whole("budget", self.budget, 1, 2**53))
         if self.lipschitz is not None:
             for entry in self.lipschitz.values() if isinstance(self.lipschitz, Mapping) else [self.lipschitz]:
                 _constants(entry)

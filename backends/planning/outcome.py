@@ -1,7 +1,5 @@
 """From a finished search to what the backend claims."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -12,15 +10,15 @@ from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.results.verification.audit import Audit, audit
 
-from .lipschitz import Constants
-from .search import Search
+from .tree.lipschitz import Lipschitz
+from .tree.search import TreeSearch
 
 
 def candidate(
     problem: Problem,
     p: Array,
-    search: Search,
-    constants: Constants,
+    search: TreeSearch,
+    constants: Lipschitz,
     trajectory: Trajectory,
     tolerance: float,
 ) -> Candidate:
@@ -52,7 +50,7 @@ def candidate(
     return Candidate(status, message, trajectory, best.cost, method, bound, tolerance, stats)
 
 
-def _success(search: Search, constants: Constants) -> tuple[Status, str, float | None]:
+def _success(search: TreeSearch, constants: Lipschitz) -> tuple[Status, str, float | None]:
     cost = search.rollouts.best.cost
     if search.whole.enumerated:
         return Status.optimal, "Every sequence of controls was tried.", cost
@@ -66,7 +64,7 @@ def _success(search: Search, constants: Constants) -> tuple[Status, str, float |
     return status, f"{message}; it is within {gap:.3g} of the global optimum.", min(bound, cost)
 
 
-def _failure(search: Search, found: Audit) -> tuple[Status, str]:
+def _failure(search: TreeSearch, found: Audit) -> tuple[Status, str]:
     finding = "a constraint is missed between two nodes" if found.ok else found.finding
     nearest = f"In the one with the least violation, {finding}."
     if search.whole.enumerated:

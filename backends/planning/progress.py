@@ -1,10 +1,8 @@
 """The work that a solve has done, for the progress bar and the history."""
 
-from __future__ import annotations
-
 from ocdsl.monitor import Monitor
 
-from .rollout import Rollouts
+from .rollouts.rollout import Rollouts
 
 
 class Progress:

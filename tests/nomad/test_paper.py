@@ -5,11 +5,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import ocdsl as oc
-from ocdsl.backends.nomad.blackbox import Blackbox
-from ocdsl.backends.nomad.knots import place_knots
-from ocdsl.backends.nomad.mads import Region, minimise
+from ocdsl.backends.nomad.mads.blackbox import Blackbox
+from ocdsl.backends.nomad.mads.client import Region, minimise
+from ocdsl.backends.nomad.mads.knots import place_knots
+from ocdsl.backends.nomad.mads.segment import Units
 from ocdsl.backends.nomad.rollout import Rollout
-from ocdsl.backends.nomad.segment import Units
 from ocdsl.monitor import Monitor
 from ocdsl.nlp.transcription.grid import Grid
 from ocdsl.numerics.discretization.mesh import uniform_mesh

@@ -11,9 +11,10 @@ import psutil
 import pytest
 
 import ocdsl as oc
-from ocdsl.backends.nomad import blackbox, mads
-from ocdsl.backends.nomad.mads import Region, minimise
-from ocdsl.backends.nomad.segment import Segment
+from ocdsl.backends.nomad.mads import blackbox
+from ocdsl.backends.nomad.mads import client as mads
+from ocdsl.backends.nomad.mads.client import Region, minimise
+from ocdsl.backends.nomad.mads.segment import Segment
 
 QUICK = {"steps": 10, "budget": 12}
 BEST = 9 - 19.2
@@ -115,7 +116,7 @@ def test_workers_end_when_their_parent_is_killed():
     script = """
 import time
 import ocdsl as oc
-from ocdsl.backends.nomad.workers import Workers
+from ocdsl.backends.nomad.mads.workers import Workers
 
 join = Workers.join
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ocdsl as oc
-from ocdsl.backends.planning import rollout
+from ocdsl.backends.planning.rollouts import rollout
 from ocdsl.monitor import Monitor
 
 

@@ -5,8 +5,6 @@ earlier ones, so a rollout can restart at any row. Each phase has a stage for ea
 closes it; the last of those writes the cost and the violation.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -38,13 +36,13 @@ class Stage:
     rows: slice
     advance: Native
     limits: slice
-    """Which of the problem's limits ``residual <= slack`` it tests."""
+    """Which of the problem's inequalities ``residual <= slack`` it tests."""
     inspect: RowFunction
-    """From a row to the residuals of those limits, and to the controls as applied."""
+    """From a row to the residuals of those inequalities, and to the controls as applied."""
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class StageChain:
     """The stages of a problem on a mesh, and where things lie in a row."""
 
     stages: tuple[Stage, ...]
@@ -53,7 +51,7 @@ class Program:
     clock: Array
     """For each row: when it starts and how long it lasts, as fractions, and which points it reads."""
     gap: ca.Function
-    """From p to the room between each limit and the one opposite, which is zero for an equality."""
+    """From p to the room between each inequality and the one opposite, which is zero for an equality."""
 
     @property
     def width(self) -> int:
@@ -70,13 +68,13 @@ class Program:
 
 
 @dataclass(frozen=True, eq=False)
-class _Limits:
+class _Inequalities:
     residual: ca.SX
     gap: ca.SX
 
 
 def open_sides(problem: Problem, p: Array) -> bytes:
-    """Which state bounds are infinite: the one way in which a program depends on the parameters."""
+    """Which state bounds are infinite: the one way in which the stages depend on the parameters."""
     boxes = [problem.final, *(phase.state_box for phase in problem.phases)]
     return np.isinf(np.concatenate([side for box in boxes for side in box.at(p)])).tobytes()
 
@@ -85,19 +83,14 @@ def _pick(column: ca.SX, mask: Array) -> ca.SX:
     return ca.vec(column[np.flatnonzero(mask).tolist(), 0]) if mask.any() else ca.SX(0, 1)
 
 
-def _limits(x: ca.SX, box: Box, constraints: list[Constraint], p: Array) -> _Limits:
+def _limits(x: ca.SX, box: Box, constraints: list[Constraint], p: Array) -> _Inequalities:
     """A box and some constraints as one-sided rows; an equality gives two."""
     below, above = (np.isfinite(side) for side in box.at(p))
     residual, equality, _ = stack(constraints)
     rows = [_pick(box.lower - x, below), _pick(x - box.upper, above), residual, _pick(-residual, equality)]
     room = box.upper - box.lower
-    gaps = [
-        _pick(room, below),
-        _pick(room, above),
-        ca.DM(np.where(equality, 0, np.inf)),
-        ca.DM(rows[3].numel(), 1),
-    ]
-    return _Limits(ca.vertcat(*rows), ca.vertcat(*map(ca.vec, gaps)))
+    gaps = ca.DM(np.append(np.where(equality, 0, np.inf), np.zeros(equality.sum())))
+    return _Inequalities(ca.vertcat(*rows), ca.vertcat(_pick(room, below), _pick(room, above), ca.vec(gaps)))
 
 
 def _fold(operation: Callable[[ca.SX, ca.SX], ca.SX], column: ca.SX) -> ca.SX:
@@ -109,7 +102,7 @@ def _fold(operation: Callable[[ca.SX, ca.SX], ca.SX], column: ca.SX) -> ca.SX:
     return column
 
 
-def _onto_balls(problem: Problem, phase: int, u: ca.SX) -> tuple[ca.SX, list[Constraint]]:
+def _project_onto_balls(problem: Problem, phase: int, u: ca.SX) -> tuple[ca.SX, list[Constraint]]:
     """The controls, pulled into their balls, and the path constraints that are left to test."""
     this, applied = problem.phases[phase], ca.SX(u)
     taken = {i for i, values in enumerate(problem.control_values) if values is not None}
@@ -137,7 +130,7 @@ class _Builder:
         self.problem, self.mesh = problem, mesh
         indices = range(len(problem.phases))
         self.u = ca.SX.sym("raw", problem.nu)
-        self.applied, paths = zip(*(_onto_balls(problem, i, self.u) for i in indices), strict=True)
+        self.applied, paths = zip(*(_project_onto_balls(problem, i, self.u) for i in indices), strict=True)
         self.limits = [_limits(problem.x, problem.phases[i].state_box, paths[i], p) for i in indices]
         self.limits.append(_limits(problem.points[1].x, problem.final, list(problem.constraints), p))
         self.starts = np.cumsum([0] + [limits.residual.numel() for limits in self.limits]).tolist()
@@ -155,9 +148,9 @@ class _Builder:
             "q": problem.q,
             "s": problem.s,
             "violation": ca.SX.sym("violation", constrained),
-            "missed": ca.SX.sym("missed", constrained),
+            "violation_sum": ca.SX.sym("violation_sum", constrained),
             # A maximum drops NaN, so everything that enters one is also added up here.
-            "witness": ca.SX.sym("witness"),
+            "nan_guard": ca.SX.sym("nan_guard"),
             "points": ca.vertcat(*self.kept),
             "held": ca.SX.sym("held", int(self.held.sum())),
             "u": self.u,
@@ -170,7 +163,7 @@ class _Builder:
         self.row = ca.vertcat(*self.parts.values())
 
     def _tested(self, residual: ca.SX, limits: slice, mask: Array) -> tuple[ca.SX, ca.SX]:
-        """The scaled excess of some limits, and their residuals."""
+        """The scaled excess of some inequalities, and their residuals."""
         weight, slack = (ca.vec(self.parts[name][limits, 0]) for name in ("weight", "slack"))
         return _pick((residual - slack) * weight, mask), _pick(residual, mask)
 
@@ -190,19 +183,19 @@ class _Builder:
         for i in np.flatnonzero(counted).tolist():
             carry["s"][i] = ca.fmax(problem.s[i], peaks[i])
         excess, values = self._tested(residual, slice(*self.starts[index : index + 2]), tested)
-        self._gather(carry, excess, ca.vertcat(values, _pick(peaks, counted), problem.x))
+        self._accumulate(carry, excess, ca.vertcat(values, _pick(peaks, counted), problem.x))
         return carry
 
     @staticmethod
-    def _gather(carry: dict[str, ca.SX], excess: ca.SX, values: ca.SX) -> None:
+    def _accumulate(carry: dict[str, ca.SX], excess: ca.SX, values: ca.SX) -> None:
         if excess.numel():
             worst = _fold(ca.fmax, excess)
             carry["violation"] = ca.fmax(carry["violation"], worst)
-            carry["missed"] = carry["missed"] + ca.fmax(worst, 0)
+            carry["violation_sum"] = carry["violation_sum"] + ca.fmax(worst, 0)
         if values.numel():
-            carry["witness"] = carry["witness"] + _fold(ca.plus, ca.fabs(values))
+            carry["nan_guard"] = carry["nan_guard"] + _fold(ca.plus, ca.fabs(values))
 
-    def _on_the_way(self, index: int, carry: dict[str, ca.SX], h: ca.SX, after: ca.SX) -> None:
+    def _test_along_chord(self, index: int, carry: dict[str, ca.SX], h: ca.SX, after: ca.SX) -> None:
         """Test the curved inequalities along a step's chord too, or a plan would jump over an obstacle."""
         problem, limits = self.problem, self.limits[index]
         if is_polynomial(limits.residual, 1, problem.x):
@@ -214,7 +207,7 @@ class _Builder:
         here = ca.vertcat(problem.t, problem.x)
         for part in np.arange(1, CHECKS) / CHECKS:
             residual = ca.substitute(limits.residual, here, here + part * ca.vertcat(h, after - problem.x))
-            self._gather(carry, *self._tested(residual, slice(*self.starts[index : index + 2]), curved))
+            self._accumulate(carry, *self._tested(residual, slice(*self.starts[index : index + 2]), curved))
 
     def step(self, index: int, scheme: str, quadrature: str | None, between: bool) -> list[ca.SX]:
         problem, phase, clock = self.problem, self.problem.phases[index], self.parts["clock"]
@@ -225,7 +218,7 @@ class _Builder:
         after, gain = schemes.step(problem, scheme, quadrature, index).call(arguments)
         carry = self._node(index, closing=False)
         if between:
-            self._on_the_way(index, carry, h, after)
+            self._test_along_chord(index, carry, h, after)
         kept = list(self.kept)
         for k, point in enumerate(problem.points):
             if point.phase == index and kept[k].numel():
@@ -251,12 +244,12 @@ class _Builder:
             ends = [problem.objective, self.limits[-1].residual]
             cost, residual = ca.substitute(ends, [problem.points[1].x, problem.s], [problem.x, carry["s"]])
             everything = np.ones(residual.numel(), dtype=bool)
-            self._gather(carry, *self._tested(residual, slice(*self.starts[-2:]), everything))
+            self._accumulate(carry, *self._tested(residual, slice(*self.starts[-2:]), everything))
             violation = ca.SX(-np.inf)
             if self.starts[-1]:
-                others = carry["missed"] - ca.fmax(carry["violation"], 0)
+                others = carry["violation_sum"] - ca.fmax(carry["violation"], 0)
                 violation = carry["violation"] + self.parts["blend"] * others
-            result = ca.vertcat(cost, violation, carry["witness"])
+            result = ca.vertcat(cost, violation, carry["nan_guard"])
         held = ca.SX.zeros(problem.nu)
         for place, i in enumerate(np.flatnonzero(self.held).tolist()):
             held[i] = self.parts["held"][place]
@@ -269,9 +262,9 @@ class _Builder:
         return Stage(rows, advance, limits, RowFunction(ca.Function("inspect", [self.row], inspected)))
 
 
-def build_program(
+def build_chain(
     problem: Problem, mesh: Mesh, scheme: str, quadrature: str | None, between: bool, p: Array
-) -> Program:
+) -> StageChain:
     """`between` asks for constraints to be tested inside the steps as well."""
     builder = _Builder(problem, mesh, p)
     stages: list[Stage] = []
@@ -294,4 +287,4 @@ def build_program(
     edges = np.cumsum([0] + [part.numel() for part in builder.parts.values()]).tolist()
     columns = {name: slice(*edges[i : i + 2]) for i, name in enumerate(builder.parts)}
     gap = ca.Function("gap", [problem.p], [ca.densify(ca.vertcat(*(k.gap for k in builder.limits)))])
-    return Program(tuple(stages), columns, clock, gap)
+    return StageChain(tuple(stages), columns, clock, gap)

@@ -1,11 +1,9 @@
-"""The native search loop. It is the same for every model, and reaches the model through addresses.
+"""The native search loop.
 
 Every node at one depth has been split along the same axes, so one list of axes describes all cells. A
 leaf is three numbers: its cost, its violation, and a code that names the centre of its parent and the
 side on which it lies. Each depth keeps its leaves in a heap; the heaps share one arena.
 """
-
-from __future__ import annotations
 
 import math
 from typing import NamedTuple
@@ -13,44 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ocdsl.arrays import Array
-from ocdsl.numerics.native.calling import call
 from ocdsl.numerics.native.jit import strict
 
-# Nothing here allocates, and counting references to the arrays would cost more than a small rollout.
+from ..rollouts.kernels import COST, VIOLATION, RowTable, keep_best, move, note, roll
 
 FINEST = 1e-11
 """An interval is not split below this part of its range."""
 FAN = 4
 """The children of a heap entry. A wide heap is shallow, and misses the cache less."""
 
-COST, VIOLATION, CODE = range(3)
+CODE = 2  # after COST and VIOLATION
 START, SIZE, ROOM = range(3)
-VALID, ROLLOUTS, LOST = range(3)
 NODES, CENTRES, USED, DEEPEST, CURSOR, SHALLOWEST = range(6)
 
 
-class Table(NamedTuple):
-    """The rows of the last rollout, and how a point's coordinates enter them."""
-
-    rows: Array
-    addresses: Array
-    """The stage that maps each row to the next."""
-    row: Array
-    column: Array
-    lower: Array
-    upper: Array
-    top: Array
-    first_value: Array
-    values: Array
-    point: Array
-    """The coordinates that the rows hold now."""
-    counts: Array
-    """The last row that is valid for `point`, the rollouts, and those that gave NaN."""
-    best: Array
-    """The cost, the violation and the coordinates of the best point that any tree has seen."""
-
-
-class Tree(NamedTuple):
+class TreeArrays(NamedTuple):
     centres: Array
     arena: Array
     heaps: Array
@@ -69,82 +44,29 @@ class Tree(NamedTuple):
     """For each axis, the constants of the cost and of the violation."""
     level: Array
     """z, and the weight of the cost against the violation."""
-    leader: Array
-    """As `Table.best`, for the point of this tree with the least auxiliary cost."""
+    incumbent: Array
+    """As `RowTable.best`, for the point of this tree with the least auxiliary cost."""
     counts: Array
 
 
-@strict.kernel
-def move(table: Table, i: int, coordinate: float) -> None:
-    coordinate = min(max(coordinate, 0.0), table.top[i])
-    if coordinate != table.point[i]:
-        table.point[i] = coordinate
-        if table.first_value[i] >= 0:
-            value = table.values[table.first_value[i] + int(coordinate + 0.5)]
-        else:
-            value = min(table.lower[i] + coordinate * (table.upper[i] - table.lower[i]), table.upper[i])
-        table.rows[table.row[i], table.column[i]] = value
-        table.counts[VALID] = min(table.counts[VALID], table.row[i])
-
-
-@strict.kernel
-def roll(table: Table) -> tuple[float, float]:
-    """The cost and the violation of the table's point, rolled out from the first row that changed."""
-    rows, last = table.rows, len(table.addresses)
-    for k in range(table.counts[VALID], last):
-        call(table.addresses[k], rows[k], rows[k + 1])
-    table.counts[VALID] = last
-    table.counts[ROLLOUTS] += 1
-    cost, violation = rows[last, 0], rows[last, 1]
-    if not (abs(cost) + abs(rows[last, 2]) < math.inf and violation < math.inf):
-        table.counts[LOST] += 1
-        return math.inf, math.inf
-    return cost, violation
-
-
-@strict.kernel
-def _note(record: Array, cost: float, violation: float, point: Array) -> None:
-    record[COST], record[VIOLATION] = cost, violation
-    for i in range(len(point)):
-        record[2 + i] = point[i]
-
-
-@strict.kernel
-def keep_best(table: Table, cost: float, violation: float) -> None:
-    excess, least = max(violation, 0.0), max(table.best[VIOLATION], 0.0)
-    if excess < least or (excess == least and cost < table.best[COST]):
-        _note(table.best, cost, violation, table.point)
-
-
-@strict.kernel
-def evaluate(table: Table, points: Array, results: Array) -> None:
-    """Write the cost and the violation of each point into `results`."""
-    for j in range(len(points)):
-        for i in range(points.shape[1]):
-            move(table, i, points[j, i])
-        cost, violation = roll(table)
-        results[j, COST], results[j, VIOLATION] = cost, violation
-        keep_best(table, cost, violation)
-
-
-@strict.kernel
+@strict.inner
 def _auxiliary(level: Array, cost: float, violation: float) -> float:
     """The paper's J(x, z, a). With z infinite it is the violation alone."""
     return violation if violation == math.inf else max((cost - level[0]) * level[1], violation)
 
 
-@strict.kernel
+@strict.inner
 def _before(level: Array, cost: float, violation: float, other_cost: float, other_violation: float) -> bool:
     one, other = _auxiliary(level, cost, violation), _auxiliary(level, other_cost, other_violation)
     return one < other or (one == other and cost < other_cost)
 
 
-@strict.kernel
+@strict.inner
 def _put(arena: Array, at: int, cost: float, violation: float, code: float) -> None:
     arena[at, COST], arena[at, VIOLATION], arena[at, CODE] = cost, violation, code
 
 
-@strict.kernel
+@strict.inner
 def _sink(arena: Array, level: Array, start: int, size: int, hole: int, source: int) -> None:
     """Place the entry at `source` in a heap, at `hole` or below it."""
     cost, violation, code = arena[source, COST], arena[source, VIOLATION], arena[source, CODE]
@@ -162,8 +84,8 @@ def _sink(arena: Array, level: Array, start: int, size: int, hole: int, source: 
     _put(arena, start + hole, cost, violation, code)
 
 
-@strict.kernel
-def _push(tree: Tree, depth: int, cost: float, violation: float, code: float) -> None:
+@strict.inner
+def _push(tree: TreeArrays, depth: int, cost: float, violation: float, code: float) -> None:
     arena, heap = tree.arena, tree.heaps[depth]
     if heap[SIZE] == heap[ROOM]:  # move to twice the room, at the end of the arena
         start = tree.counts[USED]
@@ -183,8 +105,8 @@ def _push(tree: Tree, depth: int, cost: float, violation: float, code: float) ->
     _put(arena, start + hole, cost, violation, code)
 
 
-@strict.kernel
-def _open_depth(table: Table, tree: Tree) -> None:
+@strict.inner
+def _open_depth(table: RowTable, tree: TreeArrays) -> None:
     """Start the next depth: bound its cells, and choose the axis whose split tightens that the most."""
     tree.counts[DEEPEST] += 1
     depth = tree.counts[DEEPEST]
@@ -204,17 +126,17 @@ def _open_depth(table: Table, tree: Tree) -> None:
         tree.shift[depth] = tree.widths[axis]
 
 
-@strict.kernel
-def _add_leaf(table: Table, tree: Tree, depth: int, code: float) -> None:
+@strict.inner
+def _add_leaf(table: RowTable, tree: TreeArrays, depth: int, code: float) -> None:
     cost, violation = roll(table)
     keep_best(table, cost, violation)
-    if _before(tree.level, cost, violation, tree.leader[COST], tree.leader[VIOLATION]):
-        _note(tree.leader, cost, violation, table.point)
+    if _before(tree.level, cost, violation, tree.incumbent[COST], tree.incumbent[VIOLATION]):
+        note(tree.incumbent, cost, violation, table.point)
     _push(tree, depth, cost, violation, code)
 
 
 @strict.kernel
-def plant(table: Table, tree: Tree) -> None:
+def set_root(table: RowTable, tree: TreeArrays) -> None:
     """Start again from one cell, whose centre is ``centres[0]`` and whose sides are `widths`."""
     counts = tree.counts
     counts[NODES] = counts[USED] = counts[CURSOR] = counts[SHALLOWEST] = 0
@@ -222,13 +144,13 @@ def plant(table: Table, tree: Tree) -> None:
     _open_depth(table, tree)
     for i in range(len(tree.widths)):
         move(table, i, tree.centres[0, i])
-        tree.leader[2 + i] = table.point[i]
-    tree.leader[COST] = tree.leader[VIOLATION] = math.inf
+        tree.incumbent[2 + i] = table.point[i]
+    tree.incumbent[COST] = tree.incumbent[VIOLATION] = math.inf
     _add_leaf(table, tree, counts[DEEPEST], 1.0)
 
 
-@strict.kernel
-def _expand(table: Table, tree: Tree, depth: int) -> None:
+@strict.inner
+def _expand(table: RowTable, tree: TreeArrays, depth: int) -> None:
     """Split the best leaf of a depth in three. The middle child keeps its centre, and needs no rollout."""
     arena, heap, centres = tree.arena, tree.heaps[depth], tree.centres
     start = heap[START]
@@ -258,8 +180,8 @@ def _expand(table: Table, tree: Tree, depth: int) -> None:
     tree.counts[NODES] += 1
 
 
-@strict.kernel
-def _most_optimistic(tree: Tree) -> int:
+@strict.inner
+def _most_optimistic(tree: TreeArrays) -> int:
     """OP: the depth of the leaf with the least lower bound, or -1 if that leaf cannot be split."""
     chosen, least = -1, math.inf
     for depth in range(tree.counts[SHALLOWEST], tree.counts[DEEPEST] + 1):
@@ -271,8 +193,8 @@ def _most_optimistic(tree: Tree) -> int:
     return chosen if tree.axis[chosen] >= 0 else -1
 
 
-@strict.kernel
-def _next_in_sweep(tree: Tree, reach: float) -> int:
+@strict.inner
+def _next_in_sweep(tree: TreeArrays, reach: float) -> int:
     """SOP: the next depth of the sweep from the shallowest leaf to ``reach * sqrt(n)``, or -1."""
     counts = tree.counts
     depth = counts[CURSOR]
@@ -285,15 +207,15 @@ def _next_in_sweep(tree: Tree, reach: float) -> int:
 
 
 @strict.kernel
-def grow(table: Table, tree: Tree, nodes: int, reach: float, enough: float) -> int:
+def grow(table: RowTable, tree: TreeArrays, nodes: int, reach: float, enough: float) -> int:
     """Expand up to `nodes` leaves, by SOP or, with no `reach`, by OP; return how many.
 
-    It stops early when the leader's auxiliary cost is at most `enough`, or no leaf is worth a split.
+    It stops early when the incumbent's auxiliary cost is at most `enough`, or no leaf is worth a split.
     """
     for done in range(nodes):
         while tree.heaps[tree.counts[SHALLOWEST], SIZE] == 0:
             tree.counts[SHALLOWEST] += 1
-        if _auxiliary(tree.level, tree.leader[COST], tree.leader[VIOLATION]) <= enough:
+        if _auxiliary(tree.level, tree.incumbent[COST], tree.incumbent[VIOLATION]) <= enough:
             return done
         depth = _next_in_sweep(tree, reach) if reach > 0 else _most_optimistic(tree)
         if depth < 0:
@@ -303,9 +225,9 @@ def grow(table: Table, tree: Tree, nodes: int, reach: float, enough: float) -> i
 
 
 @strict.kernel
-def reorder(tree: Tree) -> None:
-    """Restore the heaps and the leader after z has changed. No rollout is repeated."""
-    arena, leader = tree.arena, tree.leader
+def reorder(tree: TreeArrays) -> None:
+    """Restore the heaps and the incumbent after z has changed. No rollout is repeated."""
+    arena, incumbent = tree.arena, tree.incumbent
     for depth in range(tree.counts[DEEPEST] + 1):
         start, size = tree.heaps[depth, START], tree.heaps[depth, SIZE]
         if size == 0:
@@ -313,7 +235,7 @@ def reorder(tree: Tree) -> None:
         for hole in range((size - 1) // FAN, -1, -1):
             _sink(arena, tree.level, start, size, hole, start + hole)
         cost, violation, code = arena[start, COST], arena[start, VIOLATION], int(arena[start, CODE])
-        if _before(tree.level, cost, violation, leader[COST], leader[VIOLATION]):
-            _note(leader, cost, violation, tree.centres[code // 3])
+        if _before(tree.level, cost, violation, incumbent[COST], incumbent[VIOLATION]):
+            note(incumbent, cost, violation, tree.centres[code // 3])
             if code % 3 != 1:
-                leader[2 + tree.axis[depth - 1]] += (code % 3 - 1) * tree.shift[depth - 1]
+                incumbent[2 + tree.axis[depth - 1]] += (code % 3 - 1) * tree.shift[depth - 1]

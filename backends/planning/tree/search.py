@@ -1,26 +1,24 @@
 """OP, SOP and SOPMS, and the dichotomy on z that brings in the constraints."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
 from ocdsl.arrays import Array
 
-from .calibration import Calibration
-from .progress import Progress
-from .rollout import Plan, Rollouts
-from .tree import Tree, covering_width
+from ..progress import Progress
+from ..rollouts.calibration import Calibration
+from ..rollouts.rollout import Rollouts, ScoredPlan
+from .cells import Tree, covering_width
 
-REACH = 5.0
-"""SOP goes down to the depth REACH * sqrt(n) after n expansions."""
+DEPTH_FACTOR = 5.0
+"""SOP goes down to the depth DEPTH_FACTOR * sqrt(n) after n expansions, as in the paper."""
 LEVELS = 12
-"""The most values of z that the dichotomy tries."""
+"""The most values of z that the dichotomy tries, which narrows z to 1e-3 of the cost's scale or less."""
 FIRST_BATCH = 10
 """SOPMS doubles its effort at a step, from at least this many nodes, until the cost stops falling."""
 NARROWEST = 0.05
-"""The least side of a cell that SOPMS plants, so that a control on its bound can still leave it."""
+"""The least side of a cell that SOPMS starts from, so that a control on its bound can still leave it."""
 SLICE_WORK = 100_000_000
 """About this many instructions run between two looks at the clock."""
 
@@ -33,15 +31,15 @@ def split_priority(rollouts: Rollouts, lipschitz: Array, calibration: Calibratio
     """
     table, top = rollouts.table, rollouts.space.top
     effect = (lipschitz[:, 0] / calibration.cost_scale + lipschitz[:, 1]) * top
-    # A slope of zero may only mean that the trials lay on a plateau.
+    # A gradient of zero may only mean that the trials lay on a plateau.
     effect = np.maximum(effect, 0.02 * effect.max(initial=0) or 1.0)
     of_step = np.zeros(len(table.addresses))
     np.maximum.at(of_step, table.row[rollouts.is_control], effect[rollouts.is_control])
     effect = np.where(rollouts.is_control & (9 * effect > of_step[table.row]), of_step[table.row], effect)
-    return effect / top * np.exp(-2.0 * rollouts.program.constrained * table.row / len(table.addresses))  # type: ignore[no-any-return]
+    return effect / top * np.exp(-2.0 * rollouts.chain.constrained * table.row / len(table.addresses))  # type: ignore[no-any-return]
 
 
-class Search:
+class TreeSearch:
     """One of the three methods. Its tree over the whole space is kept from one z to the next."""
 
     def __init__(
@@ -55,20 +53,20 @@ class Search:
     ) -> None:
         self.method, self.progress, self.budget, self.tol = method, progress, budget, tol
         self.rollouts = rollouts = progress.rollouts
-        self.constrained, self.cost_scale = rollouts.program.constrained, calibration.cost_scale
+        self.constrained, self.cost_scale = rollouts.chain.constrained, calibration.cost_scale
         if method == "op":
             priority = lipschitz[:, 0] / self.cost_scale + lipschitz[:, 1]
         else:
             priority = split_priority(rollouts, lipschitz, calibration)
         sizes = (budget * (LEVELS if self.constrained else 1), budget if method == "sopms" else 0)
         self.whole, self.local = (Tree(rollouts, n, self.cost_scale, lipschitz, priority) for n in sizes)
-        self.whole.plant_whole()
+        self.whole.set_whole_root()
         self.levels = 0
         self.best = rollouts.best
-        self.found: list[Plan] = []
+        self.found: list[ScoredPlan] = []
         """The outcome at each z, feasible or not."""
         self._z = 0.0
-        self._slice = max(1, SLICE_WORK // (rollouts.program.work + 500))
+        self._slice = max(1, SLICE_WORK // (rollouts.chain.work + 500))
 
     def run(self) -> None:
         if self.constrained:
@@ -97,7 +95,7 @@ class Search:
             elif not bracketed:
                 stride *= 2
 
-    def _auxiliary(self, plan: Plan) -> float:
+    def _auxiliary(self, plan: ScoredPlan) -> float:
         if math.isinf(plan.cost):
             return math.inf
         return max((plan.cost - self._z) / self.cost_scale, plan.violation)
@@ -110,11 +108,11 @@ class Search:
         limit = self.progress.nodes + self.budget
         if self.method != "sopms":
             self._grow(self.whole, self.budget, enough)
-            self.found.append(self.whole.leader)
+            self.found.append(self.whole.incumbent)
             return
         self._grow(self.whole, self.budget // 4, enough)
         self.local.set_level(z, reorder=False)
-        plan = min([self.whole.leader, self.rollouts.best, *self.found], key=self._auxiliary)
+        plan = min([self.whole.incumbent, self.rollouts.best, *self.found], key=self._auxiliary)
         while not self.whole.enumerated:
             before = self._auxiliary(plan)
             plan = self._recede(plan, limit, enough)
@@ -123,9 +121,9 @@ class Search:
         if self.constrained and self._auxiliary(plan) > enough:
             # The passes have stalled, perhaps on the wrong side of an obstacle: look further afield.
             self._grow(self.whole, limit - self.progress.nodes, enough)
-        self.found.append(min(plan, self.whole.leader, key=self._auxiliary))
+        self.found.append(min(plan, self.whole.incumbent, key=self._auxiliary))
 
-    def _recede(self, plan: Plan, limit: int, enough: float) -> Plan:
+    def _recede(self, plan: ScoredPlan, limit: int, enough: float) -> ScoredPlan:
         """One pass of SOPMS: at each step, search the steps from there on, around the best plan.
 
         The rows before the step carry the cost and the violation gathered so far, so those still count.
@@ -145,24 +143,24 @@ class Search:
             if space.values.size:
                 radius = np.where(frozen, 0, np.maximum(point, space.top - point))
                 widths = np.where(space.finite, covering_width(radius), widths)
-            self.local.plant(point, widths)
-            self._settle(min(left, max(FIRST_BATCH, 2 * left // (len(steps) - done))), enough)
-            plan = self.local.leader
+            self.local.set_root(point, widths)
+            self._grow_until_stalled(min(left, max(FIRST_BATCH, 2 * left // (len(steps) - done))), enough)
+            plan = self.local.incumbent
         return plan
 
-    def _settle(self, nodes: int, enough: float) -> None:
+    def _grow_until_stalled(self, nodes: int, enough: float) -> None:
         """Grow the local tree in batches that double, until one brings no more than `tol`."""
         batch, before = max(FIRST_BATCH, self.rollouts.space.size), math.inf
         while nodes > 0:
             done = self._grow(self.local, min(batch, nodes), enough)
-            after = self._auxiliary(self.local.leader)
+            after = self._auxiliary(self.local.incumbent)
             if done < batch or before - after <= self.tol:
                 return
             nodes, batch, before = nodes - done, 2 * batch, after
 
     def _grow(self, tree: Tree, nodes: int, enough: float) -> int:
         """Expand some nodes, in slices that keep the history fine and the clock in view."""
-        reach, left = 0.0 if self.method == "op" else REACH, nodes
+        reach, left = 0.0 if self.method == "op" else DEPTH_FACTOR, nodes
         while left > 0 and not self.progress.monitor.stop:
             wanted = min(left, self._slice, 100 + self.progress.nodes // 4)
             done = tree.grow(wanted, reach, enough)

@@ -1,7 +1,5 @@
 """One smooth NLP inside a plateau, the plateaus next to it, and the margin that the referee needs."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -24,24 +22,24 @@ from ocdsl.numerics.initialization.scaling import Scales, rescale
 from ocdsl.results.verification.audit import audit
 from ocdsl.results.verification.referee import referee
 
-from .derived import grown, parameter_values, per_unknown, read, with_boxes, with_parameters
-from .jumps import Plateau, View, jumps
-from .knots import bounds
-from .segment import LEAN, NEAR_DYNAMICS, ROUGH, Units
+from ..derived import enlarged, parameter_values, per_unknown, read, with_boxes, with_parameters
+from ..jumps import FrozenValues, Plateau, jumps
+from ..mads.knots import bounds
+from ..mads.segment import NEAR_DYNAMICS, ROUGH, TIE_BREAK, Units
 
 MARGIN = 1e-7
 """How far inside its edges a solution stays at least, as a part of the argument's size."""
 _OPEN = 1e3  # in the same unit, where an edge is put that the plateau does not have
 _ARRIVED = 2e-3  # in the same unit, how near a rough solve must come
 _EXACT = NEAR_DYNAMICS | {"mu_init": 1e-2}
-_BARRIERS = (1e-2, 1e-4, 1.0)
-_MOST_ITERATIONS = 150
-_MOST_COMBINATIONS = 2000
-_MOST_NEIGHBOURS = 12
+_BARRIERS = (1e-2, 1e-4, 1.0)  # IPOPT's first barrier parameter: usual, near the start, far from it
+_MOST_ITERATIONS = 150  # from a nearby start; another barrier is a better use of more
+_MOST_COMBINATIONS = 2000  # of changed jumps, each an evaluation; all triples of a dozen jumps
+_MOST_NEIGHBOURS = 12  # each is an NLP, and the most promising come first
 
 
 @dataclass(frozen=True, eq=False)
-class Inside:
+class PlateauSolution:
     """A solve within one plateau. The cost is the true one, and infinite unless the audit passed."""
 
     plateau: Plateau
@@ -49,7 +47,7 @@ class Inside:
     cost: float
     violation: float
     reading: Array
-    view: View
+    view: FrozenValues
     sizes: Array
     """The size of each jump's argument."""
     margins: Array
@@ -100,7 +98,7 @@ def _confined(problem: Problem) -> Problem:
     )
 
 
-def _gauge(problem: Problem) -> Problem:
+def _argument_as_cost(problem: Problem) -> Problem:
     """A problem whose cost is one jump's argument, so that the referee measures that."""
     found = jumps(problem)
     chosen = ca.SX.sym("chosen", len(found))
@@ -109,7 +107,7 @@ def _gauge(problem: Problem) -> Problem:
     return with_parameters(problem, {"plateau": found.pieces, "chosen": chosen})
 
 
-class Plateaus:
+class PlateauSolver:
     """Solves inside the plateaus of one problem, on any grid."""
 
     def __init__(self, problem: Problem, p: Array, settings: Settings, units: Units, work: Work) -> None:
@@ -128,7 +126,7 @@ class Plateaus:
             [not depends(a, found.pieces) and signs.sign(a) > 0 for a in arguments], dtype=bool
         )
 
-    def solve(self, plateau: Plateau, start: Trajectory, grid: Grid) -> Inside:
+    def solve(self, plateau: Plateau, start: Trajectory, grid: Grid) -> PlateauSolution:
         """The cheapest path on a plateau that IPOPT finds from a start.
 
         From another plateau, it first comes as near as it can. That tells of a plateau out of reach
@@ -136,36 +134,38 @@ class Plateaus:
         """
         nearest = None
         if self.jumps.plateau(read(self.problem, start, self.p), self.p) != plateau:
-            nearest = self._persist(plateau, start, grid, approach=True)
+            nearest = self._solve_with_barriers(plateau, start, grid, approach=True)
             if nearest.shortfall > _ARRIVED:
                 return nearest
             start = nearest.trajectory
-        inside = self._persist(plateau, start, grid)
-        on_edge = (inside.depths < 1e-5) & self.moves
+        solution = self._solve_with_barriers(plateau, start, grid)
+        on_edge = (solution.depths < 1e-5) & self.moves
         if (
-            np.isinf(inside.cost)
-            and inside.violation < 1e-4
+            np.isinf(solution.cost)
+            and solution.violation < 1e-4
             and on_edge.any()
             and self._closed[on_edge].all()
         ):
             # Only the edge itself can be reached, as when x <= 5 and floor(x) = 5, and the tolerance has
             # room for a margin. It must not buy an edge that is not part of the plateau, like ceil(x) = 6.
             give = 0.5 * self.settings.feasibility_tol
-            inside = self._solve(
-                plateau, start, grid, _EXACT, np.minimum(inside.margins, 0.1 * give), give=give
+            solution = self._solve(
+                plateau, start, grid, _EXACT, np.minimum(solution.margins, 0.1 * give), give=give
             )
-        return nearest if nearest and np.isinf(inside.cost) else inside
+        return nearest if nearest and np.isinf(solution.cost) else solution
 
-    def _persist(self, plateau: Plateau, start: Trajectory, grid: Grid, approach: bool = False) -> Inside:
+    def _solve_with_barriers(
+        self, plateau: Plateau, start: Trajectory, grid: Grid, approach: bool = False
+    ) -> PlateauSolution:
         """Try other barriers if IPOPT goes astray. A small one stays near the start, but crawls."""
-        tries: list[Inside] = []
+        tries: list[PlateauSolution] = []
         for barrier in _BARRIERS:
             options = (ROUGH if approach else _EXACT) | {"mu_init": barrier}
             tries.append(last := self._solve(plateau, start, grid, options, approach=approach))
             gave_up = last.solved.outcome.status in (Status.failed, Status.feasible)
             if not gave_up or self.settings.monitor.stop or (approach and last.shortfall <= _ARRIVED):
                 return last if np.isfinite(last.cost) or approach else min(tries[::-1], key=lambda a: a.cost)
-        return min(tries, key=lambda inside: (inside.cost, inside.shortfall))
+        return min(tries, key=lambda solution: (solution.cost, solution.shortfall))
 
     def _solve(
         self,
@@ -178,23 +178,23 @@ class Plateaus:
         approach: bool = False,
         give: float = 0.0,
         earlier: Solved | None = None,
-    ) -> Inside:
+    ) -> PlateauSolution:
         problem, p, count = self.problem, self.p, len(plateau)
         reading, usual = read(problem, start, p), self.units.scales
         own = rescale(problem, start, usual)
         scales = Scales(*map(np.maximum, (own.x, own.u, own.w), (usual.x / 3, usual.u / 3, usual.w / 3)))
         view = self.jumps.view(reading, plateau, p)
         typical = np.maximum(per_unknown(problem, scales.x, scales.u, 0.0, scales.w), np.abs(reading))
-        sizes = np.fmax(self.jumps.slopes(reading, plateau, p) @ typical, np.abs(view.arguments))
+        sizes = np.fmax(self.jumps.gradients(reading, plateau, p) @ typical, np.abs(view.arguments))
         outside = np.nan_to_num(np.fmax(view.lower - view.arguments, view.arguments - view.upper).clip(0))
-        scales = grown(problem, p, scales, (outside / np.where(sizes > 0, sizes, np.inf)).max(initial=1.0))
+        scales = enlarged(problem, p, scales, (outside / np.where(sizes > 0, sizes, np.inf)).max(initial=1.0))
         sizes = np.where(np.fmax(sizes, outside) > 0, np.fmax(sizes, outside), 1.0)
         if margins is None:
             margins = np.tile(np.minimum(MARGIN * sizes, 0.01 * (view.upper - view.lower)), (2, 1))
         values = p
         if count:
             lower, upper = self._edges(view, sizes, margins)
-            aim = {"cost": LEAN / self.units.cost, "most_excess": np.inf} if approach else {"cost": 1.0}
+            aim = {"cost": TIE_BREAK / self.units.cost, "most_excess": np.inf} if approach else {"cost": 1.0}
             limits = {"lower": lower, "upper": upper, "sizes": sizes, "give": give}
             values = parameter_values(self._nlp, p, plateau=plateau, **limits, **aim)
         start = replace(start, w=np.append(start.w, outside / sizes))
@@ -213,91 +213,91 @@ class Plateaus:
         found, reading = audit(problem, path, p, self.settings.feasibility_tol), read(problem, path, p)
         good = solved.success and found.ok and np.isfinite(found.cost) and not approach
         cost, view = found.cost if good else np.inf, self.jumps.view(reading, plateau, p)
-        return Inside(
+        return PlateauSolution(
             plateau, replace(solved, trajectory=path), cost, found.violation, reading, view, sizes, margins
         )
 
-    def _edges(self, view: View, sizes: Array, margins: Array) -> tuple[Array, Array]:
+    def _edges(self, view: FrozenValues, sizes: Array, margins: Array) -> tuple[Array, Array]:
         bottom = np.isfinite(view.lower) & ~(self._closed[0] & self._unsigned & (view.lower <= 0))
         lower = np.where(self.moves & bottom, view.lower + margins[0], -_OPEN * sizes)
         return lower, np.where(self.moves & np.isfinite(view.upper), view.upper - margins[1], _OPEN * sizes)
 
-    def neighbours(self, inside: Inside) -> list[Plateau]:
+    def neighbours(self, solution: PlateauSolution) -> list[Plateau]:
         """The plateaus that could be better: across an edge that binds, or cheaper or roomier at this point.
 
         Two or three jumps change together where no fewer gain, as at the corner of a rectangle.
         """
-        here, binding = self._merit(inside, inside.plateau), inside.depths < 1e-3
+        here, binding = self._merit(solution, solution.plateau), solution.depths < 1e-3
         moves = [(j, step) for j in np.flatnonzero(self.moves).tolist() for step in (-1, 1)]
-        moves = [(j, step) for j, first in moves if (step := self._stride(inside, j, first))]
+        moves = [(j, step) for j, first in moves if (step := self._stride(solution, j, first))]
         found = [
-            ((j, step),) for j, step in moves if binding[int(step > 0), j] or self._eases(inside, j, step)
+            ((j, step),) for j, step in moves if binding[int(step > 0), j] or self._eases(solution, j, step)
         ]
         gains: list[tuple[tuple[int, int], ...]] = []
         combinations = itertools.chain(*(itertools.combinations(moves, count) for count in (1, 2, 3)))
         for change in itertools.islice(combinations, _MOST_COMBINATIONS):
             new = len(dict(change)) == len(change) and not any(set(gain) <= set(change) for gain in gains)
-            if new and self._merit(inside, _moved(inside.plateau, change)) < here:
+            if new and self._merit(solution, _moved(solution.plateau, change)) < here:
                 gains.append(change)
-        plateaus = dict.fromkeys(_moved(inside.plateau, change) for change in (*gains, *found))
-        return sorted(plateaus, key=lambda plateau: self._merit(inside, plateau))[:_MOST_NEIGHBOURS]
+        plateaus = dict.fromkeys(_moved(solution.plateau, change) for change in (*gains, *found))
+        return sorted(plateaus, key=lambda plateau: self._merit(solution, plateau))[:_MOST_NEIGHBOURS]
 
-    def _eases(self, inside: Inside, jump: int, step: int) -> bool:
+    def _eases(self, solution: PlateauSolution, jump: int, step: int) -> bool:
         """Whether a step moves a constraint that binds."""
-        here = inside.view.residuals
-        there = self.jumps.view(inside.reading, _moved(inside.plateau, ((jump, step),)), self.p).residuals
+        here = solution.view.residuals
+        there = self.jumps.view(solution.reading, _moved(solution.plateau, ((jump, step),)), self.p).residuals
         return bool((np.abs(here) < 0.01 * np.abs(there - here)).any())
 
-    def _merit(self, inside: Inside, plateau: Plateau) -> tuple[float, float]:
+    def _merit(self, solution: PlateauSolution, plateau: Plateau) -> tuple[float, float]:
         """Violation and cost at the same point. Only a start that is infeasible itself minds violations."""
-        view = self.jumps.view(inside.reading, plateau, self.p)
-        missed = float(view.missed.sum()) if np.isinf(inside.cost) else 0.0
-        return missed, float(np.nan_to_num(view.objective, nan=np.inf))
+        view = self.jumps.view(solution.reading, plateau, self.p)
+        violations = float(view.violations.sum()) if np.isinf(solution.cost) else 0.0
+        return violations, float(np.nan_to_num(view.objective, nan=np.inf))
 
-    def _stride(self, inside: Inside, jump: int, step: int) -> int:
+    def _stride(self, solution: PlateauSolution, jump: int, step: int) -> int:
         """The step to the next piece that has a width, or zero if there is none that way."""
         strides = (
-            n for n in (step, 2 * step) if self.wide(inside, _moved(inside.plateau, ((jump, n),)))[jump]
+            n for n in (step, 2 * step) if self.wide(solution, _moved(solution.plateau, ((jump, n),)))[jump]
         )
         return next(strides, 0)
 
-    def wide(self, inside: Inside, plateau: Plateau) -> Array:
+    def wide(self, solution: PlateauSolution, plateau: Plateau) -> Array:
         """Which pieces of a plateau exist, and are more than a point."""
-        view = self.jumps.view(inside.reading, plateau, self.p)
+        view = self.jumps.view(solution.reading, plateau, self.p)
         at_bound = self._plain & self._closed[1] & (view.upper == 0)  # x <= 0 can hold for a state x >= 0
         return (view.lower < view.upper) & ~(self._unsigned & (view.upper <= 0) & ~at_bound)
 
-    def confirm(self, inside: Inside) -> Inside | None:
+    def confirm(self, solution: PlateauSolution) -> PlateauSolution | None:
         """Widen the margins until the referee's replay lands on the same plateau; None if it will not."""
         for _ in range(5):
-            errors = self._replay_errors(inside)
+            errors = self._replay_errors(solution)
             if not np.isfinite(errors).all():
                 return None
-            view = inside.view
+            view = solution.view
             replayed = view.arguments + errors
             spare = np.array([replayed - view.lower, view.upper - replayed])
             outward = np.array([-errors, errors])
-            if not ((spare < 0.5 * inside.margins.min(axis=0)) & (outward > 0.25 * inside.margins)).any():
-                return inside
-            margins = np.maximum(inside.margins, 1.05 * outward + 2 * inside.margins.min(axis=0))
-            place = inside.plateau, inside.trajectory, inside.solved.grid
-            for options, earlier in ((NEAR_DYNAMICS, inside.solved), (_EXACT, None)):
-                if (inside := self._solve(*place, options, margins, earlier=earlier)).converged:
+            if not ((spare < 0.5 * solution.margins.min(axis=0)) & (outward > 0.25 * solution.margins)).any():
+                return solution
+            margins = np.maximum(solution.margins, 1.05 * outward + 2 * solution.margins.min(axis=0))
+            place = solution.plateau, solution.trajectory, solution.solved.grid
+            for options, earlier in ((NEAR_DYNAMICS, solution.solved), (_EXACT, None)):
+                if (solution := self._solve(*place, options, margins, earlier=earlier)).converged:
                     break
             else:
                 return None
         return None
 
-    def _replay_errors(self, inside: Inside) -> Array:
+    def _replay_errors(self, solution: PlateauSolution) -> Array:
         """By how much the replay moves each argument that lies near an edge."""
         errors = np.zeros(len(self.jumps))
         if self.problem.discrete:
             return errors
-        for j in np.flatnonzero((inside.depths.min(axis=0) < 0.1) & (self.moves > 0)):
-            gauge = self.problem.cached("nomad gauge", lambda: _gauge(self.problem))
-            p = parameter_values(gauge, self.p, plateau=inside.plateau, chosen=np.eye(len(errors))[j])
-            replayed = referee(gauge, inside.trajectory, p, self.settings.feasibility_tol).cost
-            errors[j] = replayed - inside.view.arguments[j]
+        for j in np.flatnonzero((solution.depths.min(axis=0) < 0.1) & (self.moves > 0)):
+            measured = self.problem.cached("nomad gauge", lambda: _argument_as_cost(self.problem))
+            p = parameter_values(measured, self.p, plateau=solution.plateau, chosen=np.eye(len(errors))[j])
+            replayed = referee(measured, solution.trajectory, p, self.settings.feasibility_tol).cost
+            errors[j] = replayed - solution.view.arguments[j]
         return errors
 
 

@@ -4,8 +4,6 @@ With the jumps frozen, no path is cheaper than the cheapest one that ignores a p
 only as far as IPOPT's optima are global, so it chooses where to look and proves nothing.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Collection, Iterator
 
@@ -13,14 +11,14 @@ import numpy as np
 
 from ocdsl.arrays import Array
 
-from .jumps import Plateau
-from .plateau import Inside, Plateaus
+from ..jumps import Plateau
+from .subproblem import PlateauSolution, PlateauSolver
 
-_MOST_PIECES, _MOST_PLATEAUS = 100, 5000
+_MOST_PIECES, _MOST_PLATEAUS = 100, 5000  # to each side of a jump, and in all: one vectorised evaluation
 
 
-def rivals(
-    plateaus: Plateaus, best: Inside, readings: list[Array], tried: Collection[Plateau]
+def competing_plateaus(
+    plateaus: PlateauSolver, best: PlateauSolution, readings: list[Array], tried: Collection[Plateau]
 ) -> list[Plateau]:
     """In turn the one that differs in the fewest jumps, and the one that could be cheapest.
 
@@ -39,14 +37,14 @@ def rivals(
     pieces = np.array(untried, dtype=float)
     cheapest = sorted(readings, key=lambda reading: found.view(reading, best.plateau, p).objective)[:1]
     samples = [best.reading, *cheapest, *readings[:: 1 + len(readings) // 8]]
-    hopes = np.min([found.costs(reading, pieces, p) for reading in samples], axis=0)
-    hopeful = np.flatnonzero(hopes < best.cost - 1e-6 * plateaus.units.cost)
-    hopes, changes = hopes[hopeful], (pieces[hopeful] != seen[0]).sum(axis=1)
-    turns = np.column_stack([np.lexsort((hopes, changes)), np.lexsort((changes, hopes))]).ravel()
-    return [untried[k] for k in dict.fromkeys(hopeful[turns].tolist())]
+    estimates = np.min([found.costs(reading, pieces, p) for reading in samples], axis=0)
+    promising = np.flatnonzero(estimates < best.cost - 1e-6 * plateaus.units.cost)
+    estimates, changes = estimates[promising], (pieces[promising] != seen[0]).sum(axis=1)
+    turns = np.column_stack([np.lexsort((estimates, changes)), np.lexsort((changes, estimates))]).ravel()
+    return [untried[k] for k in dict.fromkeys(promising[turns].tolist())]
 
 
-def _other_pieces(plateaus: Plateaus, best: Inside, jump: int, seen: Array) -> list[int]:
+def _other_pieces(plateaus: PlateauSolver, best: PlateauSolution, jump: int, seen: Array) -> list[int]:
     """The pieces of one jump that have a width, from the nearest on. A test may go either way."""
     here = best.plateau[jump]
     if not plateaus.moves[jump]:

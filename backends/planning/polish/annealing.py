@@ -4,21 +4,18 @@ A tree changes one control at a time. A schedule under a constraint improves onl
 an order moves to another day, or one item makes room for another. These moves do that.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
 from ocdsl.arrays import Array
-from ocdsl.clock import compiling
 from ocdsl.numerics.native.jit import strict
 
-from .kernels import Table, keep_best, move, roll
-from .progress import Progress
-from .search import SLICE_WORK
+from ..progress import Progress
+from ..rollouts.kernels import RowTable, keep_best, move, roll
+from ..tree.search import SLICE_WORK
 
-ROUNDS = 4
+ROUNDS = 4  # each starts again from the best plan, so one unlucky cooling does not decide
 FIRST_SHARE, LAST_SHARE = 0.2, 0.002
 """Of the moves that go uphill, the share to accept. The temperature follows that, so it needs no scale."""
 _COST, _EXCESS, _TEMPERATURE, _PENALTY = range(4)
@@ -35,10 +32,7 @@ def anneal(progress: Progress, cost_scale: float, allowance: int, seed: int) -> 
     runs = np.column_stack(
         [np.searchsorted(table.column[order], table.column[order], s) for s in ("left", "right")]
     )
-    size = int(np.clip(SLICE_WORK // rollouts.program.work, 1, 4096))
-    if not _walk.signatures:
-        with compiling():
-            _walk(table, order, runs, np.empty((0, 6)), 0.0, rollouts.best.point, np.empty(4))
+    size = int(np.clip(SLICE_WORK // rollouts.chain.work, 1, 4096))
     for _ in range(ROUNDS):
         best = rollouts.best
         state = np.array([best.cost, max(best.violation, 0.0), 0.01 * cost_scale, cost_scale])
@@ -54,7 +48,7 @@ def anneal(progress: Progress, cost_scale: float, allowance: int, seed: int) -> 
 
 @strict.kernel
 def _walk(
-    table: Table, order: Array, runs: Array, draws: Array, share: float, point: Array, state: Array
+    table: RowTable, order: Array, runs: Array, draws: Array, share: float, point: Array, state: Array
 ) -> int:
     """Try one move from `point` for each row of uniform `draws`; return how many needed a rollout."""
     count = 0
@@ -83,8 +77,8 @@ def _walk(
     return count
 
 
-@strict.kernel
-def _propose(table: Table, order: Array, runs: Array, draw: Array, point: Array) -> None:
+@strict.inner
+def _propose(table: RowTable, order: Array, runs: Array, draw: Array, point: Array) -> None:
     """Change one control at one step, at two, or at all between two. The second is mostly near the first."""
     here = int(draw[1] * len(order))
     first, count = runs[here, 0], runs[here, 1] - runs[here, 0]

@@ -1,7 +1,5 @@
 """Solving a poll's segments side by side. IPOPT's linear solver takes a lock, so this needs processes."""
 
-from __future__ import annotations
-
 import copy
 import multiprocessing
 import pickle
@@ -16,8 +14,8 @@ import casadi as ca
 from ocdsl.monitor import Monitor
 from ocdsl.pool import local_pool
 
-from .mads import BLOCK
-from .segment import Leg, Segment, Task
+from .client import BLOCK
+from .segment import Leg, Proposal, Segment
 
 _WORTH_STARTING = 8.0  # seconds of work ahead; a worker takes about one to start
 _segments: list[Segment] = []  # in a worker
@@ -46,7 +44,7 @@ class Workers:
             self._pool = self._open.enter_context(local_pool(count, partial(_set_up, _pack(self.segments))))
             self.used = count
 
-    def join(self, index: int, tasks: list[Task], monitor: Monitor) -> list[Leg]:
+    def join(self, index: int, tasks: list[Proposal], monitor: Monitor) -> list[Leg]:
         """One segment's answers, in order. Once the monitor says stop, the last ones may be missing."""
         if self._pool is not None and len(tasks) > 1:
             try:
@@ -78,5 +76,5 @@ def _set_up(packed: bytes) -> None:
         _segments[:] = pickle.loads(packed)
 
 
-def _join(index: int, task: Task) -> Leg:
+def _join(index: int, task: Proposal) -> Leg:
     return _segments[index].join(task, Monitor())

@@ -1,7 +1,5 @@
 """A box around the controls, however the model bounds them."""
 
-from __future__ import annotations
-
 import math
 
 import casadi as ca

@@ -1,7 +1,5 @@
 """The function that NOMAD sees: from values at the knots to the true cost of the path that joins them."""
 
-from __future__ import annotations
-
 from collections import deque
 from dataclasses import dataclass, replace
 
@@ -16,10 +14,10 @@ from ocdsl.nlp.transcription.grid import Grid
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.results.verification.audit import audit
 
-from .derived import read
-from .jumps import Plateau, jumps
+from ..derived import read
+from ..jumps import Plateau, jumps
 from .knots import Knots
-from .segment import Leg, Task, Units, segments
+from .segment import Leg, Proposal, Units, segments
 from .workers import Workers
 
 MEMORY = 256
@@ -71,8 +69,8 @@ class Blackbox:
         reading = read(problem, trajectory, p)
         plateau = self._jumps.plateau(reading, p)
         view = self._jumps.view(reading, plateau, p)
-        missed = view.missed[(self._jumping | slack) & ~(view.missed <= self.feasibility_tol)]
-        violation = float(np.linalg.norm(missed))
+        violations = view.violations[(self._jumping | slack) & ~(view.violations <= self.feasibility_tol)]
+        violation = float(np.linalg.norm(violations))
         if not converged:
             violation += audit(problem, trajectory, p, self.feasibility_tol).violation + self.feasibility_tol
         usable = bool(np.isfinite(view.objective + violation))
@@ -83,7 +81,7 @@ class Blackbox:
             if plateau not in self.leaders or found.rank < self.leaders[plateau].rank:
                 self.leaders[plateau] = found
             if len(self.leaders) > MEMORY:
-                del self.leaders[max(self.leaders.values(), key=lambda leader: leader.rank).plateau]
+                del self.leaders[max(self.leaders.values(), key=lambda incumbent: incumbent.rank).plateau]
         return found
 
     def distances(self, point: Array, among: list[Evaluation]) -> Array:
@@ -101,23 +99,23 @@ class Blackbox:
             for neighbour, reading, chain in zip(neighbours, readings, chains, strict=True):
                 state = chain[-1].trajectory.arcs[0].x[-1] if chain else np.zeros(self.knots.problem.nx)
                 plateau, start = self._jumps.plateau(reading, self.p), segment.part(neighbour.trajectory)
-                tasks.append(Task(self.p, self.units, reading.copy(), plateau, state, start))
+                tasks.append(Proposal(self.p, self.units, reading.copy(), plateau, state, start))
             legs = self._join(index, tasks, monitor)
             if monitor.stop:
                 return []
             for leg, reading, chain in zip(legs, readings, chains, strict=True):
-                reading[segment.pins] += np.nan_to_num(leg.misses) * self.units.ranges[segment.mine]
+                reading[segment.pins] += np.nan_to_num(leg.offsets) * self.units.ranges[segment.mine]
                 chain.append(leg)
         return [
             self.add(
-                _stitched(chain, known[0].trajectory),
+                _concatenated(chain, known[0].trajectory),
                 converged=all(leg.converged for leg in chain),
                 slack=any(leg.slacks.any() for leg in chain),
             )
             for chain in chains
         ]
 
-    def _join(self, index: int, tasks: list[Task], monitor: Monitor) -> list[Leg]:
+    def _join(self, index: int, tasks: list[Proposal], monitor: Monitor) -> list[Leg]:
         cache, keys = self._legs[index], [self.segments[index].key(task) for task in tasks]
         new = {key: task for key, task in zip(keys, tasks, strict=True) if key not in cache}
         legs = self.workers.join(index, list(new.values()), monitor)
@@ -143,13 +141,13 @@ class Blackbox:
         """The best points, each on another plateau than those before it, or far from them."""
         chosen: list[Evaluation] = []
         for found in sorted(self.known, key=lambda known: known.rank):
-            rivals = [other for other in chosen if other.plateau == found.plateau]
-            if len(chosen) < count and not (rivals and self.distances(found.point, rivals).min() < 0.25):
+            alike = [other for other in chosen if other.plateau == found.plateau]
+            if len(chosen) < count and not (alike and self.distances(found.point, alike).min() < 0.25):
                 chosen.append(found)
         return chosen
 
 
-def _stitched(chain: list[Leg], like: Trajectory) -> Trajectory:
+def _concatenated(chain: list[Leg], like: Trajectory) -> Trajectory:
     if len(chain) == 1:
         return chain[0].trajectory
     arcs = [leg.trajectory.arcs[0] for leg in chain]

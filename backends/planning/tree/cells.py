@@ -1,7 +1,5 @@
 """A tree of cells: its memory, and the calls into the native loop."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -10,17 +8,17 @@ from ocdsl.arrays import Array
 from ocdsl.errors import ModelError
 from ocdsl.limits import memory_bytes
 
+from ..rollouts.rollout import Rollouts, ScoredPlan
+from ..rollouts.stages import StageChain
 from . import kernels
-from .rollout import Plan, Rollouts
-from .stages import Program
 
 _LEAVES_A_NODE = 12  # three pushes, and a heap that doubles leaves as much again behind, twice over
 _SPLITS_AN_AXIS = math.ceil(math.log(3 / kernels.FINEST, 3))
 
 
-def check_memory(program: Program, axes: int, budget: int, trees: int) -> None:
+def check_memory(chain: StageChain, axes: int, budget: int, trees: int) -> None:
     """Refuse a budget that, spent this many times over, might not fit."""
-    table, node = 8 * program.width * len(program.clock), 8 * trees * (axes + 3 * _LEAVES_A_NODE)
+    table, node = 8 * chain.width * len(chain.clock), 8 * trees * (axes + 3 * _LEAVES_A_NODE)
     available = memory_bytes()
     if (fitting := (available * 4 // 5 - table) // node) < budget:
         remedy = (
@@ -39,7 +37,7 @@ class Tree:
         self.rollouts = rollouts
         size = rollouts.space.size
         depths = min(nodes, size * _SPLITS_AN_AXIS) + 2
-        self.arrays = kernels.Tree(
+        self.arrays = kernels.TreeArrays(
             centres=np.empty((nodes + 1, size)),
             arena=np.empty((_LEAVES_A_NODE * nodes + 4 * depths, 3)),
             heaps=np.zeros((depths, 3), dtype=np.int64),
@@ -50,24 +48,24 @@ class Tree:
             priority=np.ascontiguousarray(priority, dtype=float),
             lipschitz=np.ascontiguousarray(lipschitz, dtype=float),
             level=np.array([0.0, 1 / cost_scale]),
-            leader=np.empty(size + 2),
+            incumbent=np.empty(size + 2),
             counts=np.zeros(6, dtype=np.int64),
         )
 
-    def plant(self, centre: Array, widths: Array) -> None:
+    def set_root(self, centre: Array, widths: Array) -> None:
         self.arrays.centres[0], self.arrays.widths[:] = centre, widths
-        kernels.plant(self.rollouts.table, self.arrays)
+        kernels.set_root(self.rollouts.table, self.arrays)
 
-    def plant_whole(self) -> None:
+    def set_whole_root(self) -> None:
         space = self.rollouts.space
-        self.plant(space.middle, np.where(space.finite, covering_width(space.top - space.middle), 1.0))
+        self.set_root(space.middle, np.where(space.finite, covering_width(space.top - space.middle), 1.0))
 
     def grow(self, nodes: int, reach: float, enough: float) -> int:
         room = len(self.arrays.centres) - 1 - self.nodes
         return int(kernels.grow(self.rollouts.table, self.arrays, min(nodes, room), reach, enough))
 
     def set_level(self, z: float, reorder: bool = True) -> None:
-        """Rank the leaves for another z. A tree that is about to be planted again needs no `reorder`."""
+        """Rank the leaves for another z. A tree that is about to get a new root needs no `reorder`."""
         changed, self.arrays.level[0] = z != self.arrays.level[0], z
         if changed and reorder:
             kernels.reorder(self.arrays)
@@ -81,8 +79,8 @@ class Tree:
         return int(self.arrays.counts[kernels.DEEPEST])
 
     @property
-    def leader(self) -> Plan:
-        return Plan.of(self.arrays.leader)
+    def incumbent(self) -> ScoredPlan:
+        return ScoredPlan.of(self.arrays.incumbent)
 
     @property
     def enumerated(self) -> bool:
@@ -107,19 +105,3 @@ class Tree:
 def covering_width(radius: Array) -> Array:
     """The least power of three that holds every index within `radius` of a centre."""
     return 3.0 ** np.ceil(np.log(2 * radius + 1) / math.log(3) - 1e-9)
-
-
-def load_kernels(rollouts: Rollouts) -> None:
-    """Compile the kernels, or load them from the disk, so that the search's clock does not count that."""
-    constrained = rollouts.program.constrained
-    if not (kernels.reorder if constrained else kernels.grow).signatures:
-        size, table = rollouts.space.size, rollouts.table
-        counts, best = table.counts.copy(), table.best.copy()
-        tree = Tree(rollouts, 0, 1.0, np.zeros((size, 2)), np.ones(size))
-        rollouts(np.empty((0, size)))
-        tree.plant_whole()
-        tree.grow(0, 0.0, 0.0)
-        if constrained:
-            tree.set_level(1.0)
-        # The trial leaves no trace, so that a process's first solve is the same as its later ones.
-        table.counts[:], table.best[:] = counts, best

@@ -15,7 +15,7 @@ from .bounds import control_bounds
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class SearchSpace:
     """The unknowns in one vector: x(0), w, and the controls of each step. The free ones are the axes.
 
     A point has one coordinate for each axis: from 0 to 1 for an interval, and the index of the value for
@@ -33,7 +33,7 @@ class Space:
     values: Array
 
     @classmethod
-    def of(cls, problem: Problem, mesh: Mesh, p: Array) -> Space:
+    def of(cls, problem: Problem, mesh: Mesh, p: Array) -> SearchSpace:
         parts = [(*box.at(p), np.full(box.lower.numel(), -1), np.ones(box.lower.numel())) for box in
                  (problem.initial, problem.static_box)]  # fmt: skip
         table: list[float] = []

@@ -1,11 +1,9 @@
 """The smooth NLP between two knots, built once and solved for every proposal.
 
-Each pinned unknown gets a *miss*, its distance from the proposal in units of its range, and each constraint
-at an instant gets a *slack*. Parameters weigh and bound them, which turns one NLP into both of the paper's
-phases, and into the search for the reachable set.
+Each pinned unknown gets an *offset*, its distance from the proposal in units of its range, and each
+constraint at an instant gets a *slack*. Parameters weigh and bound them, which turns one NLP into both of the
+paper's phases, and into the search for the reachable set.
 """
-
-from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,15 +23,15 @@ from ocdsl.numerics.discretization.mesh import Mesh
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.initialization.scaling import Scales
 
-from .derived import parameter_values, per_unknown, read, with_parameters
-from .jumps import Plateau, jumps
+from ..derived import parameter_values, per_unknown, read, with_parameters
+from ..jumps import Plateau, jumps
+from ..rollout import Rollout
 from .knots import Knots, positions
-from .rollout import Rollout
 
-LEAN = 1e-3
-"""The weight of the cost while the misses are minimised. It picks the cheapest of the nearest paths."""
-_ROOM = 2e-4  # around the least misses, in the second phase; with none, a point on the rim could not move
-MOST_ITERATIONS = 60
+TIE_BREAK = 1e-3
+"""The weight of the cost while the offsets are minimised. It picks the cheapest of the nearest paths."""
+_ROOM = 2e-4  # around the least offsets, in the second phase; with none, a point on the rim could not move
+MOST_ITERATIONS = 60  # a warm solve that needs more is better counted as failed
 NEAR_DYNAMICS = {"theta_max_fact": 1.0}
 """Keeps IPOPT's iterates from straying far from the dynamics. Over many cycles they would not come back."""
 ROUGH = NEAR_DYNAMICS | {
@@ -60,7 +58,7 @@ class Units:
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class Proposal:
     """One proposal, as one segment needs it."""
 
     p: Array
@@ -78,7 +76,7 @@ class Leg:
     """A segment's answer. If it `converged`, the dynamics and the path constraints hold."""
 
     trajectory: Trajectory
-    misses: Array
+    offsets: Array
     slacks: Array
     converged: bool
     stalled: bool
@@ -105,31 +103,33 @@ class Segment:
         rows = _own_constraints(knots, own, where <= end + 1e-9)
         residual = stack(rows)[0]
         self._jumping = rows_depending(residual, found.pieces)
-        slopes = ca.gradient(found.objective, found.unknowns)[np.flatnonzero(own & knots.free).tolist(), :]
-        felt = ca.vertcat(slopes, residual)
-        self._felt_pieces = symbols_used(felt, found.pieces)
-        self._felt = np.union1d(self.pins, np.flatnonzero(symbols_used(felt, found.unknowns) & ~knots.free))
+        gradients = ca.gradient(found.objective, found.unknowns)[np.flatnonzero(own & knots.free).tolist(), :]
+        read_terms = ca.vertcat(gradients, residual)
+        self._read_pieces = symbols_used(read_terms, found.pieces)
+        self._read = np.union1d(
+            self.pins, np.flatnonzero(symbols_used(read_terms, found.unknowns) & ~knots.free)
+        )
 
         count, slack_count = len(self.pins), len(rows)
-        sizes = {"reading": len(own), "state": problem.nx, "cost": 1, "miss_weight": 1}
+        sizes = {"reading": len(own), "state": problem.nx, "cost": 1, "offset_weight": 1}
         sizes |= dict.fromkeys(("ranges", "pull", "least", "most"), count)
         sizes |= dict.fromkeys(("slack_weight", "most_slack"), slack_count)
         a = {name: ca.SX.sym(name, size) for name, size in sizes.items()} | {"plateau": found.pieces}
-        miss, slack = ca.SX.sym("miss", count), ca.SX.sym("slack", slack_count)
+        offset, slack = ca.SX.sym("offset", count), ca.SX.sym("slack", slack_count)
         others, pins = np.flatnonzero(~own).tolist(), self.pins.tolist()
 
         def local(expression: ca.SX) -> ca.SX:
             return ca.substitute(expression, found.unknowns[others, :], a["reading"][others, :])
 
-        offsets = (found.unknowns[pins, :] - a["reading"][pins, :]) / a["ranges"] - miss
+        pinning = (found.unknowns[pins, :] - a["reading"][pins, :]) / a["ranges"] - offset
         constraints = [replace(c, residual=local(c.residual) - slack[i]) for i, c in enumerate(rows)]
-        constraints += [Constraint(offsets, True, "the knots")] * bool(count)
-        objective = a["cost"] * local(found.objective) + a["miss_weight"] * ca.sumsqr(miss)
-        objective += ca.dot(a["pull"], miss) + ca.dot(a["slack_weight"], slack**2)
+        constraints += [Constraint(pinning, True, "the knots")] * bool(count)
+        objective = a["cost"] * local(found.objective) + a["offset_weight"] * ca.sumsqr(offset)
+        objective += ca.dot(a["pull"], offset) + ca.dot(a["slack_weight"], slack**2)
         problem = replace(problem, objective=objective, constraints=tuple(constraints), sign=1.0)
         lower, upper = ca.vertcat(a["least"], -a["most_slack"]), ca.vertcat(a["most"], a["most_slack"])
         parts: Any = [
-            [part[i] for i in range(part.numel())] for part in (ca.vertcat(miss, slack), lower, upper)
+            [part[i] for i in range(part.numel())] for part in (ca.vertcat(offset, slack), lower, upper)
         ]
         problem = with_statics(problem, *parts)
         self.grid, self.nodes = grid, slice(None)
@@ -140,10 +140,10 @@ class Segment:
             self.grid = replace(grid, mesh=Mesh(((fractions - fractions[0]) / np.ptp(fractions),)))
         self.problem = with_parameters(problem, a)
 
-    def key(self, task: Task) -> bytes:
+    def key(self, task: Proposal) -> bytes:
         """Equal for two tasks that pose the same NLP."""
-        pieces = np.array(task.plateau, dtype=float)[self._felt_pieces]
-        return np.concatenate([task.state, task.reading[self._felt], pieces]).tobytes()
+        pieces = np.array(task.plateau, dtype=float)[self._read_pieces]
+        return np.concatenate([task.state, task.reading[self._read], pieces]).tobytes()
 
     def part(self, whole: Trajectory) -> Trajectory:
         """Its share of a trajectory on the whole grid."""
@@ -154,12 +154,12 @@ class Segment:
             whole, arcs=(replace(arc, t=arc.t[rows] - arc.t[rows][0], x=arc.x[rows], u=arc.u[rows]),)
         )
 
-    def join(self, task: Task, monitor: Monitor) -> Leg:
+    def join(self, task: Proposal, monitor: Monitor) -> Leg:
         """Come as near to the proposal as possible, and then as cheaply as possible."""
         task = replace(task, start=self._from_own_state(task))
         nearest = {
-            "cost": LEAN / task.units.cost,
-            "miss_weight": 1.0,
+            "cost": TIE_BREAK / task.units.cost,
+            "offset_weight": 1.0,
             "least": -self._give,
             "most": self._give,
         }
@@ -170,7 +170,11 @@ class Segment:
         first = legs[-1]
         if not first.stalled:
             room = np.minimum(self._give, _ROOM)
-            box = {"least": first.misses - room, "most": first.misses + room, "most_slack": abs(first.slacks)}
+            box = {
+                "least": first.offsets - room,
+                "most": first.offsets + room,
+                "most_slack": abs(first.slacks),
+            }
             task = replace(task, start=first.trajectory)
             legs.append(self._solve(task, monitor, cost=1 / task.units.cost, **box))
         best = legs[-1] if legs[-1].converged else first
@@ -178,7 +182,7 @@ class Segment:
             best, stalled=first.stalled, iterations=sum(leg.iterations for leg in legs), solves=len(legs)
         )
 
-    def _from_own_state(self, task: Task) -> Trajectory:
+    def _from_own_state(self, task: Proposal) -> Trajectory:
         """The neighbour's controls, run from where this segment really begins, if that stays in scale."""
         start, grid = task.start, self.grid
         if not self.nodes.start:
@@ -188,29 +192,29 @@ class Segment:
         rolled = rollout(task.state, [start.arcs[0].u[:-1]], start.w)
         return rolled if (np.abs(rolled.arcs[0].x) < 10 * task.units.scales.x).all() else start
 
-    def stretch(self, task: Task, pull: Array, monitor: Monitor) -> Leg:
-        """Minimise ``pull @ misses``, within one range of the proposal and whatever the jumps demand."""
+    def stretch(self, task: Proposal, pull: Array, monitor: Monitor) -> Leg:
+        """Minimise ``pull @ offsets``, within one range of the proposal and whatever the jumps demand."""
         free = {"most_slack": np.where(self._jumping, np.inf, 0.0), "slack_weight": 1e-9}
-        box = {"least": -1.0, "most": 1.0, "miss_weight": 0.0}
+        box = {"least": -1.0, "most": 1.0, "offset_weight": 0.0}
         return self._solve(task, monitor, cost=1e-9 / task.units.cost, pull=pull, **box, **free)
 
-    def _solve(self, task: Task, monitor: Monitor, **values: Any) -> Leg:
+    def _solve(self, task: Proposal, monitor: Monitor, **values: Any) -> Leg:
         given = {"reading": task.reading, "plateau": task.plateau, "state": task.state}
         p = parameter_values(self.problem, task.p, ranges=task.units.ranges[self.mine], **given, **values)
         added, scales = self.problem.nw - self.nw, task.units.scales
         padded = replace(task.start, w=np.append(task.start.w, np.zeros(added)))
-        misses = (read(self.problem, padded, p)[self.pins] - task.reading[self.pins]) / task.units.ranges[
+        offsets = (read(self.problem, padded, p)[self.pins] - task.reading[self.pins]) / task.units.ranges[
             self.mine
         ]
-        start = replace(task.start, w=np.concatenate([task.start.w, misses, np.zeros(added - len(misses))]))
+        start = replace(task.start, w=np.concatenate([task.start.w, offsets, np.zeros(added - len(offsets))]))
         runner = Runner(self.problem, p, Settings(monitor=monitor, solver_options=ROUGH), Work())
         # Scales that are a new object are applied afresh, so the answer does not depend on earlier solves.
         scales = Scales(scales.x, scales.u, np.append(scales.w, np.ones(added)))
         solved = runner.run(self.grid, start, scales, near=True, damping=1.0, max_iterations=MOST_ITERATIONS)
-        w, misses, slacks = np.split(solved.trajectory.w, [self.nw, self.nw + len(self.pins)])
+        w, offsets, slacks = np.split(solved.trajectory.w, [self.nw, self.nw + len(self.pins)])
         return Leg(
             replace(solved.trajectory, w=w),
-            misses,
+            offsets,
             slacks,
             solved.success,
             not solved.converged,

@@ -1,31 +1,29 @@
 """What follows the tree: sharing out the refining rollouts, and the tolerance that equalities end with."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ocdsl.compiler.analysis.structure import structure
 from ocdsl.compiler.problem import Problem
 
+from ..rollouts.calibration import ConstraintScales
+from ..rollouts.rollout import Rollouts, ScoredPlan
+from ..tree.search import TreeSearch
 from .annealing import anneal
-from .calibration import REFINED_EQUALITY_TOL, Limits
-from .refinement import NEAR, refine
-from .rollout import Plan, Rollouts
-from .search import Search
+from .evolution import NEAR, refine
 
 LOOSE = 5
 """An equality is tightened if the trials moved it this many times further than the plan does."""
 
 
-def improve(problem: Problem, search: Search, allowance: int, seed: int) -> None:
+def improve(problem: Problem, search: TreeSearch, allowance: int, seed: int) -> None:
     """Share some rollouts between annealing, which crosses jumps, and the strategy, which follows valleys."""
     progress, rollouts, facts = search.progress, search.rollouts, structure(problem)
-    finite, smooth = rollouts.space.finite, facts.smooth and not rollouts.program.constrained
+    finite, smooth = rollouts.space.finite, facts.smooth and not rollouts.chain.constrained
 
     def left() -> int:
         return allowance - progress.refining_rollouts
 
-    def follow(plans: list[Plan]) -> None:
+    def follow(plans: list[ScoredPlan]) -> None:
         starts = np.array([plan.point for plan in plans])
         refine(progress, starts, search.cost_scale, left(), search.tol, seed, smooth)
 
@@ -39,26 +37,26 @@ def improve(problem: Problem, search: Search, allowance: int, seed: int) -> None
             follow([rollouts.best])
 
 
-def loosen(rollouts: Rollouts, limits: Limits, plan: Plan, equality_tol: float) -> float:
+def loosen(rollouts: Rollouts, limits: ConstraintScales, plan: ScoredPlan, refined: bool) -> float:
     """Judge a plan by a wider tolerance, and return that."""
-    tolerance = limits.impose(rollouts, None, equality_tol)
+    tolerance = limits.impose(rollouts, None, refined)
     rollouts(plan.point)
     return tolerance
 
 
-def tighten(search: Search, limits: Limits, allowance: int, seed: int) -> float | None:
+def tighten(search: TreeSearch, limits: ConstraintScales, allowance: int, seed: int) -> float | None:
     """Meet the equalities that wide bounds left loose. Returns the new tolerance, if that works."""
     rollouts, plan = search.rollouts, search.rollouts.best
     tight = limits.along(rollouts, plan.point)
     if (shrink := float((tight.scales / limits.scales).min(initial=1))) > 1 / LOOSE:
         return None
-    tolerance = tight.impose(rollouts, None, REFINED_EQUALITY_TOL)
+    tolerance = tight.impose(rollouts, None, True)
     rollouts(plan.point)
     # The plan is small against the bounds, and so are the steps and the costs that matter now.
     scale = min(search.cost_scale, abs(plan.cost) or np.inf)
     refine(search.progress, plan.point[None], scale, allowance, search.tol, seed, False, NEAR * shrink)
     found = rollouts.best.rank < (0.0, plan.cost + scale)
     if not found:
-        loosen(rollouts, limits, plan, REFINED_EQUALITY_TOL)
+        loosen(rollouts, limits, plan, True)
     search.progress.restart()
     return tolerance if found else None

@@ -1,4 +1,4 @@
-"""What a few trial rollouts tell: the scale of the cost and of each limit, and how much each axis matters."""
+"""What a few trial rollouts tell: the scales of the cost and the constraints, and which axes matter."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ from ocdsl.monitor import Monitor
 
 from .rollout import Rollouts
 
-SAMPLES = 16
-PROBED_SAMPLES = 6
-PROBED_ROWS = 48
+SAMPLES = 16  # four for each of the four lengths of span, which is enough for quartiles
+PROBED_SAMPLES, PROBED_ROWS = 6, 48  # the gradients only order the splits, so a few hundred rollouts will do
 EQUALITY_TOL = 1e-3
 """How far an equality may be missed by default, as a part of how far the controls move it."""
 REFINED_EQUALITY_TOL = 1e-4
@@ -24,42 +23,43 @@ MARGIN = 0.9
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
-    """The scale of each limit, which keeps units from deciding the search, and which are equalities."""
+class ConstraintScales:
+    """The scale of each constraint, which keeps units from deciding the search, and which are equalities."""
 
     scales: Array
     equality: Array
 
     @classmethod
-    def of(cls, rollouts: Rollouts, p: Array) -> Limits:
-        gaps = np.array(rollouts.program.gap.call([p])[0].nonzeros())
-        return cls(_limit_scales(rollouts, _trial_points(rollouts)) if len(gaps) else gaps, gaps <= 0)
+    def of(cls, rollouts: Rollouts, p: Array) -> ConstraintScales:
+        gaps = np.array(rollouts.chain.gap.call([p])[0].nonzeros())
+        return cls(_constraint_scales(rollouts, _trial_points(rollouts)) if len(gaps) else gaps, gaps <= 0)
 
-    def along(self, rollouts: Rollouts, point: Array) -> Limits:
+    def along(self, rollouts: Rollouts, point: Array) -> ConstraintScales:
         """With each final equality's scale cut down to how far its residual moves along one plan."""
         if not self.equality.any():
             return self
         rollouts(point)
-        program, closing = rollouts.program, rollouts.program.stages[-1]
-        rows = rollouts.table.rows[: closing.rows.stop, : program.width]
+        chain, closing = rollouts.chain, rollouts.chain.stages[-1]
+        rows = rollouts.table.rows[: closing.rows.stop, : chain.width]
         stops = np.tile(rows[-1], (len(rows), 1))
         for name in ("x", "q"):
-            stops[:, program.columns[name]] = rows[:, program.columns[name]]
+            stops[:, chain.columns[name]] = rows[:, chain.columns[name]]
         moved, scales = np.ptp(closing.inspect(stops)[0], axis=0), self.scales.copy()
         wide = scales[closing.limits]
         scales[closing.limits] = np.where(
             self.equality[closing.limits] & (moved > 1e-4 * wide), np.minimum(moved, wide), wide
         )
-        return Limits(scales, self.equality)
+        return ConstraintScales(scales, self.equality)
 
-    def impose(self, rollouts: Rollouts, given: float | None, equality_tol: float) -> float:
-        """Make the rollouts measure the limits; return the most by which a feasible point misses any."""
+    def impose(self, rollouts: Rollouts, given: float | None, refined: bool) -> float:
+        """Make the rollouts measure the constraints; return the most by which a feasible point misses any."""
         if given is None:
+            equality_tol = REFINED_EQUALITY_TOL if refined else EQUALITY_TOL
             loose = np.maximum(equality_tol * self.scales, DEFAULT_FEASIBILITY_TOL)
             slack = np.where(self.equality, loose, DEFAULT_FEASIBILITY_TOL * np.minimum(self.scales, 1))
         else:
             slack = np.full(len(self.scales), given)
-        rollouts.set_limits(1 / self.scales, MARGIN * slack)
+        rollouts.scale_constraints(1 / self.scales, MARGIN * slack)
         return given or float(slack.max(initial=DEFAULT_FEASIBILITY_TOL))
 
 
@@ -69,7 +69,7 @@ class Calibration:
     lipschitz: Array
     """For each axis, sampled constants of the cost and the violation. They prove nothing."""
     steepest: Array
-    """For each axis, the largest slope of the cost that was seen. No true constant is less."""
+    """For each axis, the largest gradient of the cost that was seen. No true constant is less."""
 
 
 def calibrate(rollouts: Rollouts, monitor: Monitor) -> Calibration:
@@ -108,17 +108,17 @@ def _spread(samples: Array) -> Array:
     return np.where(middle > noise, middle, np.where(whole > noise, whole, 0.0))
 
 
-def _limit_scales(rollouts: Rollouts, points: Array) -> Array:
-    """For each limit, how far its residual varies between the trials, at the time when it varies most."""
-    program, rows = rollouts.program, rollouts.table.rows[:, : rollouts.program.width]
-    stages = [stage for stage in program.stages if stage.limits.stop > stage.limits.start]
+def _constraint_scales(rollouts: Rollouts, points: Array) -> Array:
+    """For each constraint, how far its residual varies between the trials, where it varies most."""
+    chain, rows = rollouts.chain, rollouts.table.rows[:, : rollouts.chain.width]
+    stages = [stage for stage in chain.stages if stage.limits.stop > stage.limits.start]
     seen: list[list[Array]] = [[] for _ in stages]
     for point in points:
         if np.isfinite(rollouts(point)[0, 0]):
             for stage, residuals in zip(stages, seen, strict=True):
                 stride = 1 + (stage.rows.stop - stage.rows.start) // PROBED_ROWS
                 residuals.append(stage.inspect(rows[stage.rows][::-stride])[0])
-    scales = np.ones(program.gap.numel_out(0))
+    scales = np.ones(chain.gap.numel_out(0))
     for stage, residuals in zip(stages, seen, strict=True):
         if residuals:
             spread, size = _spread(np.array(residuals)).max(axis=0), np.abs(residuals).max(axis=(0, 1))
@@ -127,12 +127,12 @@ def _limit_scales(rollouts: Rollouts, points: Array) -> Array:
 
 
 def _sampled_constants(rollouts: Rollouts, points: Array, monitor: Monitor) -> tuple[Array, Array]:
-    """The mean and the steepest slopes. On a long horizon, the steps between probes are interpolated."""
+    """The mean and the steepest gradients. On a long horizon, the steps between probes are interpolated."""
     table, space = rollouts.table, rollouts.space
     stride = 1 + len(table.addresses) // PROBED_ROWS
     probed = np.flatnonzero(table.row % stride == 0)[::-1]  # from the end, so that rollouts restart late
     move = np.where(space.finite, np.ceil(space.top / 3), 1 / 3)[probed]
-    slopes, steepest = np.zeros((len(probed), 2)), np.zeros(space.size)
+    gradients, steepest = np.zeros((len(probed), 2)), np.zeros(space.size)
     for point in points:
         if monitor.stop:
             break
@@ -144,13 +144,13 @@ def _sampled_constants(rollouts: Rollouts, points: Array, monitor: Monitor) -> t
         with np.errstate(invalid="ignore"):
             change = np.abs(results[1:] - results[0]) / move[:, None]
         change[~np.isfinite(change)] = 0
-        slopes += change / len(points)
+        gradients += change / len(points)
         steepest[probed] = np.maximum(steepest[probed], change[:, 0])
     constants = np.zeros((space.size, 2))
     for column in np.unique(table.column[probed]):
         known, wanted = table.column[probed] == column, table.column == column
         for j in range(2):
             constants[wanted, j] = np.interp(
-                table.row[wanted], table.row[probed][known][::-1], slopes[known, j][::-1]
+                table.row[wanted], table.row[probed][known][::-1], gradients[known, j][::-1]
             )
     return constants, steepest

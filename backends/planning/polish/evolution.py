@@ -6,15 +6,13 @@ rollouts alone. This one is the matrix adaptation strategy (MA-ES) of Beyer and 
 advance together, and the worse half is dropped from time to time.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
 from ocdsl.arrays import Array
 
-from .progress import Progress
+from ..progress import Progress
 
 MAX_AXES = 1000
 """A run keeps a square matrix; past this size it could neither learn it nor afford it."""

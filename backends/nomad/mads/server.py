@@ -4,8 +4,6 @@ It reads the settings, then writes each block of trial points and reads their ou
 "done". It imports nothing of ocdsl, so that it starts in a few hundredths of a second.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import sys

@@ -1,7 +1,5 @@
 """What NOMAD moves, and where the horizon falls apart into segments that can be solved one by one."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -16,8 +14,8 @@ from ocdsl.compiler.sx import depends, symbols_named, symbols_used
 from ocdsl.errors import ModelError
 from ocdsl.numerics.discretization.mesh import Mesh
 
-from .derived import per_unknown
-from .jumps import jumps
+from ..derived import per_unknown
+from ..jumps import jumps
 
 Instant: TypeAlias = tuple[int, float]
 """A phase, and a fraction of it."""
@@ -41,19 +39,14 @@ class Knots:
 
     @property
     def instants(self) -> list[Instant]:
-        owners = _owners(self.problem)[self.pins]
+        index = np.arange(len(self.problem.points))[:, None]
+        owners = per_unknown(self.problem, index, index, -1, -1)[self.pins]
         return sorted({(a.phase, a.fraction) for i, a in enumerate(self.problem.points) if i in owners})
 
     @property
     def labels(self) -> list[str]:
         unknowns = jumps(self.problem).unknowns
         return [unknowns[int(i)].name() for i in self.pins]
-
-
-def jump_inputs(problem: Problem) -> Array:
-    """A mask of the unknowns that the jumps depend on."""
-    found = jumps(problem)
-    return symbols_used(found.column("argument"), found.unknowns)
 
 
 def knots_at(problem: Problem, times: Sequence[float], mesh: Mesh, w: Array, p: Array) -> tuple[Instant, ...]:
@@ -76,7 +69,8 @@ def place_knots(problem: Problem, p: Array, added: tuple[Instant, ...], may_cut:
     if not (added or len(jumps(problem))):
         return _smooth_knots(problem, p)
     problem = problem.cached(("nomad knots", added), lambda: _with_points(problem, added))
-    wanted = jump_inputs(problem) | _states_at(problem, added)
+    found = jumps(problem)
+    wanted = symbols_used(found.column("argument"), found.unknowns) | _states_at(problem, added)
     pinned, fixed = _without_fixed(problem, p, wanted)
     free = ~(wanted | fixed)
     return Knots(problem, added, np.flatnonzero(pinned), free, _cuts(problem, free) if may_cut else ())
@@ -84,7 +78,7 @@ def place_knots(problem: Problem, p: Array, added: tuple[Instant, ...], may_cut:
 
 def _smooth_knots(problem: Problem, p: Array) -> Knots:
     """A few of the states that the cost reads; else of the final ones, or else of those at half time."""
-    middle = (len(problem.phases) // 2, _middle(problem))
+    middle = len(problem.phases) // 2, (problem.stages + 1) // 2 / problem.stages if problem.stages else 0.5
     problem = problem.cached(("nomad knots", (middle,)), lambda: _with_points(problem, (middle,)))
     end, states = problem.points[1], per_unknown(problem, True, False, False, False)
     for wanted in (
@@ -99,20 +93,14 @@ def _smooth_knots(problem: Problem, p: Array) -> Knots:
     return Knots(problem, (), np.flatnonzero(pinned), ~(pinned | fixed), ())
 
 
-def _middle(problem: Problem) -> float:
-    """Half way, which is a node of every mesh that this backend chooses, or the nearest stage."""
-    return (problem.stages + 1) // 2 / problem.stages if problem.stages else 0.5
-
-
 def _with_points(problem: Problem, instants: tuple[Instant, ...]) -> Problem:
     points = list(problem.points)
     for phase, fraction in instants:
         if not any(_at(point, ((phase, fraction),)) for point in points):
             x, u = (symbols_named(layout.labels) for layout in (problem.states, problem.controls))
             points.append(Point(phase, fraction, x, u))
-    return (
-        problem if len(points) == len(problem.points) else replace(problem, points=tuple(points), _cache={})
-    )
+    grew = len(points) > len(problem.points)
+    return replace(problem, points=tuple(points), _cache={}) if grew else problem
 
 
 def _at(point: Point, instants: tuple[Instant, ...]) -> bool:
@@ -121,12 +109,6 @@ def _at(point: Point, instants: tuple[Instant, ...]) -> bool:
 
 def _states_at(problem: Problem, instants: tuple[Instant, ...]) -> Array:
     return per_unknown(problem, [[_at(point, instants)] for point in problem.points], False, False, False)
-
-
-def _owners(problem: Problem) -> Array:
-    """The point at which each unknown is read, or -1."""
-    index = np.arange(len(problem.points))[:, None]
-    return per_unknown(problem, index, index, -1, -1)
 
 
 def bounds(problem: Problem, p: Array) -> tuple[Array, Array]:

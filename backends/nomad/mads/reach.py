@@ -1,7 +1,5 @@
 """Bounds and scales for NOMAD, from how far each pinned unknown can be driven."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,20 +14,19 @@ from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.initialization.scaling import FAR, Scales, variable_bounds
 from ocdsl.results.verification.audit import audit
 
-from .derived import grown, parameter_values, per_unknown, read
-from .first_path import smooth_part
-from .jumps import jumps
+from ..derived import enlarged, parameter_values, per_unknown, read
+from ..first_path import smooth_part
+from ..jumps import jumps
+from ..rollout import Rollout
 from .knots import Knots, bounds
-from .rollout import Rollout
-from .segment import Task, Units, segments
+from .segment import Proposal, Units, segments
 
-_GROWTH = 10
-_MOST_ROUNDS = 4
+_GROWTH, _MOST_ROUNDS = 10, 4  # of the radius, which so reaches a thousand times its first estimate
 _STRETCHES = (1, 2, 3, 5, 8, 12, 20, 30) * 2  # of constant control, in each random path
 
 
 @dataclass(frozen=True, eq=False)
-class Reach:
+class ReachableBox:
     """A box around the reachable values of the pins, and the paths that touch its sides."""
 
     lower: Array
@@ -38,7 +35,7 @@ class Reach:
     paths: list[Trajectory]
 
 
-def explore(
+def reachable_box(
     knots: Knots,
     grid: Grid,
     p: Array,
@@ -47,7 +44,7 @@ def explore(
     monitor: Monitor,
     work: Work,
     random: np.random.Generator,
-) -> Reach:
+) -> ReachableBox:
     """Minimise and maximise each pin, from a feasible path.
 
     Each solve stays within a radius. That grows while the pin runs into it and either the controls are
@@ -61,7 +58,7 @@ def explore(
     radius[radius == 0] = 1.0
     bounded = np.isfinite(np.array(variable_bounds(problem, p))[:, problem.nx :]).all()
     cost = found.view(reading, plateau, p).objective
-    task = Task(p, Units(scales, radius, abs(cost) + 1.0), reading, plateau, np.zeros(problem.nx), base)
+    task = Proposal(p, Units(scales, radius, abs(cost) + 1.0), reading, plateau, np.zeros(problem.nx), base)
     paths, sides = [base], np.tile(reading[pins], (2, 1))
     for index, side in np.ndindex(len(pins), 2):
         trial, lowest, pull = task, cost, np.eye(len(pins))[index] * (1 - 2 * side)
@@ -70,19 +67,19 @@ def explore(
                 break
             size = sizes[pins[index]]
             factor = 1.0 if bounded or not size else trial.units.ranges[index] / (3 * size)
-            units = replace(trial.units, scales=grown(problem, p, scales, factor))
+            units = replace(trial.units, scales=enlarged(problem, p, scales, factor))
             leg = whole.stretch(replace(trial, units=units), pull, monitor)
             work.solves, work.iterations = work.solves + 1, work.iterations + leg.iterations
             far = read(problem, leg.trajectory, p)
             if leg.stalled:  # where it got to is a hint; with none, NOMAD may look for itself
-                moved = pull[index] * leg.misses[index] < -1e-3
+                moved = pull[index] * leg.offsets[index] < -1e-3
                 hint = far[pins[index]] if moved else sides[side, index] - pull[index] * radius[index] / 3
                 sides[side, index] = hint
                 break
             paths.append(leg.trajectory)
             sides[side, index] = far[pins[index]]
             reached = found.view(far, found.plateau(far, p), p).objective
-            if abs(leg.misses[index]) < 0.99 or not (bounded or reached < lowest):
+            if abs(leg.offsets[index]) < 0.99 or not (bounded or reached < lowest):
                 break
             wider = replace(trial.units, ranges=_GROWTH * trial.units.ranges)
             trial, lowest = replace(trial, units=wider, start=leg.trajectory), reached
@@ -98,7 +95,7 @@ def explore(
     costs = np.array([found.view(other, plateau, p).objective for other in readings])
     spread = float(np.ptp(np.nan_to_num(costs, nan=0.0, posinf=0.0, neginf=0.0)))
     ranges = np.maximum(upper - lower, 1e-6 * radius)
-    return Reach(
+    return ReachableBox(
         lower, upper, Units(covering(scales, paths), ranges, spread if spread > 1e-9 else 1.0), paths
     )
 
@@ -126,11 +123,13 @@ def _to_next_plateau(knots: Knots, reading: Array, p: Array) -> Array:
     """How far each unknown would have to move, alone and to first order, to cross its widest jump."""
     found = jumps(knots.problem)
     plateau = found.plateau(reading, p)
-    view, slopes = found.view(reading, plateau, p), found.slopes(reading, plateau, p)
+    view, gradients = found.view(reading, plateau, p), found.gradients(reading, plateau, p)
     gaps = np.abs([view.lower - view.arguments, view.upper - view.arguments])
     gap = np.nan_to_num(gaps, posinf=0.0).max(axis=0)
-    steepest = slopes.max(axis=1, initial=0.0, keepdims=True)
-    distances = np.divide(gap[:, None], slopes, np.zeros_like(slopes), where=slopes > 0.01 * steepest)
+    steepest = gradients.max(axis=1, initial=0.0, keepdims=True)
+    distances = np.divide(
+        gap[:, None], gradients, np.zeros_like(gradients), where=gradients > 0.01 * steepest
+    )
     return distances.max(axis=0, initial=0.0)
 
 

@@ -1,0 +1,1 @@
+"""What the paper does not have: local methods that finish the tree's plans."""

@@ -1,0 +1,1 @@
+"""From a sequence of controls to its cost and violation, in native code."""
