@@ -1,7 +1,5 @@
 """The casadi backend: direct transcription to a sparse NLP."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,8 +14,8 @@ from ocdsl.nlp.outcome import Settings
 from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
 
 SOLVERS = ("ipopt", "fatrop", "cyipopt", "bonmin")
-MOST_DENSE_ENTRIES = 50_000_000
-MOST_BONMIN_MODES = 4096
+MOST_DENSE_ENTRIES = 50_000_000  # 400 MB
+MOST_BONMIN_MODES = 4096  # each is a binary variable on every interval
 
 
 @dataclass(frozen=True)

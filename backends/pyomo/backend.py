@@ -1,7 +1,5 @@
 """What the pyomo backend takes. The transcription, starts and refinement are the casadi backend's."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +16,7 @@ from ocdsl.nlp import driver
 from ocdsl.nlp.outcome import Settings
 from ocdsl.nlp.transcription.epigraph import epigraph
 from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.nlp.transcription.sampling import running
 from ocdsl.nlp.transcription.transcription import transcribe
 from ocdsl.numerics.discretization.mesh import uniform_mesh
 from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
@@ -29,13 +28,7 @@ from .pieces import parted
 EXPORT_STEPS = 50
 MOST_OPERATIONS = 5_000_000
 """Each operation at each point is a Python object, so this many take minutes and gigabytes."""
-_EVALUATIONS: dict[str | None, int] = {
-    "euler": 1,
-    "discrete": 1,
-    "heun": 2,
-    "implicit_euler": 2,
-    "trapezoid": 2,
-}
+_EVALUATIONS = {"euler": 1, "discrete": 1, "heun": 2, "implicit_euler": 2, "trapezoid": 2}  # an interval
 
 
 @dataclass(frozen=True)
@@ -107,26 +100,18 @@ class PyomoBackend(Backend[PyomoOptions]):
         )
 
 
-def _running(problem: Problem) -> ca.SX:
-    return ca.vertcat(
-        *(ca.vertcat(a.dynamics, a.integrands, a.peaks, stack(a.path)[0]) for a in problem.phases)
-    )
-
-
 def _error_functions(problem: Problem) -> list[ca.SX]:
-    jumps = (phase.jump for phase in problem.phases if phase.jump is not None)
-    everything = ca.vertcat(_running(problem), *jumps, problem.objective, stack(problem.constraints)[0])
-    return find(
-        everything, frozenset({ca.OP_ERF}), *problem.stage_arguments[:-2], *problem.boundary_arguments
-    )
+    everything = ca.vertcat(running(problem), problem.objective, stack(problem.constraints)[0])
+    unknowns = *problem.stage_arguments[:-2], *problem.boundary_arguments
+    return find(everything, frozenset({ca.OP_ERF}), *unknowns)
 
 
 def _too_large(problem: Problem, request: Request[PyomoOptions], whole_tables: bool) -> list[str]:
     def count() -> tuple[int, int]:
-        tape = Tape.of(problem.stage_function(_running(problem)))
+        tape = Tape.of(problem.stage_function(running(problem)))
         return len(parted(tape).rest), len(tape)
 
-    points = (request.steps or EXPORT_STEPS) * _EVALUATIONS.get(request.scheme, 4)
+    points = (request.steps or EXPORT_STEPS) * _EVALUATIONS.get(request.scheme or "radau", 4)
     total = points * problem.cached("pyomo operations", count)[whole_tables]
     if total <= MOST_OPERATIONS:
         return []

@@ -1,7 +1,5 @@
 """Solving with pip's packages alone: Pyomo writes an NL file, and the IPOPT in CasADi's wheel solves it."""
 
-from __future__ import annotations
-
 import copy
 import io
 import weakref
@@ -29,7 +27,7 @@ from .concrete import Concrete
 from .pieces import parted
 from .translate import Formula
 
-_LONG_ROW = 100
+_LONG_ROW = 100  # entries; no row of one interval has so many
 
 
 class _Open(Concrete):
@@ -61,7 +59,7 @@ class _Open(Concrete):
 
 
 class _Written:
-    """The functions in a model's NL file and their derivatives, with the methods of a `Program`."""
+    """The functions in a model's NL file and their derivatives, with the methods of a `SparseProgram`."""
 
     def __init__(self, nlp: Transcription) -> None:
         concrete, program = _Open(nlp), nlp.program

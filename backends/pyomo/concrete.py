@@ -1,7 +1,5 @@
 """A transcription as a Pyomo `ConcreteModel`, under the user's own names."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """Solving with a solver that the user has installed, through Pyomo's `SolverFactory`."""
 
-from __future__ import annotations
-
 import contextlib
 import difflib
 import io
@@ -34,15 +32,7 @@ _ENDINGS = {
     "unbounded": Status.unbounded,
 }
 # Only options that every build of IPOPT has. The model is scaled already.
-_IPOPT_OPTIONS = (
-    "tol",
-    "constr_viol_tol",
-    "bound_relax_factor",
-    "max_iter",
-    "mu_init",
-    "bound_push",
-    "bound_frac",
-)
+_IPOPT_OPTIONS = "tol constr_viol_tol bound_relax_factor max_iter mu_init bound_push bound_frac"
 
 
 class Crash(Exception):
@@ -96,7 +86,7 @@ def solve(nlp: Transcription, scaled: Scaled, start: Iterate, settings: Settings
     options, limit = dict(settings.solver_options), {}
     if name == "ipopt":
         ours = ipopt_options(settings, warm=False)
-        options = {key: ours[key] for key in _IPOPT_OPTIONS if key in ours} | options
+        options = {key: ours[key] for key in _IPOPT_OPTIONS.split() if key in ours} | options
     if math.isfinite(monitor.remaining) and name == "ipopt":  # it stops by itself, and keeps its last point
         options.setdefault("max_cpu_time", max(monitor.remaining, 1e-3))
     elif math.isfinite(monitor.remaining):
@@ -125,12 +115,8 @@ def solve(nlp: Transcription, scaled: Scaled, start: Iterate, settings: Settings
     # Pyomo's dual is the slope of the cost, in the user's sign, with respect to the row's bound.
     multipliers = -nlp.problem.sign * np.nan_to_num(rows) if len(duals) else None
     counted = re.search(r"Number of Iterations\.*: (\d+)", log.getvalue())
-    return Result(
-        status,
-        f"the solver {name} ended as {ending}",
-        Iterate(y, multipliers),
-        int(counted[1]) if counted else 0,
-    )
+    iterations = int(counted[1]) if counted else 0
+    return Result(status, f"the solver {name} ended as {ending}", Iterate(y, multipliers), iterations)
 
 
 def _feasible(scaled: Scaled, y: np.ndarray, tolerance: float) -> bool:

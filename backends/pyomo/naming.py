@@ -3,8 +3,6 @@
 The first index of anything that varies in time is its row in `Solution.t`; an array's own index follows.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
@@ -102,13 +100,8 @@ def row_families(nlp: Transcription) -> list[Family]:
                 places = np.column_stack(
                     [first + path.places, *(np.full(len(path.places), i) for i in index)]
                 )
-                families.add(
-                    label + " (after the node)" * after,
-                    (),
-                    places,
-                    path.rows[:, column],
-                    (repeat, len(index)),
-                )
+                name = label + " (after the node)" * after
+                families.add(name, (), places, path.rows[:, column], (repeat, len(index)))
     families.add_layout(problem.states, firsts[1:-1], nlp.links, "_link")
     for (label, repeat, index), row in zip(_components(problem.constraints), nlp.boundary_rows, strict=True):
         families.add(label, (), np.array([index]) if index else None, np.array([row]), ("once", repeat))

@@ -4,35 +4,14 @@ CasADi's own reader has no if-then-else, which `oc.where` and tables need. The f
 D. M. Gay, "Writing .nl Files" (2005).
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 
 import casadi as ca
 
-_UNARY = {
-    13: "floor",
-    14: "ceil",
-    15: "fabs",
-    16: "neg",
-    34: "not",
-    37: "tanh",
-    38: "tan",
-    39: "sqrt",
-    40: "sinh",
-    41: "sin",
-    43: "log",
-    44: "exp",
-    45: "cosh",
-    46: "cos",
-    47: "atanh",
-    49: "atan",
-    50: "asinh",
-    51: "asin",
-    52: "acosh",
-    53: "acos",
-}
+_UNARY = {13: "floor", 14: "ceil", 15: "fabs", 16: "neg", 34: "not", 39: "sqrt", 43: "log", 44: "exp"}
+_UNARY |= {41: "sin", 46: "cos", 38: "tan", 51: "asin", 53: "acos", 49: "atan"}
+_UNARY |= {40: "sinh", 45: "cosh", 37: "tanh", 50: "asinh", 52: "acosh", 47: "atanh"}
 _BINARY = {0: "add", 1: "sub", 2: "mul", 3: "div", 5: "pow", 21: "and", 22: "lt", 23: "le", 24: "eq"}
 _OPERATIONS = {code: getattr(ca, f"OP_{name.upper()}") for code, name in (_UNARY | _BINARY).items()}
 _IF, _LOG10, _SUM = 35, 42, 54

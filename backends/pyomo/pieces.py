@@ -4,8 +4,6 @@ The search reads every row of a table, so written out at every point it would dw
 finds is constant between two knots, so derivatives are exact if they treat it as data.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """CasADi functions as Pyomo expressions."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -35,9 +33,7 @@ def _choose(test: Any, chosen: Any, otherwise: Any) -> Any:
     if isinstance(test.relation, bool):
         return chosen if test.relation else otherwise
     if not any(map(is_potentially_variable, (test.relation, chosen, otherwise))):
-        return NPV_Expr_ifExpression(
-            (test.relation, chosen, otherwise)
-        )  # the only kind that a bound may hold
+        return NPV_Expr_ifExpression((test.relation, chosen, otherwise))  # the only kind for a bound
     return pyo.Expr_if(IF=test.relation, THEN=chosen, ELSE=otherwise)
 
 

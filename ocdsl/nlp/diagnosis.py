@@ -1,7 +1,5 @@
 """Why a solve failed, in the user's names: an undefined expression, or the constraints that conflict."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -19,7 +17,7 @@ from ocdsl.numerics.initialization.starting import durations, undefined_rows
 
 from .runner import Runner, Solved
 
-_MOST_SOLVES = 30
+_MOST_SOLVES = 30  # with more conditions than this, they are dropped in groups
 
 
 def index_problems(problem: Problem) -> list[str]:
@@ -117,17 +115,12 @@ def _conditions(problem: Problem, p: Array) -> list[_Condition]:
     """What could be given up, besides the dynamics and the start."""
     found = []
     boxes = [(problem.statics, problem.static_box)]
-    boxes += [
-        pair
-        for a in problem.phases
-        for pair in ((problem.states, a.state_box), (problem.controls, a.control_box))
-    ]
+    for phase in problem.phases:
+        boxes += [(problem.states, phase.state_box), (problem.controls, phase.control_box)]
     for layout, box in boxes:
         bounded = np.logical_or(*np.isfinite(box.at(p)))
         found += [_Condition("bounds", block.name) for block in layout if bounded[block.slice].any()]
-    labelled = [c for phase in problem.phases for c in phase.path if not c.algebraic] + list(
-        problem.constraints
-    )
+    labelled = [*(c for a in problem.phases for c in a.path if not c.algebraic), *problem.constraints]
     found += [_Condition("constraint", constraint.label) for constraint in labelled]
     narrower = _narrower_end(problem, p)
     found += [_Condition("final", block.name) for block in problem.states if narrower[block.slice].any()]
@@ -148,11 +141,8 @@ def _without(problem: Problem, dropped: set[_Condition], p: Array) -> Problem:
 
     def opened(box: Box, mask: Array, floor: Array | float = -np.inf) -> Box:
         lower, upper = box.at(p)
-        return Box(
-            ca.SX(np.where(mask, np.minimum(floor, lower), lower)),
-            ca.SX(np.where(mask, np.inf, upper)),
-            box.p,
-        )
+        lower, upper = np.where(mask, np.minimum(floor, lower), lower), np.where(mask, np.inf, upper)
+        return Box(ca.SX(lower), ca.SX(upper), box.p)
 
     def kept(constraints: tuple[Constraint, ...]) -> tuple[Constraint, ...]:
         return tuple(

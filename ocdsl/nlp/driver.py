@@ -1,7 +1,5 @@
 """From a request to a candidate. The pyomo backend comes through here too, with its own `Settings`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -22,13 +20,14 @@ from ocdsl.nlp.adaptivity.refinement import Refined
 from ocdsl.nlp.adaptivity.remeshing import settled
 from ocdsl.nlp.integer.rounding import solve_finite
 from ocdsl.nlp.multistart.corners import around_corners
-from ocdsl.nlp.multistart.search import Plan, finish, search
+from ocdsl.nlp.multistart.search import finish, search
 from ocdsl.nlp.transcription.epigraph import epigraph
 from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES
 from ocdsl.numerics.initialization.starting import SAMPLES, first_guess
 from ocdsl.results.verification.audit import audit
 
 from .diagnosis import index_problems
+from .mesh_plan import LONG_MESH, MeshPlan
 from .outcome import Duals, Settings
 from .runner import Runner, Solved, Work
 
@@ -37,7 +36,7 @@ from .runner import Runner, Solved, Work
 class Memory:
     """What a candidate passes to the next solve, so that it starts on the same grid with the multipliers."""
 
-    plan: Plan
+    plan: MeshPlan
     solved: Solved
     cold_steps: int
     """The intervals that the last solve from scratch needed. Warm solves only add to a mesh, so one that
@@ -80,7 +79,7 @@ def refusals(problem: Problem, request: Request[Any], smoothing: float | None) -
     return reasons
 
 
-def plan_for(request: Request[Any]) -> tuple[str, Plan]:
+def plan_for(request: Request[Any]) -> tuple[str, MeshPlan]:
     method, scheme = request.method, request.scheme
     if scheme is None:
         scheme = "radau" if method in (None, "collocation") and request.quadrature is None else "rk4"
@@ -91,7 +90,7 @@ def plan_for(request: Request[Any]) -> tuple[str, Plan]:
         )
     if collocated and request.quadrature is not None:
         raise ModelError(f"The scheme {scheme!r} has its own quadrature; leave quadrature out.")
-    plan = Plan(scheme, request.quadrature, request.steps, request.tol, request.seed)
+    plan = MeshPlan(scheme, request.quadrature, request.steps, request.tol, request.seed)
     return method or ("collocation" if collocated else "multiple_shooting"), plan
 
 
@@ -113,7 +112,7 @@ def solve(
     refined = None if finite else _resume(runner, plan, request)
     memory = guess.warm_start if refined else None
     if refined is None:
-        samples = plan.steps if plan.steps and plan.steps <= 300 else SAMPLES
+        samples = plan.steps if plan.steps and plan.steps <= LONG_MESH else SAMPLES
         start, near = first_guess(problem, guess, request.p, samples), guess.trajectory is not None
         if finite:
             refined, relaxed = solve_finite(runner, plan, start, near)
@@ -125,13 +124,13 @@ def solve(
     return replace(candidate, method=method, warm_start=warm_start)
 
 
-def _solver_tol(plan: Plan) -> float:
+def _solver_tol(plan: MeshPlan) -> float:
     if plan.tol is None:
         return 1e-9 if plan.steps else 1e-8
     return max(1e-13, plan.tol if plan.steps else min(1e-8, plan.tol / 100))
 
 
-def _resume(runner: Runner, plan: Plan, request: Request[Any]) -> Refined | None:
+def _resume(runner: Runner, plan: MeshPlan, request: Request[Any]) -> Refined | None:
     """One warm solve on the grid of the solution that is the guess, if it came from the same request."""
     memory, start = request.guess.warm_start, request.guess.trajectory
     if not (
@@ -156,7 +155,7 @@ def _resume(runner: Runner, plan: Plan, request: Request[Any]) -> Refined | None
 def _candidate(
     problem: Problem,
     runner: Runner,
-    plan: Plan,
+    plan: MeshPlan,
     refined: Refined,
     relaxed: float | None,
     smoothing: float | None,
@@ -172,7 +171,7 @@ def _candidate(
         notes.append(f"The tolerance was not reached: {refined.shortfall}")
         if plan.scheme == "radau" or plan.tol is not None or runner.stop:
             status = Status.feasible
-    if solved.fenced:
+    if solved.on_trust_bound:
         status = Status.feasible
         notes.append("It rests on a limit that the solver added to stay where the model is defined")
     if runner.problem is not problem and outcome.success:

@@ -1,7 +1,5 @@
 """What passes between the outer logic and a solve on one fixed grid."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -29,15 +27,15 @@ class Settings:
     """Whether the start is close to the solution, so that the barrier can start small."""
     adaptive: bool = False
     """Whether IPOPT chooses the barrier afresh at each step, which suits a start that is far away."""
-    bold: bool = False
+    predictor_corrector: bool = False
     """Whether an adaptive solve takes Mehrotra's steps, which are fewer, unless its start is wildly off."""
     damping: float = 0.0
     """Curvature that IPOPT's first steps are given in every unknown, so that they stay near the start. It
     fades with each iteration, and has no effect on which points are solutions."""
-    cautious: bool = False
+    gauss_newton: bool = False
     """Whether IPOPT first takes Gauss-Newton steps to the constraints: far from them, their multipliers and
     so their curvature mean little."""
-    stride: float = math.inf
+    trust_radius: float = math.inf
     """The longest first step of a scaled unknown y, as a multiple of 1 + |y|. Later ones may be longer."""
     warm_start: object = None
     """From an earlier `Outcome`. A solver uses it only if it is its own and fits."""

@@ -11,7 +11,7 @@ from ocdsl.arrays import Array
 from ocdsl.backend import Status
 from ocdsl.compiler.problem import Problem
 from ocdsl.nlp.multistart.angles import angles, unwrapped
-from ocdsl.nlp.multistart.trust_bounds import Fence, fence
+from ocdsl.nlp.multistart.trust_bounds import TrustBounds, trust_bounds
 from ocdsl.nlp.transcription.epigraph import Rewrite, epigraph
 from ocdsl.nlp.transcription.grid import Grid
 from ocdsl.nlp.transcription.transcription import transcribe
@@ -35,7 +35,7 @@ class Solved:
     rewrite: Rewrite
     wide_scales: Scales
     """The scales of the rewritten problem. Passing the same object again saves scaling the NLP."""
-    fenced: bool = False
+    on_trust_bound: bool = False
     """Whether it leans on a bound that is not the model's, so that it is feasible but no optimum."""
 
     @property
@@ -84,7 +84,7 @@ class Runner:
         *,
         earlier: Solved | None = None,
         pinned: bool = False,
-        within: Fence | None = None,
+        within: TrustBounds | None = None,
         **changes: Any,
     ) -> Solved:
         """One solve, with some `changes` to the settings.
@@ -110,29 +110,21 @@ class Runner:
         trajectory, cost = rewrite.restore(outcome.trajectory), outcome.objective
         if outcome.success and angles(problem):
             trajectory = unwrapped(problem, trajectory, p)
-        if (
-            outcome.success and rewrite.problem is not problem
-        ):  # the barrier leaves an epigraph a little slack
+        if outcome.success and rewrite.problem is not problem:  # the barrier leaves an epigraph some slack
             cost = audit(problem, trajectory, p, settings.feasibility_tol).cost
         return Solved(problem, grid, trajectory, cost, outcome, scales, rewrite, wide_scales)
 
-    def run_fenced(
-        self, grid: Grid, start: Trajectory, scales: Scales, slow: bool = False, **changes: Any
+    def run_in_trust_bounds(
+        self, grid: Grid, start: Trajectory, scales: Scales, keep_duration: bool = False, **changes: Any
     ) -> Solved:
-        """A solve within a `fence`, and one more without it if it was in the way."""
-        limits = fence(self.problem, start, scales, self.p, slow)
+        """A solve within trust bounds, and one more without them if they were in the way."""
+        limits = trust_bounds(self.problem, start, scales, self.p, keep_duration)
         solved = self.run(grid, start, scales, within=limits, **changes)
         if limits and solved.success and limits.touches(solved.trajectory):
-            free: dict[str, Any] = changes | {
-                "near": True,
-                "adaptive": False,
-                "damping": 0.0,
-                "cautious": False,
-                "max_iterations": 200,
-            }
-            released = self.run(grid, solved.trajectory, scales, **free)
-            # If only the fence holds a coarse mesh together, a finer one may do without it.
-            return released if released.success else replace(solved, fenced=True)
+            kept = {name: changes[name] for name in ("pinned", "trust_radius", "patience") if name in changes}
+            released = self.run(grid, solved.trajectory, scales, near=True, max_iterations=200, **kept)
+            # If only those bounds hold a coarse mesh together, a finer one may do without them.
+            return released if released.success else replace(solved, on_trust_bound=True)
         return solved
 
 

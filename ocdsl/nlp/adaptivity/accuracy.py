@@ -1,7 +1,5 @@
 """How far a Radau solution is from the continuous one, interval by interval."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache
@@ -18,8 +16,7 @@ from ocdsl.nlp.transcription.sampling import evaluate, switches_pieces
 from ocdsl.numerics.discretization.schemes import lagrange_basis, tableau
 from ocdsl.numerics.initialization.scaling import Scales, linearised
 
-_INSIDE = 30.0
-"""The error inside an interval does not add up along the horizon, so it may be this much larger."""
+_INSIDE = 30.0  # the error inside an interval does not add up along the horizon, so it may be larger
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,5 @@
 """Solving again on better meshes, until the tolerance is met and the referee agrees."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,13 +16,13 @@ from ocdsl.results.verification.referee import RELATIVE_VIOLATION, UNSTABLE_GROW
 from .accuracy import Errors, Goal, estimate_errors
 from .remeshing import next_grid, settled
 
-DENSE = 4000
-STRIDE = 0.5
-_TRAVEL = 1e-4, 1e-2
-_PATIENCE, _CORNER = 4, 10
-MOST_ROUNDS, MOST_ITERATIONS = 25, 900
-MOST_OBJECTIONS = 5
-MOST_UNKNOWNS = 60_000
+DENSE = 4000  # samples of a phase before a mesh is accepted, so that a narrow pulse shows
+TRUST_RADIUS = 0.5  # in scaled unknowns: about as far as a linearisation holds
+_TRAVEL = 1e-4, 1e-2  # the relative gains in cost that a switch on its way to its place explains
+_PATIENCE = 4  # rounds; a smooth problem is done by then
+_CORNER = 10  # how much more a constraint may be violated at a sharp corner, which every path cuts
+MOST_ROUNDS, MOST_ITERATIONS, MOST_UNKNOWNS = 25, 900, 60_000  # together, about a minute
+MOST_OBJECTIONS = 5  # each tightens the tolerance twentyfold, so more would reach rounding
 _ORDERS = {"euler": 1, "implicit_euler": 1, "hermite_simpson": 3}
 """How fast the cost converges; a control that is constant on each interval limits the others to 2."""
 
@@ -178,13 +176,17 @@ def _solve_finer(runner: Runner, coarse: Solved, grid: Grid, scales: Scales, pin
     ]
     attempts = []
     for count, (grid, changes) in enumerate(tries):
-        run = runner.run_fenced if count or coarse.fenced else runner.run
-        attempts.append(run(grid, coarse.trajectory, scales, pinned=pinned, stride=STRIDE, **changes))
+        run = runner.run_in_trust_bounds if count or coarse.on_trust_bound else runner.run
+        attempts.append(
+            run(grid, coarse.trajectory, scales, pinned=pinned, trust_radius=TRUST_RADIUS, **changes)
+        )
         last = attempts[-1]
         gain = (coarse.cost - last.cost) / coarse.cost_size
         if grid.moving and not (last.converged or runner.stop) and _TRAVEL[0] < gain < _TRAVEL[1]:
             # A switch that has far to travel needs more iterations; a larger gain is the scheme's error.
-            last = runner.run(settled(last), last.trajectory, scales, pinned=pinned, stride=STRIDE, **changes)
+            last = runner.run(
+                settled(last), last.trajectory, scales, pinned=pinned, trust_radius=TRUST_RADIUS, **changes
+            )
         if last.converged or runner.stop:
             return last
     # In a flat valley the solver may run out of iterations at a point that is good enough to go on from.

@@ -1,7 +1,5 @@
 """The first Radau grid, and the next one from the errors of the last."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
@@ -21,17 +19,16 @@ from ocdsl.numerics.native.rows import RowFunction
 
 from .accuracy import Errors
 
-HIGHEST, _SPLIT = 8, 6
-"""The highest degree of an interval, and that of the pieces of one that would need more."""
-_NARROW, _NARROWEST = 2e-3, 1e-9
-_CURVED = 0.03
-_GUARDS = 0.25 * 2.0 ** np.arange(7)
-_STEEP, _DEEPEST, _GRADING = 200, 1e5, 3
-_OVERSHOOT, _GROSS = 100, 1e4
-_LAYER, _LAYER_CONTRAST = 1e6, 30
-_MARGIN = 4.0
-"""Violations that are nearly too large are mended along with the others, to save a round."""
-_MOST_BREAKS = 400
+HIGHEST, _SPLIT = 8, 6  # the highest degree of an interval, and that of the pieces of one that needs more
+_NARROW, _NARROWEST = 2e-3, 1e-9  # of a phase: what is still rough then is a jump; and the limit of rounding
+_CURVED = 0.03  # on wider intervals, a quick turn of a smooth control looks like a switch
+_GUARDS = 0.25 * 2.0 ** np.arange(7)  # distances from a corner, in widths of its interval
+_STEEP, _DEEPEST = 200, 1e5  # sizes that a state crosses in an interval: a boundary layer, and the thinnest
+_GRADING = 3  # the ratio of neighbouring widths that the degree _SPLIT can follow in a layer
+_OVERSHOOT, _GROSS = 100, 1e4  # ratios to the tolerance beyond which a control is made constant
+_LAYER, _LAYER_CONTRAST = 1e6, 30  # an end interval is a layer with this error, or so many times the next's
+_MARGIN = 4.0  # violations that are nearly too large are mended along with the others, to save a round
+_MOST_BREAKS = 400  # more would make the first mesh larger than most last ones
 
 
 def radau_grid(mesh: Mesh, degree: int, order: int) -> Grid:
@@ -146,10 +143,8 @@ def _switches(
         places = np.flatnonzero(steep)
         for run in np.split(places, np.flatnonzero(np.diff(places) > 2) + 1) if len(places) else []:
             a, b = (run[0] + 1) // 2, run[-1] // 2 + 1
-            before, after = (
-                (right[a - 1] if run[0] % 2 else left[a]),
-                (left[b] if run[-1] % 2 else right[b - 1]),
-            )
+            before = right[a - 1] if run[0] % 2 else left[a]
+            after = left[b] if run[-1] % 2 else right[b - 1]
             # A curved control that turns quickly looks the same, until the mesh is fine.
             widest = 3 if kinds.linear[j] or (kinds.limited[j] and nodes[b] - nodes[a] < 0.02) else 0
             beside = slice(max(a - 1, 0), b + 1)
@@ -267,11 +262,8 @@ def _improve(
         return 1, degree, order
     if rough:
         needed = max(dynamics ** (1 / 3), violation ** (1 / 2.5), control ** (1 / 3))
-        return (
-            int(np.clip(math.ceil(1.2 * needed), 2, 8 if max(control, violation) > dynamics else 5)),
-            min(degree, 4),
-            min(degree, 4) - 1,
-        )
+        pieces = np.clip(math.ceil(1.2 * needed), 2, 8 if max(control, violation) > dynamics else 5)
+        return int(pieces), min(degree, 4), min(degree, 4) - 1
     # A further degree gains about a digit in the states, and so two in what the control costs.
     digits = math.log10(max(dynamics, violation, math.sqrt(control)))
     wanted = degree + math.ceil(digits + 0.6)

@@ -3,8 +3,6 @@
 See Sager, Bock and Diehl, "The integer approximation error in mixed-integer optimal control" (2012).
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import dataclass, replace
@@ -21,7 +19,7 @@ from ocdsl.nlp.transcription.grid import Grid
 from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
 from ocdsl.numerics.native.rows import RowFunction
 
-MOST_MODES = 64
+MOST_MODES = 64  # each mode is a control and a copy of the dynamics
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,5 @@
 """Solving with controls from finite sets: relax, round, and let the rest of the problem catch up."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +7,8 @@ import numpy as np
 from ocdsl.backend import Status
 from ocdsl.nlp.adaptivity.refinement import Refined, refine
 from ocdsl.nlp.adaptivity.remeshing import first_mesh, pinned_nodes, radau_grid
-from ocdsl.nlp.multistart.search import RADAU_TOL, Plan, search
+from ocdsl.nlp.mesh_plan import MeshPlan
+from ocdsl.nlp.multistart.search import RADAU_TOL, search
 from ocdsl.nlp.runner import Runner, Solved
 from ocdsl.nlp.transcription.grid import Grid
 from ocdsl.numerics.discretization.trajectory import Trajectory
@@ -17,13 +16,14 @@ from ocdsl.numerics.initialization.scaling import Scales, estimate_scales, resca
 
 from .relaxation import Relaxation, relax
 
-ROUNDING_STEPS = (200, 800)
-BONMIN_STEPS = 24
-_CLOSE = 2e-4
-"""The relative gap to the relaxed cost below which the switching times are left as they are."""
+ROUNDING_STEPS = (200, 800)  # rounding loses in proportion to the step; the second is for when it fails
+BONMIN_STEPS = 24  # branch and bound takes seconds here, and grows exponentially
+_CLOSE = 2e-4  # the relative gap to the relaxed cost below which the switching times are left as they are
 
 
-def solve_finite(runner: Runner, plan: Plan, start: Trajectory, near: bool) -> tuple[Refined, float | None]:
+def solve_finite(
+    runner: Runner, plan: MeshPlan, start: Trajectory, near: bool
+) -> tuple[Refined, float | None]:
     """The solution, and the relaxed problem's objective if that was solved."""
     problem, p, bonmin = runner.problem, runner.p, runner.settings.solver == "bonmin"
     relaxation, smooth = relax(problem), runner

@@ -1,7 +1,5 @@
 """Controls that are angles. A solver may add whole turns at any point, which ruins their polynomials."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import casadi as ca
@@ -13,6 +11,7 @@ from ocdsl.compiler.problem import Box, Problem, stack
 from ocdsl.compiler.sx import depends
 from ocdsl.compiler.sx import replace as exchange
 from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.nlp.transcription.sampling import running
 from ocdsl.numerics.discretization.mesh import Mesh
 from ocdsl.numerics.discretization.schemes import lagrange_basis, tableau
 from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
@@ -30,8 +29,7 @@ def _angles(problem: Problem) -> list[int]:
     candidates = [j for j in range(problem.nu - problem.nz) if _may_turn(problem, j)]
     if not candidates:
         return []
-    parts = [ca.vertcat(a.dynamics, a.integrands, a.peaks, stack(a.path)[0]) for a in problem.phases]
-    everything = ca.vertcat(*parts, *(a.jump for a in problem.phases if a.jump is not None))
+    everything = running(problem)
     boundary, nodes, found = ca.vertcat(problem.objective, stack(problem.constraints)[0]), None, []
     for j in candidates:
         if depends(boundary, *(a.u[j] for a in problem.points)):

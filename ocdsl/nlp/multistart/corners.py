@@ -4,8 +4,6 @@ At a corner a constraint has no curvature to warn the solver, so each node stays
 Around the same obstacle with rounded corners the nodes can slide, and that path is a better start.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import casadi as ca
@@ -16,22 +14,21 @@ from ocdsl.compiler.analysis.structure import KINKS, find
 from ocdsl.compiler.problem import Problem, stack
 from ocdsl.compiler.sx import column, rewrite
 from ocdsl.nlp.adaptivity.refinement import Refined
+from ocdsl.nlp.mesh_plan import MeshPlan
 from ocdsl.nlp.runner import Runner
 from ocdsl.nlp.transcription.epigraph import epigraph
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.native.rows import RowFunction
 from ocdsl.results.verification.referee import referee
 
-from .search import Plan, search
+from .search import search
 
-_RADIUS = 0.1
-"""Of a rounded corner, as a share of how far the start moves across that corner."""
-_STEPS = 40
-_TIE = 1e-5
-"""Between costs this close, the result that reached the tolerance wins."""
+_RADIUS = 0.1  # of a rounded corner, as a share of how far the start moves across that corner
+_STEPS = 40  # enough to tell on which side of each corner the path goes
+_TIE = 1e-5  # between costs this close, the result that reached the tolerance wins
 
 
-def around_corners(runner: Runner, plan: Plan, start: Trajectory) -> Refined:
+def around_corners(runner: Runner, plan: MeshPlan, start: Trajectory) -> Refined:
     """As `search`; if the path has corners to pass, the better of that and of a start around rounded ones."""
     problem, found = runner.problem, search(runner, plan, start, near=False)
     if runner.stop or not _has_corners(problem, runner.p):

@@ -1,7 +1,5 @@
 """Bounds for the first solve only, which keep its early, wild steps where the model makes sense."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,14 +15,14 @@ from ocdsl.numerics.initialization.starting import durations
 
 from .angles import angles
 
-_STRETCH = 12.0
-_FLOOR = 1e-9
-_SAMPLES = 24
-_MOST_STATES = 40
+_STRETCH = 12.0  # a guessed duration is taken to be right within an order of magnitude
+_FLOOR = 1e-9  # of its size: a divisor stays positive, yet no solution leans on that
+_SAMPLES = 24  # of the rate at zero, for each state
+_MOST_STATES = 40  # the sampling grows with the cube of the states
 
 
 @dataclass(frozen=True, eq=False)
-class Fence:
+class TrustBounds:
     """Lower (row 0) and upper (row 1) limits on states, controls that are not algebraic, and statics."""
 
     x: Array
@@ -32,10 +30,8 @@ class Fence:
     w: Array
 
     def touches(self, trajectory: Trajectory) -> bool:
-        rows = [(a.x, self.x) for a in trajectory.arcs] + [
-            (a.u[:, : self.u.shape[1]], self.u) for a in trajectory.arcs
-        ]
-        rows.append((trajectory.w[None], self.w))
+        rows = [(a.x, self.x) for a in trajectory.arcs] + [(trajectory.w[None], self.w)]
+        rows += [(a.u[:, : self.u.shape[1]], self.u) for a in trajectory.arcs]
         return any(np.isclose(values[:, None], limits, rtol=1e-2, atol=0).any() for values, limits in rows)
 
     def bounds(self, nlp: Transcription, p: Array) -> tuple[Array, Array]:
@@ -49,15 +45,16 @@ class Fence:
         return lower, upper
 
 
-def fence(problem: Problem, start: Trajectory, scales: Scales, p: Array, slow: bool = False) -> Fence | None:
+def trust_bounds(
+    problem: Problem, start: Trajectory, scales: Scales, p: Array, keep_duration: bool = False
+) -> TrustBounds | None:
     """Keep angles within a turn of their guess, free durations within a factor of theirs, and the states
     that cannot go negative from doing so.
 
-    With `slow`, no free duration may shrink: a short one is a trap, since nothing can be reached in it.
+    With `keep_duration`, no free duration may shrink.
     """
-    w = np.where(
-        durations(problem), np.outer([1 if slow else 1 / _STRETCH, _STRETCH], start.w), [[-np.inf], [np.inf]]
-    )
+    factors = [1 if keep_duration else 1 / _STRETCH, _STRETCH]
+    w = np.where(durations(problem), np.outer(factors, start.w), [[-np.inf], [np.inf]])
     x = np.tile([[-np.inf], [np.inf]], problem.nx)
     u = np.tile([[-np.inf], [np.inf]], problem.nu - problem.nz)
     guessed = np.concatenate([arc.u for arc in start.arcs])
@@ -68,11 +65,9 @@ def fence(problem: Problem, start: Trajectory, scales: Scales, p: Array, slow: b
         x[0] = np.where(_never_negative(problem, start, scales, p, lower, upper), -1e-3 * scales.x, -np.inf)
         positive = _undefined_below_zero(problem, start, p, lower < 0)
         floors = np.where(positive, _FLOOR * np.append(scales.x, scales.u), -np.inf)
-        x[0], u[0] = (
-            np.maximum(x[0], floors[: problem.nx]),
-            np.maximum(u[0], floors[problem.nx :][: len(u[0])]),
-        )
-    return Fence(x, u, w) if any(np.isfinite(limits).any() for limits in (x, u, w)) else None
+        x[0] = np.maximum(x[0], floors[: problem.nx])
+        u[0] = np.maximum(u[0], floors[problem.nx :][: len(u[0])])
+    return TrustBounds(x, u, w) if any(np.isfinite(limits).any() for limits in (x, u, w)) else None
 
 
 def _undefined_below_zero(problem: Problem, start: Trajectory, p: Array, unbounded: Array) -> Array:

@@ -1,7 +1,5 @@
 """What every route to IPOPT shares: the options, the evaluation of iterates, and the endings."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -27,10 +25,12 @@ _ENDINGS = {
     -13: (Status.failed, "the model or one of its derivatives is not a number"),
 }
 _DIVERGED, _STOPPED, _BAD_OPTION = 4, 5, -12
-_FEASIBLE, _FAR, _SADDLE = 1e-8, 1e-2, 1e-6
-_FADING, _LEAST_DAMPING, _LARGE = 0.6, 1e-3, 2000
-_CAUTIOUS_STEPS, _LENGTHENING = 30, 1.06
-_MOST_HALVINGS, _HARDEST_BRAKE = 3, 10.0
+_FEASIBLE, _FAR = 1e-8, 1e-2  # scaled violations: good enough to return, and too large to trust multipliers
+_SADDLE = 1e-6  # IPOPT's inertia correction; below this it only mends rounding
+_FADING = 0.6  # a step: the damping is gone after about 30, and so are the Gauss-Newton steps
+_LEAST_DAMPING, _LARGE = 1e-3, 2000  # for more unknowns than that; see `Run`
+_GAUSS_NEWTON_STEPS, _LENGTHENING = 30, 1.06  # the trust radius doubles in twelve steps
+_MOST_HALVINGS, _MOST_REGULARIZATION = 3, 10.0  # a step cut to an eighth was too long; scaled curvature is 1
 
 
 def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
@@ -50,16 +50,18 @@ def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
         "bound_relax_factor": 1e-11,
         "max_iter": settings.max_iterations,
         "diverging_iterates_tol": 1e13,
-        "theta_max_fact": 1e4 if settings.stride == np.inf else 30.0,
+        "theta_max_fact": 1e4 if settings.trust_radius == np.inf else 30.0,
         "mu_strategy": "adaptive" if settings.adaptive else "monotone",
         "mu_init": 1e-7 if warm else 0.1 if not near else 1e-4 if settings.adaptive else 1e-5,
         "bound_push": push,
         "bound_frac": push,
         "slack_bound_push": push,
         "slack_bound_frac": push,
-        "mu_oracle": "probing" if near or settings.bold else "quality-function",
-        "corrector_type": "affine" if settings.adaptive and (near or settings.bold) else "none",
-        "constr_mult_init_max": 1e9 if near else 0.0 if settings.bold else 1e3,
+        "mu_oracle": "probing" if near or settings.predictor_corrector else "quality-function",
+        "corrector_type": "affine"
+        if settings.adaptive and (near or settings.predictor_corrector)
+        else "none",
+        "constr_mult_init_max": 1e9 if near else 0.0 if settings.predictor_corrector else 1e3,
         "bound_mult_init_method": "mu-based" if near else "constant",
         "warm_start_init_point": "yes" if warm else "no",
         # QAMD copes with the dense column of a free final time. Near a solution our own scaling holds, but
@@ -89,9 +91,9 @@ class Run:
         self.address = self.y.ctypes.data
         self.iterations, self.best, self.lowest = 0, start, np.inf
         self._saddle, self._patience, self._last_close = False, settings.patience, 0
-        self._cautious, self._violation = settings.cautious, np.inf
-        self._stride, self._last = settings.stride, start
-        self._brake, self._diagonal = 0.0, np.zeros(len(start))
+        self._gauss_newton, self._violation = settings.gauss_newton, np.inf
+        self._trust_radius, self._last = settings.trust_radius, start
+        self._regularization, self._diagonal = 0.0, np.zeros(len(start))
         self._reach: Array | None = None
         self.error: BaseException | None = None
         # With no multipliers yet the Hessian may be zero, and MUMPS fills a large singular matrix completely.
@@ -103,8 +105,8 @@ class Run:
     def hessian(self, multipliers: Array) -> Array:
         """The entries of `hessian_pattern`."""
         damping = self._damping * _FADING**self.iterations * multipliers[0]
-        damping = max(damping, self._brake * multipliers[0])
-        if self._cautious and self.iterations <= _CAUTIOUS_STEPS and self._violation > _FAR:
+        damping = max(damping, self._regularization * multipliers[0])
+        if self._gauss_newton and self.iterations <= _GAUSS_NEWTON_STEPS and self._violation > _FAR:
             damping = max(damping, multipliers[0])
             multipliers = np.append(multipliers[0], multipliers[1:] * (multipliers[0] == 0))
         self._diagonal.fill(damping)
@@ -125,7 +127,7 @@ class Run:
         self.iterations, self._violation, self._saddle = iteration, violation, more[3] > _SADDLE
         if mode == 0 and violation < _FEASIBLE and self.values[0] == objective < self.lowest:
             self.best, self.lowest = self.y.copy(), objective
-        if self._stride < np.inf:
+        if self._trust_radius < np.inf:
             self._limit_next_step(mode == 0, *more)
         self.monitor.update()
         if mode == 0 and violation <= _FAR:
@@ -135,13 +137,15 @@ class Run:
 
     def _limit_next_step(self, regular: bool, slope: float, _: float, length: float, *more: Any) -> None:
         """After a step that was cut far back, as in a flat valley, add curvature to shorten the next."""
-        self._last, self._reach = self.y.copy(), self._stride * (1 + np.abs(self.y))
-        self._stride *= _LENGTHENING
+        self._last, self._reach = self.y.copy(), self._trust_radius * (1 + np.abs(self.y))
+        self._trust_radius *= _LENGTHENING
         added, trials = more[0], more[3]
         if regular and trials > _MOST_HALVINGS and length > 0:
-            self._brake = min(4 * max(self._brake + added, slope / length), _HARDEST_BRAKE)
+            self._regularization = min(
+                4 * max(self._regularization + added, slope / length), _MOST_REGULARIZATION
+            )
         else:
-            self._brake /= 2
+            self._regularization /= 2
 
     def result(self, code: int, point: Iterate) -> Result:
         if self.error is not None:

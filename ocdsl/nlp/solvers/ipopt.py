@@ -3,8 +3,6 @@
 CasADi's own `nlpsol` would first analyse the whole NLP as one graph, which costs more than most solves.
 """
 
-from __future__ import annotations
-
 import ctypes
 import math
 import os

@@ -1,7 +1,5 @@
 """The user's own build of IPOPT, through cyipopt."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any

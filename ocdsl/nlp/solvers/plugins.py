@@ -1,13 +1,11 @@
 """Fatrop and Bonmin, which are reached through CasADi's `nlpsol` and so need the NLP as one expression."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import math
 import multiprocessing
 from concurrent.futures import BrokenExecutor, wait
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -19,12 +17,10 @@ from ocdsl.errors import ModelError
 from ocdsl.monitor import Monitor
 from ocdsl.nlp.outcome import Settings
 from ocdsl.nlp.transcription.program import Terms
+from ocdsl.nlp.transcription.transcription import Transcription
 from ocdsl.pool import local_pool
 
 from .scaled import Iterate, Result, Scaled
-
-if TYPE_CHECKING:
-    from ocdsl.nlp.transcription.transcription import Transcription
 
 
 def _matrix(terms: Terms, rows: int, columns: int) -> ca.DM:
@@ -141,31 +137,31 @@ def solve_with_bonmin(nlp: Transcription, scaled: Scaled, start: Iterate, settin
     return Result(Status.feasible, "Bonmin stopped at a limit", point, 1)
 
 
-def _births(nlp: Transcription) -> tuple[Array, int]:
+def _stage_of_unknowns(nlp: Transcription) -> tuple[Array, int]:
     """The interval, counted over all phases, on which each unknown is chosen; and how many there are."""
-    born, count = np.zeros(nlp.program.n, dtype=int), 0
+    first_stage, count = np.zeros(nlp.program.n, dtype=int), 0
     for section in nlp.sections:
         of_row = count + np.maximum(np.searchsorted(section.edges, np.arange(len(section.states))) - 1, 0)
-        born[section.states] = of_row[:, None]
+        first_stage[section.states] = of_row[:, None]
         for piece in section.pieces:
-            born[piece.unknowns] = count + piece.intervals[:, None, None]
+            first_stage[piece.unknowns] = count + piece.intervals[:, None, None]
         if nlp.grid.scheme != "radau":
-            born[section.controls] = of_row[-len(section.controls) :, None]
+            first_stage[section.controls] = of_row[-len(section.controls) :, None]
         count += len(section.degrees)
-    born[nlp.integrals] = count - 1
-    return born, count
+    first_stage[nlp.integrals] = count - 1
+    return first_stage, count
 
 
-class _Staged:
+class _StageForm:
     """The NLP in the stage form that Fatrop factors by a Riccati recursion.
 
-    The controls of stage k are the unknowns born there. Its states are copies of the earlier unknowns that
-    are still needed, and the running sums of the carried integrals.
+    The controls of stage k are the unknowns chosen there. Its states are copies of the earlier unknowns
+    that are still needed, and the running sums of the carried integrals.
     """
 
     def __init__(self, nlp: Transcription, scaled: Scaled, settings: Settings) -> None:
-        program, (born, count) = nlp.program, _births(nlp)
-        born, totals = born[scaled.columns], np.append(0, nlp.sums)
+        program, (first_stage, count) = nlp.program, _stage_of_unknowns(nlp)
+        first_stage, totals = first_stage[scaled.columns], np.append(0, nlp.sums)
         y, data, slots = _symbols(nlp, scaled)
         # An atom lies within one stage: it is an ordinary row, or one term of the objective or of a sum.
         terms, plain = program.terms, np.setdiff1d(scaled.rows, totals)
@@ -174,15 +170,15 @@ class _Staged:
         parts = slots[summed.source.tolist()] * (summed.weight * scaled.factor[summed.target])
         atoms, row_of = ca.vertcat(rows[plain.tolist(), :], parts), np.concatenate([plain, summed.target])
         atom, unknown = (np.array(a, dtype=int) for a in ca.jacobian_sparsity(atoms, y).get_triplet())
-        stage, last = np.zeros(len(row_of), dtype=int), born.copy()
-        np.maximum.at(stage, atom, born[unknown])
+        stage, last = np.zeros(len(row_of), dtype=int), first_stage.copy()
+        np.maximum.at(stage, atom, first_stage[unknown])
         np.maximum.at(last, unknown, stage[atom])
         variables, constraints, cost = list[ca.SX](), list[ca.SX](), ca.SX(0)
         sizes: dict[str, list[int]] = {"nx": [], "nu": [], "ng": []}
-        origins, owners, self.home = list[int](), list[int](), np.zeros(len(born), dtype=int)
+        origins, owners, self.home = list[int](), list[int](), np.zeros(len(first_stage), dtype=int)
         held, state = np.zeros(0, dtype=int), ca.SX.sym("state", len(totals))  # entry 0 is idle: nx >= 1
         for k in range(count):
-            new, here = np.flatnonzero(born == k), np.flatnonzero(stage == k)
+            new, here = np.flatnonzero(first_stage == k), np.flatnonzero(stage == k)
             control, local = ca.SX.sym("control", len(new)), np.concatenate([held, new])
             copies = ca.vertcat(state, control)[len(totals) :, :]
             values = ca.substitute(atoms[here.tolist(), :], y[local.tolist(), :], copies)
@@ -203,20 +199,15 @@ class _Staged:
             cost += gains[0]
         for name, size in zip(sizes, (len(totals), 0, len(totals) - 1), strict=True):
             sizes[name].append(size)
-        self.origins, self.owners = (
-            np.array(origins + [-1] * len(totals)),
-            np.array(owners + nlp.sums.tolist()),
-        )
+        self.origins = np.array(origins + [-1] * len(totals))
+        self.owners = np.array(owners + nlp.sums.tolist())
         self.equality = (self.owners < 0) | program.equality[self.owners]
         form = {"x": ca.vertcat(*variables, state), "p": data, "f": cost}
         form["g"] = ca.densify(ca.vertcat(*constraints, state[1:, :]))
         # Its recursion loses digits as the barrier vanishes, so it cannot meet IPOPT's tolerances.
         options = {"print_level": 0, "tol": max(settings.tol, 2e-8), "constr_viol_tol": 1e-9}
-        options |= {
-            "tol_acceptable": 1e-6,
-            "acceptable_iter": 3,
-            "max_iter": min(1000, settings.max_iterations),
-        }
+        options |= {"tol_acceptable": 1e-6, "acceptable_iter": 3}
+        options["max_iter"] = min(1000, settings.max_iterations)
         options |= {"mu_init": 1e-4 if settings.near else 1.0, **settings.solver_options}
         structure = {"structure_detection": "manual", "N": count, **sizes, "equality": self.equality.tolist()}
         self.solver = _solver("fatrop", form, {**structure, "fatrop": options})
@@ -226,11 +217,11 @@ def solve_with_fatrop(nlp: Transcription, scaled: Scaled, start: Iterate, settin
     """An interior point method that works stage by stage."""
     if not np.isfinite(scaled.values(start.y)).all() or not np.isfinite(scaled.derivatives()[1]).all():
         return Result(Status.failed, "the model or one of its derivatives is not a number", start, 0)
-    built: dict[object, _Staged] = nlp.problem.cached("fatrop", dict)
+    built: dict[object, _StageForm] = nlp.problem.cached("fatrop", dict)
     key = scaled, settings.tol, settings.near, settings.max_iterations, repr(settings.solver_options)
     if key not in built:
         with compiling():
-            built[key] = _Staged(nlp, scaled, settings)
+            built[key] = _StageForm(nlp, scaled, settings)
         if len(built) > 4:
             del built[next(iter(built))]
     staged = built[key]

@@ -1,6 +1,4 @@
-"""The form in which a numerical solver sees an NLP, and the scaled view of a `Program` that has it."""
-
-from __future__ import annotations
+"""The form in which a numerical solver sees an NLP, and the scaled view of a `SparseProgram` that has it."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,7 +7,7 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import Status
-from ocdsl.nlp.transcription.program import Program
+from ocdsl.nlp.transcription.program import SparseProgram
 
 
 class Nlp(Protocol):
@@ -61,7 +59,7 @@ class Scaled:
     then stay the same when the initial state moves, and no row is constant.
     """
 
-    def __init__(self, program: Program, free: Array, size: Array, factor: Array) -> None:
+    def __init__(self, program: SparseProgram, free: Array, size: Array, factor: Array) -> None:
         self.program, self.free, self.size, self.factor = program, free, size, factor
         self.columns = np.flatnonzero(free)
         self._size, self.z = size[self.columns], np.zeros(program.n)
@@ -106,7 +104,7 @@ class Scaled:
     def values(self, y: Array) -> Array:
         return self.program.evaluate(self.expand(y))[self.rows] * self._factor
 
-    def miss(self, y: Array) -> float:
+    def violation(self, y: Array) -> float:
         """How far the worst row is from holding."""
         values = self.values(y)[1:]
         return float(np.abs(values - np.clip(values, self.row_lower, self.row_upper)).max(initial=0.0))

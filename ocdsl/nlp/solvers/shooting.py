@@ -3,21 +3,16 @@
 The derivatives come from the sparse ones of the full NLP, by the implicit function theorem.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from ocdsl.arrays import Array
-from ocdsl.numerics.discretization.schemes import step
+from ocdsl.nlp.transcription.transcription import Transcription
+from ocdsl.numerics.discretization.rollout import roll_out
 
 from .scaled import Iterate, Result, Scaled
-
-if TYPE_CHECKING:
-    from ocdsl.nlp.transcription.transcription import Transcription
 
 
 def dependent_states(nlp: Transcription) -> Array:
@@ -25,37 +20,12 @@ def dependent_states(nlp: Transcription) -> Array:
     return np.concatenate(nlp.states)[1:].ravel()
 
 
-def _rollout(nlp: Transcription) -> ca.Function:
-    """(z, p) -> the dependent states."""
-    problem, grid = nlp.problem, nlp.grid
-    z, p = ca.MX.sym("z", nlp.program.n), ca.MX.sym("p", len(problem.defaults))
-
-    def pick(index: Array) -> ca.MX:
-        return ca.reshape(z[index.ravel().tolist(), :], *np.atleast_2d(index).shape[::-1])
-
-    w, state, columns = pick(nlp.statics), pick(nlp.states[0][0]), []
-    for i, (phase, nodes) in enumerate(zip(problem.phases, grid.mesh.fractions, strict=True)):
-        start, duration = ca.Function("span", [problem.w, problem.p], [phase.start, phase.duration]).call(
-            [w, p]
-        )
-        t, u = start + duration * ca.DM(nodes).T, pick(nlp.controls[i])
-        if problem.discrete:
-            t = ca.DM(np.arange(len(nodes))).T
-        steps = step(problem, grid.scheme, grid.quadrature, i).mapaccum("rollout", len(nodes) - 1, [2], [0])
-        columns.append(steps.call([t[:, :-1], t[:, 1:] - t[:, :-1], state, u, w, p])[0])
-        if i + 1 < len(problem.phases):
-            jump = problem.stage_function(problem.x if phase.jump is None else phase.jump)
-            state = jump.call([t[:, -1], columns[-1][:, -1], u[:, -1], w, p])[0]
-            columns.append(state)
-    return ca.Function("rollout", [z, p], [ca.vec(ca.horzcat(*columns))])
-
-
 class SingleShooting:
     """An `Nlp` in the controls, the first state and the static unknowns. Bounds on states become rows."""
 
     def __init__(self, nlp: Transcription, full: Scaled) -> None:
         self.full, self._p, self._states = full, nlp.program.constants[nlp.p], dependent_states(nlp)
-        self._rollout = nlp.problem.cached(("rollout", nlp.grid.key), lambda: _rollout(nlp))
+        self._nlp = nlp
         self._dependent = np.searchsorted(full.columns, self._states)
         self._chosen = np.setdiff1d(np.arange(len(full.columns)), self._dependent)
         defects = [d.rows.ravel() for section in nlp.sections for d in section.defects]
@@ -86,7 +56,11 @@ class SingleShooting:
 
     def values(self, y: Array) -> Array:
         self._y[self._chosen], self._linear = y, None
-        states = self._rollout.call([self.full.expand(self._y), self._p])[0].nonzeros()
+        nlp, grid, p, z = self._nlp, self._nlp.grid, self._p, self.full.expand(self._y)
+        w, first, controls = z[nlp.statics], z[nlp.states[0][0]], [z[index] for index in nlp.controls]
+        times = grid.mesh.times(nlp.problem, w, p)
+        path = roll_out(nlp.problem, times, first, controls, w, p, grid.scheme, grid.quadrature)
+        states = np.concatenate([arc.x for arc in path.arcs])[1:].ravel()
         self._y[self._dependent] = states / self.full.size[self._states]
         return np.concatenate([self.full.values(self._y)[self._kept], self._y[self._bounded]])
 

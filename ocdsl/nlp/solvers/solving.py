@@ -1,10 +1,7 @@
 """One run of a numerical solver on a transcription: scale, solve, and read the answer back."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +9,7 @@ from ocdsl.arrays import Array
 from ocdsl.backend import Status
 from ocdsl.nlp.outcome import ControlFacts, Outcome, Settings
 from ocdsl.nlp.transcription.duals import duals
+from ocdsl.nlp.transcription.transcription import Transcription
 from ocdsl.numerics.initialization.scaling import Scales
 
 from .ipopt import Ipopt
@@ -20,12 +18,8 @@ from .plugins import solve_with_bonmin, solve_with_fatrop
 from .scaled import Iterate, Nlp, Result, Scaled
 from .shooting import SingleShooting, dependent_states
 
-if TYPE_CHECKING:
-    from ocdsl.nlp.transcription.transcription import Transcription
-
-
-_STIFF = 300.0
-_BOLD_MISS = 1.0
+_STIFF = 300.0  # how much larger than its state a defect's entries may be before they swamp the pivots
+_PREDICTOR_VIOLATION = 1.0  # Mehrotra's steps diverge from a start that is off by more than its own size
 
 
 @dataclass(eq=False)
@@ -58,8 +52,8 @@ def solve(nlp: Transcription, p: Array, z: Array, lower: Array, upper: Array, se
     scaled = space.scaled
     scaled.confine(lower, upper)
     start = _start(scaled, z, settings)
-    if settings.bold and not scaled.miss(start.y) < _BOLD_MISS:
-        settings = replace(settings, bold=False)
+    if settings.predictor_corrector and not scaled.violation(start.y) < _PREDICTOR_VIOLATION:
+        settings = replace(settings, predictor_corrector=False)
     result = _without_solver(nlp, scaled, z, lower > upper, start, settings) or _run(
         nlp, space, start, settings
     )

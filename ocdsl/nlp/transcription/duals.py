@@ -1,9 +1,5 @@
 """Costates, the Hamiltonian, multipliers and sensitivities, from the multipliers of the NLP."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import casadi as ca
 import numpy as np
 
@@ -18,9 +14,7 @@ from .grid import control_basis
 from .program import Group
 from .section import Section
 from .stages import stages
-
-if TYPE_CHECKING:
-    from .transcription import Transcription
+from .transcription import Transcription, all_bounds
 
 
 def duals(nlp: Transcription, z: Array, p: Array, multipliers: Array) -> Duals:
@@ -83,8 +77,6 @@ def _integral_weights(nlp: Transcription, p: Array, multipliers: Array) -> Array
 
 
 def _sensitivity(nlp: Transcription, p: Array, gradients: dict[Group, Array], on_bounds: Array) -> Array:
-    from .transcription import all_bounds  # it imports this module
-
     problem, total = nlp.problem, np.zeros(nlp.program.n_slots)
     for group, gradient in gradients.items():
         total += np.bincount(group.inputs.ravel(), gradient.ravel(), len(total))
@@ -113,10 +105,8 @@ def _control_forces(section: Section, on_bounds: Array) -> Array:
     if section.grid.scheme != "radau":
         forces[: len(section.controls)] = on_bounds[section.controls]
     for piece in section.pieces:
-        basis, root = (
-            control_basis(piece.degree, piece.shape)[1:],
-            tableau("radau", piece.degree).matrix[-1, 1:],
-        )
+        basis = control_basis(piece.degree, piece.shape)[1:]
+        root = tableau("radau", piece.degree).matrix[-1, 1:]
         spread = np.linalg.solve(basis.T @ (root[:, None] * basis), basis.T * root)
         rows = section.edges[piece.intervals, None] + np.arange(1, piece.degree + 1)
         forces[rows[:, None, :], piece.controls[:, None]] = on_bounds[piece.unknowns] @ spread

@@ -12,8 +12,6 @@ unknown. Other kinks stay as they are. ::
 The states keep their places, and so do the static unknowns. New controls come before the algebraic ones.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -33,12 +31,12 @@ from ocdsl.numerics.discretization.mesh import nearest
 from ocdsl.numerics.discretization.schemes import rates
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.initialization.scaling import Scales
-from ocdsl.numerics.initialization.starting import shaken
+from ocdsl.numerics.initialization.starting import perturbed
 from ocdsl.numerics.native.rows import RowFunction
 
 _NORMS = frozenset({ca.OP_SQRT, ca.OP_HYPOT})
-_MOST_PIECES = 32
-_TIP = 1e-10
+_MOST_PIECES = 32  # each kink doubles the rows; beyond five of them, new variables are cheaper
+_TIP = 1e-10  # keeps a norm's bound off the cone's tip, where it has no derivative
 _QUADRATURE_POINTS = {"heun": 2, "implicit_euler": 2, "rk4": 4}
 
 
@@ -92,21 +90,15 @@ class Rewrite:
         if (self.problem.nu, self.problem.nw) == (original.nu, original.nw):
             return trajectory
         stages, boundary = self._functions
-        arcs, q, s, first = (
-            [],
-            np.zeros(original.nq),
-            np.full(original.ns, -np.inf),
-            original.nu - original.nz,
-        )
+        arcs, first = [], original.nu - original.nz
+        q, s = np.zeros(original.nq), np.full(original.ns, -np.inf)
         for i, (arc, stage) in enumerate(zip(trajectory.arcs, stages, strict=True)):
             added, peaks = stage(arc.t[:, None], arc.x, arc.u, w, p)
             arcs.append(replace(arc, u=np.hstack([arc.u[:, :first], np.nan_to_num(added), arc.u[:, first:]])))
             s = np.maximum(s, peaks.max(axis=0))
             if depends(self.statics, original.q):
-                q += (
-                    np.diff(arc.t)
-                    @ RowFunction(rates(original, i))(arc.t[:, None], arc.x, arc.u, w, p)[1][:-1]
-                )
+                integrands = RowFunction(rates(original, i))(arc.t[:, None], arc.x, arc.u, w, p)[1]
+                q += np.diff(arc.t) @ integrands[:-1]
         places = [(trajectory.arcs[point.phase], point.fraction) for point in original.points]
         rows = [
             (arc, nearest(arc.t, arc.t[0] + fraction * (arc.t[-1] - arc.t[0]))) for arc, fraction in places
@@ -120,7 +112,7 @@ class Rewrite:
         if (self.problem.nu, self.problem.nw) == (self.original.nu, self.original.nw):
             return scales
         shift = Scales(0.31 * scales.x, 0.47 * scales.u, 0.11 * scales.w)
-        both = [self.extend(path, p) for path in (start, shaken(self.original, start, p, shift))]
+        both = [self.extend(path, p) for path in (start, perturbed(self.original, start, p, shift))]
         u = np.abs(np.concatenate([arc.u for path in both for arc in path.arcs])).max(axis=0)
         w = np.abs([path.w for path in both]).max(axis=0)
         u[self.kept], w[: self.original.nw] = scales.u, scales.w
@@ -183,11 +175,8 @@ class _Rewriter:
     def liftable(self, rows: ca.SX, roots: list[int]) -> list[ca.SX]:
         nodes = self.kinks(rows)
         directions = self.monotony.directions(rows, roots, nodes) if nodes else []
-        return [
-            n
-            for n, d in zip(nodes, directions, strict=True)
-            if d == (FALLS if n.is_op(ca.OP_FMIN) else RISES)
-        ]
+        pairs = zip(nodes, directions, strict=True)
+        return [n for n, d in pairs if d == (FALLS if n.is_op(ca.OP_FMIN) else RISES)]
 
     def guard(self, expression: ca.SX) -> ca.SX:
         norms = self.kinks(expression, _NORMS)
@@ -270,12 +259,8 @@ class _Rewriter:
                     self.boundary.append(replace(constraint, residual=last, label=ADDED + constraint.label))
                 pieces, controlled = [row], controlled or phase is problem.phases[-1]
             lifts = controlled and not constraint.equality
-            split.append(
-                [
-                    self.lift(r, self.liftable(r, [RISES]) if lifts else [], self.controls, added)
-                    for r in pieces
-                ]
-            )
+            nodes = [self.liftable(r, [RISES]) if lifts else [] for r in pieces]
+            split.append([self.lift(r, n, self.controls, added) for r, n in zip(pieces, nodes, strict=True)])
         parts = [[row[k] if k < len(row) else -1 for row in split] for k in range(max(map(len, split)))]
         return [replace(constraint, residual=ca.vertcat(*part)) for part in parts]
 
@@ -306,10 +291,8 @@ class _Rewriter:
     def run(self) -> Rewrite:
         problem = self.problem
         residual, equality, _ = stack(problem.constraints)
-        rows, roots = (
-            ca.vertcat(problem.objective, residual),
-            [RISES, *(BOTH if e else RISES for e in equality)],
-        )
+        rows = ca.vertcat(problem.objective, residual)
+        roots = [RISES, *(BOTH if e else RISES for e in equality)]
         running = ca.vertcat(*(phase.integrands for phase in problem.phases))
         totals = [total for total in ca.vertsplit(ca.vertcat(problem.q, problem.s)) if total.numel()]
         needed = problem.ns or self.kinks(running)

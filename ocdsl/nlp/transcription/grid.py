@@ -1,7 +1,5 @@
 """A discretisation: the mesh, the scheme, and the polynomials on each interval."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -17,7 +15,7 @@ from ocdsl.compiler.sx import rows_depending, symbols_used
 from ocdsl.numerics.discretization.mesh import Mesh
 from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES, lagrange_basis, tableau
 
-RADAU_DEGREE = 3
+RADAU_DEGREE = 3  # of order 5, the usual choice
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,13 +121,8 @@ def _control_kinds(problem: Problem, phase: int) -> ControlKinds:
         curved |= symbols_used(residual[np.flatnonzero(shared).tolist(), :], u)
     lower, upper = this.control_box.at(problem.defaults)
     finite = np.array([values is not None for values in problem.control_values], dtype=bool)
-    return ControlKinds(
-        pointwise,
-        ~curved,
-        symbols_used(residual, u) & ~pointwise,
-        np.isfinite(lower) | np.isfinite(upper),
-        finite,
-    )
+    limited, bounded = symbols_used(residual, u) & ~pointwise, np.isfinite(lower) | np.isfinite(upper)
+    return ControlKinds(pointwise, ~curved, limited, bounded, finite)
 
 
 def control_shapes(problem: Problem, phase: int, degree: int, order: int | None) -> Array:

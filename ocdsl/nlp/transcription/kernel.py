@@ -3,8 +3,6 @@
 A kernel is differentiated once for a problem, whatever the mesh, so a finer mesh costs no symbolic work.
 """
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 
@@ -19,8 +17,8 @@ from ocdsl.numerics.native.codegen import Native
 # interpreted rows that cost as much as compiling one row's instructions.
 _COMPILER_START = 8_000_000
 _COMPILER_ROWS = 8_000
-_PLAIN_ROWS = 5_000
-_SMALL, _RUN = 50, 64
+_PLAIN_ROWS = 5_000  # rows that cost as much as the search for repeated subexpressions
+_SMALL, _RUN = 50, 64  # entries beyond which a row is dense; the least rows that pay for a call
 
 
 class Code:

@@ -132,7 +132,7 @@ def _block(start: int, shape: tuple[int, ...]) -> Array:
     return np.arange(start, start + math.prod(shape)).reshape(shape)
 
 
-class Program:
+class SparseProgram:
     """The NLP. `evaluate` moves to a point; `jacobian` and `hessian` are taken at that point.
 
     It holds its own work arrays, so only one thread may use it at a time.

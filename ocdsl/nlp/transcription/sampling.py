@@ -1,19 +1,23 @@
 """The model's rates and path constraints at many points at once."""
 
-from __future__ import annotations
-
 import casadi as ca
 import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.compiler.analysis.structure import JUMPS, KINKS, SEAMS, find
-from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.problem import Problem, stack
 from ocdsl.numerics.discretization.schemes import rates
 from ocdsl.numerics.discretization.trajectory import Arc
 from ocdsl.numerics.native.rows import RowFunction
 
 from .grid import path_rows
 from .kernel import Batch, Code
+
+
+def running(problem: Problem) -> ca.SX:
+    """All the expressions that are evaluated along the path, in one column."""
+    parts = [ca.vertcat(a.dynamics, a.integrands, a.peaks, stack(a.path)[0]) for a in problem.phases]
+    return ca.vertcat(*parts, *(a.jump for a in problem.phases if a.jump is not None))
 
 
 def evaluate(problem: Problem, phase: int, t: Array, x: Array, u: Array, fixed: Array) -> Array:

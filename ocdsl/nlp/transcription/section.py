@@ -1,7 +1,5 @@
 """The part of the NLP that belongs to one phase."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cache
 
@@ -14,10 +12,9 @@ from ocdsl.numerics.discretization.schemes import tableau
 
 from .grid import Grid, control_basis, control_kinds, control_shapes, path_rows
 from .program import Builder, Group
-from .stages import Stage, stages
+from .stages import StageKernel, stages
 
-SHORTEST = 1e-3
-"""How far a stretch of the mesh may shrink when its nodes move."""
+SHORTEST = 1e-3  # how far a stretch of the mesh may shrink when its nodes move
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +101,7 @@ class Section:
         self._add_path(builder, controlled=False)
         self._add_path(builder, controlled=True)
 
-    def apply(self, builder: Builder, stage: Stage, places: Array, u: Array | None = None) -> Group:
+    def apply(self, builder: Builder, stage: StageKernel, places: Array, u: Array | None = None) -> Group:
         """A stage of (x, u, w, fraction) at some rows."""
         u, shared = self.u[places] if u is None else u, self._shared
         inputs = self.x[places], u, shared.w, self.fraction[places, None], shared.p[stage.parameters]

@@ -1,7 +1,5 @@
 """The kernels of a problem: what is evaluated on an interval, at a node, and at the boundary."""
 
-from __future__ import annotations
-
 import casadi as ca
 import numpy as np
 
@@ -19,7 +17,7 @@ _RK4 = (0, 1 / 6), (1 / 2, 1 / 3), (1 / 2, 1 / 3), (1, 1 / 6)
 """For each point of a quadrature: how far into the interval it lies, and its weight."""
 
 
-class Stage:
+class StageKernel:
     """A kernel whose last inputs are the parameters that it uses, which `parameters` lists."""
 
     def __init__(self, problem: Problem, unknowns: list[ca.SX], data: list[ca.SX], outputs: ca.SX) -> None:
@@ -28,7 +26,7 @@ class Stage:
         self.kernel = Kernel(ca.vertcat(*unknowns), ca.vertcat(*data, used), outputs)
 
 
-class Stages:
+class StageKernels:
     """Builds each kernel on first use. Get it from `stages(problem)`.
 
     An integral that only adds to the objective goes straight into it. The others are `carried` as unknowns.
@@ -54,13 +52,13 @@ class Stages:
     def _gains(self, integrals: ca.SX) -> ca.SX:
         return ca.vertcat(ca.dot(self._weights, integrals[self._direct, :]), integrals[self.carried, :])
 
-    def step(self, phase: int, scheme: str, quadrature: str | None) -> Stage:
+    def step(self, phase: int, scheme: str, quadrature: str | None) -> StageKernel:
         """(x, x_next, u, w, fraction, width) -> (defect, objective's gain, carried integrals' gains, gaps).
 
         Only a `StagedPhase` has gaps.
         """
 
-        def build() -> Stage:
+        def build() -> StageKernel:
             _, x, u, w, p = self.problem.stage_arguments
             end = ca.SX.sym("x_next", self.problem.nx)
             function = defect(self.problem, scheme, quadrature, phase)
@@ -69,7 +67,7 @@ class Stages:
             if isinstance(this := self.problem.phases[phase], StagedPhase):
                 gain, gaps = self._staged(phase, this, scheme, end)
             outputs = ca.vertcat(residual, self._gains(gain), gaps)
-            return Stage(self.problem, [x, end, u, w], [self._fraction, self._width], outputs)
+            return StageKernel(self.problem, [x, end, u, w], [self._fraction, self._width], outputs)
 
         return self.problem.cached(("nlp step", phase, scheme, quadrature), build)
 
@@ -87,52 +85,52 @@ class Stages:
             gaps += gap.call(arguments)
         return gain, ca.vertcat(*gaps[1:])
 
-    def slope(self, phase: int) -> Stage:
+    def slope(self, phase: int) -> StageKernel:
         """(x, u, w, fraction, width) -> the interval's length times the rates of what `step` gives."""
 
-        def build() -> Stage:
+        def build() -> StageKernel:
             _, x, u, w, p = self.problem.stage_arguments
             time, length = self._clock(phase)
             dynamics, integrands = rates(self.problem, phase).call([time, x, u, w, p])
             outputs = length * ca.vertcat(dynamics, self._gains(integrands))
-            return Stage(self.problem, [x, u, w, self._fraction, self._width], [], outputs)
+            return StageKernel(self.problem, [x, u, w, self._fraction, self._width], [], outputs)
 
         return self.problem.cached(("nlp slope", phase), build)
 
-    def path(self, phase: int, controlled: bool) -> tuple[Array, Stage] | None:
+    def path(self, phase: int, controlled: bool) -> tuple[Array, StageKernel] | None:
         """The rows of the path constraints with (or without) a control, and (x, u, w, fraction) -> them."""
 
-        def build() -> tuple[Array, Stage] | None:
+        def build() -> tuple[Array, StageKernel] | None:
             path = path_rows(self.problem, phase)
             rows = np.flatnonzero(path.controlled == controlled)
             return (rows, self._at_node(phase, path.residual[rows.tolist(), :])) if len(rows) else None
 
         return self.problem.cached(("nlp path", phase, controlled), build)
 
-    def jump(self, phase: int) -> Stage:
+    def jump(self, phase: int) -> StageKernel:
         """(x, u, w, fraction) -> the state with which the next phase starts."""
         jump = self.problem.phases[phase].jump
         after = self.problem.x if jump is None else jump
         return self.problem.cached(("nlp jump", phase), lambda: self._at_node(phase, after))
 
-    def _at_node(self, phase: int, outputs: ca.SX) -> Stage:
+    def _at_node(self, phase: int, outputs: ca.SX) -> StageKernel:
         t, x, u, w, _ = self.problem.stage_arguments
         if depends(outputs, t):
             outputs = ca.substitute(outputs, t, self._clock(phase)[0])
-        return Stage(self.problem, [x, u, w, self._fraction], [], outputs)
+        return StageKernel(self.problem, [x, u, w, self._fraction], [], outputs)
 
-    def boundary(self) -> Stage:
+    def boundary(self) -> StageKernel:
         """(point states, point controls, carried integrals, w) -> (objective's rest, constraints)."""
 
-        def build() -> Stage:
+        def build() -> StageKernel:
             problem = self.problem
             direct = problem.q[self._direct, :]
             rest = ca.substitute(problem.objective, direct, ca.SX.zeros(direct.shape))
             unknowns = [problem.point_states, problem.point_controls, problem.q[self.carried, :], problem.w]
-            return Stage(problem, unknowns, [], ca.vertcat(rest, self.residual))
+            return StageKernel(problem, unknowns, [], ca.vertcat(rest, self.residual))
 
         return self.problem.cached("nlp boundary", build)
 
 
-def stages(problem: Problem) -> Stages:
-    return problem.cached("nlp stages", lambda: Stages(problem))
+def stages(problem: Problem) -> StageKernels:
+    return problem.cached("nlp stages", lambda: StageKernels(problem))

@@ -1,19 +1,6 @@
 """A problem on one fixed grid, as a sparse NLP. Build it once, and solve it for any parameters and bounds.
 
-::
-
-    start = first_guess(problem, guess, p)              # or any Trajectory, on any mesh
-    scales = estimate_scales(problem, start, p)
-    rewrite = epigraph(problem, p, "rk4", "left")       # a transcription takes no peaks
-    nlp = transcribe(rewrite.problem, Grid(uniform_mesh(problem, 400), "rk4", "left"))     # cached
-    settings = Settings(rewrite.extend_scales(scales, start, p), monitor=monitor)
-    start = rewrite.extend(start, p)                    # and rewrite.restore(outcome.trajectory)
-    lower, upper = nlp.bounds(p)                        # fresh arrays over the unknowns z
-    last = nlp.states[0][-1]                            # the indices in z of the final state
-    lower[last] = upper[last] = target
-    outcome = nlp.solve(p, start, settings, (lower, upper))
-    outcome.status, outcome.objective, outcome.trajectory, outcome.duals().costate
-    nlp.solve(p2, outcome.trajectory, replace(settings, warm_start=outcome.warm_start))
+`Runner.run` shows the use. A transcription takes no peaks, so its problem comes from `epigraph`.
 
 `states[phase]` is (rows, nx) and `statics` is (nw,). `controls[phase]` is (intervals, nu) under a step
 scheme. `solve` also takes a vector z as its start; `pack` and `unpack` convert. Solving again costs least
@@ -39,7 +26,7 @@ from ocdsl.numerics.initialization.scaling import Scales
 
 from .grid import Grid, control_basis
 from .kernel import Batch, Code
-from .program import Builder, Program
+from .program import Builder, SparseProgram
 from .section import Section, Shared
 from .stages import stages
 
@@ -98,7 +85,7 @@ class Transcription:
         outputs = builder.apply(stage.kernel, *x, *u, q, shared.w, self.p[stage.parameters]).outputs[0]
         self.boundary_rows = builder.rows(kernels.equality.shape, kernels.equality)
         builder.add(np.append(0, self.boundary_rows), outputs)
-        self.program = Program(builder)
+        self.program = SparseProgram(builder)
         self._index_bounds()
         self.workspace: object = None
         """What the last solve left for the next."""

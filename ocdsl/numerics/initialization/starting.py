@@ -1,7 +1,5 @@
 """Trajectories for a local solver to start from, made from the guesses, the ends, the bounds and rollouts."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -18,9 +16,9 @@ from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
 from .guess import Guess
 from .scaling import FAR, Scales, linearised
 
-SAMPLES = 40
-"""The intervals of each phase of a start, unless the caller asks for others."""
-_STEERING_STEPS, _MOST_ENTRIES = 9, 20_000
+SAMPLES = 40  # the intervals of each phase of a start, unless the caller asks for others
+_STEERING_STEPS = 9  # of half a size each: enough to turn a vector around
+_MOST_ENTRIES = 20_000  # of the dense Jacobian at each row
 
 
 def neutral(lower: Array, upper: Array) -> Array:
@@ -66,7 +64,7 @@ def undefined_rows(problem: Problem, trajectory: Trajectory, p: Array) -> list[A
     return masks
 
 
-def shaken(problem: Problem, start: Trajectory, p: Array, shift: Scales, bend: bool = False) -> Trajectory:
+def perturbed(problem: Problem, start: Trajectory, p: Array, shift: Scales, bend: bool = False) -> Trajectory:
     """A start moved by some amounts, or the other way where a bound is near. `bend` keeps the ends."""
 
     def moved(values: Array, amount: Array, lower: Array, upper: Array) -> Array:
@@ -81,11 +79,11 @@ def shaken(problem: Problem, start: Trajectory, p: Array, shift: Scales, bend: b
     return replace(start, arcs=tuple(arcs), w=moved(start.w, shift.w, *problem.static_box.at(p)))
 
 
-def lopsided(problem: Problem, start: Trajectory, scales: Scales, p: Array, amount: float) -> Trajectory:
+def asymmetric(problem: Problem, start: Trajectory, scales: Scales, p: Array, amount: float) -> Trajectory:
     """The start, off its symmetries. At those the linearised dynamics may not steer at all, and with a
     constant control the length of a curve has the same slopes as its end."""
     x, u = (size * np.cos(1 + 2 * np.arange(len(size))) for size in (scales.x, scales.u))
-    bent, arcs = shaken(problem, start, p, Scales(amount * x, amount * u, 0 * scales.w), bend=True), []
+    bent, arcs = perturbed(problem, start, p, Scales(amount * x, amount * u, 0 * scales.w), bend=True), []
     for phase, arc in zip(problem.phases, bent.arcs, strict=True):
         wave = 0.1 * u * np.cos(np.pi * arc.t / start.arcs[-1].t[-1])[:, None]
         arcs.append(replace(arc, u=np.clip(arc.u + wave, *_inner(arc.u, *phase.control_box.at(p)))))
@@ -112,7 +110,7 @@ def defined(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Tr
             amount * sign * size * random.uniform(0.5, 1, len(size))
             for sign, size in zip(signs, sizes, strict=True)
         )
-        trial = shaken(problem, start, p, Scales(*shift))
+        trial = perturbed(problem, start, p, Scales(*shift))
         if (count := faults(trial)) < fewest:
             best, fewest = trial, count
     return best
@@ -191,6 +189,6 @@ def other_guesses(
     while True:
         for rolled in (False, True):
             x, u, w = (size * random.uniform(-0.7, 0.7, len(size)) for size in (scales.x, scales.u, scales.w))
-            trial = shaken(problem, start, p, Scales(x, u, w), bend=True)
+            trial = perturbed(problem, start, p, Scales(x, u, w), bend=True)
             trial = _retimed(problem, start, trial, p)
             yield rollout(problem, trial, scales, p) if rolled else trial
