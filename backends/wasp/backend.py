@@ -1,7 +1,5 @@
 """The wasp backend: what it takes, and which of its two methods runs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -16,9 +14,9 @@ from ocdsl.compiler.problem import Problem
 from ocdsl.limits import memory_bytes
 from ocdsl.numerics.grids.grid import GridOptions, grid_refusals, make_grid
 
-from .stages import EQUALITY, MAX_NODE_CONTROLS, MAX_NODE_ROWS, Stages, stages_of
+from .stages import EQUALITY, MAX_NODE_CONTROLS, MAX_NODE_ROWS, stages_of
 
-DEFAULT_STEPS = {"trajectory": 50, "dp": 40}
+DEFAULT_STEPS = {"trajectory": 50, "dp": 40}  # about 1e-3 of a smooth problem's cost; trajectory refines
 MOST_STEPS = 3200
 """Where the trajectory method stops doubling its default."""
 DEFAULT_NODES = {1: 2001, 2: 81, 3: 25, 4: 11, 5: 7, 6: 5}
@@ -59,9 +57,9 @@ class WaspBackend(Backend[WaspOptions]):
         return _size_refusals(problem, request) or _grid_refusals(problem, request) * (request.method == "dp")
 
     def solve(self, problem: Problem, request: Request[WaspOptions]) -> Candidate:
-        from .path import solve_path
-        from .program import program_of
-        from .refinement import solve_refined
+        from ocdsl.backends.wasp.sqp.path import solve_path
+        from ocdsl.backends.wasp.sqp.program import program_of
+        from ocdsl.backends.wasp.sqp.refinement import solve_refined
 
         refine, request = request.steps is None, _completed(problem, request)
         assert request.scheme and request.steps
@@ -70,13 +68,13 @@ class WaspBackend(Backend[WaspOptions]):
             if request.method == "trajectory":
                 most = min(MOST_STEPS, int(MAX_WORK / program.size**3))
                 return solve_refined(program, request, most) if refine else solve_path(program, request)
-            from .dp import solve_tables
+            from ocdsl.backends.wasp.dp.tables import solve_tables
 
             grid = make_grid(problem, request.options, request.p, request.guess, DEFAULT_NODES[problem.nx])
             return solve_tables(program, request, grid)
 
     def shift(self, warm_start: object, stages: int) -> object:
-        from .path import WarmStart
+        from ocdsl.backends.wasp.sqp.path import WarmStart
 
         return warm_start.shifted(stages) if isinstance(warm_start, WarmStart) else None
 
@@ -86,7 +84,7 @@ class WaspBackend(Backend[WaspOptions]):
                 from .feedback import LocalFeedback
 
                 return LocalFeedback.from_arrays(arrays)
-            from .table_feedback import TableFeedback
+            from ocdsl.backends.wasp.dp.policy import TableFeedback
 
             return TableFeedback.from_arrays(arrays)
         except (KeyError, TypeError, OverflowError) as error:
@@ -98,10 +96,6 @@ def _completed(problem: Problem, request: Request[WaspOptions]) -> Request[WaspO
     return replace(
         request, method=method, steps=request.steps or DEFAULT_STEPS[method], scheme=request.scheme or "rk4"
     )
-
-
-def _stages(problem: Problem, request: Request[WaspOptions]) -> Stages:
-    return stages_of(problem, request.scheme or "rk4", request.quadrature)
 
 
 def _model_refusals(problem: Problem) -> list[str]:
@@ -132,24 +126,22 @@ def _model_refusals(problem: Problem) -> list[str]:
 
 def _size_refusals(problem: Problem, request: Request[WaspOptions]) -> list[str]:
     size, steps = problem.nx + problem.nu + problem.nw, request.steps or 0
+    what = f"{steps:,} steps of {problem.nx:,} states"
     if size > math.sqrt(MAX_COUPLINGS):
         coupled = request.scheme == "implicit_euler" and problem.nx**2
         if (coupled or ca.jacobian_sparsity(problem.phases[0].dynamics, problem.x).nnz()) > MAX_COUPLINGS:
             return [f"a step couples more than {MAX_COUPLINGS:,} pairs of states; casadi stays sparse"]
     if steps * size**3 > MAX_WORK:
-        return [
-            f"{steps:,} steps of {problem.nx:,} states are too many for dense matrices; casadi stays sparse"
-        ]
-    needed = 8.0 * 12 * (steps + 1) * (size + 2) ** 2
+        return [f"{what} are too many for dense matrices; casadi stays sparse"]
+    needed = 8.0 * 12 * (steps + 1) * (size + 2) ** 2  # a dozen matrices a stage are alive at once
     if needed > 0.75 * memory_bytes():
-        return [
-            f"its dense matrices for {steps:,} steps of {problem.nx:,} states need {needed / 1e9:,.1f} GB"
-        ]
+        return [f"its dense matrices for {what} need {needed / 1e9:,.1f} GB"]
     return []
 
 
 def _grid_refusals(problem: Problem, request: Request[WaspOptions]) -> list[str]:
-    stages, m, default = _stages(problem, request), problem.nu, DEFAULT_NODES.get(problem.nx, 4)
+    stages = stages_of(problem, request.scheme or "rk4", request.quadrature)
+    m, default = problem.nu, DEFAULT_NODES.get(problem.nx, 4)
     # A solve and one update: the values and the decisions twice, and the record of each node.
     per_node = 8.0 * ((request.steps or 0) + 1) * (2 * (1 + m + stages.node_rows) + 1 + 2 * m + 4 * m * m)
     reasons = grid_refusals(problem, request.options, request.p, default, per_node)

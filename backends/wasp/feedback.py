@@ -16,9 +16,7 @@ from ocdsl.errors import ModelError
 class StagewiseFeedback(Feedback):
     """The policy holds over each interval, and the value is joined linearly in time."""
 
-    @property
-    @abstractmethod
-    def times(self) -> Array: ...
+    times: Array
 
     @abstractmethod
     def stage_policy(self, x: Array, stage: int) -> Array: ...
@@ -58,16 +56,12 @@ def checked(arrays: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]]) 
 class LocalFeedback(StagewiseFeedback):
     """``u + gains (x - path)`` within the bounds, and a value that is quadratic around the path."""
 
-    def __init__(self, build: Callable[[], dict[str, Array]]) -> None:
-        self._build = build
+    def __init__(self, times: Array, build: Callable[[], dict[str, Array]]) -> None:
+        self.times, self._build = times, build
 
     @cached_property
     def _arrays(self) -> dict[str, Array]:
         return self._build()
-
-    @property
-    def times(self) -> Array:
-        return self._arrays["times"]
 
     def stage_policy(self, x: Array, stage: int) -> Array:
         a = self._arrays
@@ -86,12 +80,11 @@ class LocalFeedback(StagewiseFeedback):
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> LocalFeedback:
         steps, m, n = np.shape(arrays["gains"])
-        shapes = {
+        shapes: dict[str, tuple[int, ...]] = {
             "gains": (steps, m, n),
             "controls": (steps, m),
             "bounds": (2, m),
-            "bends": (steps + 1, n, n),
         }
-        shapes |= {"states": (steps + 1, n), "slopes": (steps + 1, n)}  # type: ignore[dict-item]
+        shapes |= {"states": (steps + 1, n), "slopes": (steps + 1, n), "bends": (steps + 1, n, n)}
         found = checked(arrays, shapes | {"times": (steps + 1,), "values": (steps + 1,)})
-        return cls(lambda: found)
+        return cls(found["times"], lambda: found)

@@ -7,8 +7,6 @@ The stage state z is x, followed by whatever else the end needs to know: the sta
 that do not simply add to the cost, and the values that were read at earlier instants.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,7 +29,7 @@ FAR = 1e20
 
 
 @dataclass(frozen=True, eq=False)
-class Row:
+class StageRow:
     """One scalar constraint, ``residual <= 0`` or ``residual == 0``."""
 
     residual: ca.SX
@@ -45,11 +43,11 @@ class Row:
     """Minus one for a lower bound."""
 
 
-def residuals(rows: list[Row]) -> ca.SX:
+def residuals(rows: list[StageRow]) -> ca.SX:
     return ca.densify(column(row.residual for row in rows))
 
 
-def _bound_rows(box: Box, variable: ca.SX, layout: Layout, prefix: str = "") -> list[Row]:
+def _bound_rows(box: Box, variable: ca.SX, layout: Layout, prefix: str = "") -> list[StageRow]:
     rows = []
     for block in layout:
         for i in range(block.start, block.start + block.size):
@@ -60,11 +58,13 @@ def _bound_rows(box: Box, variable: ca.SX, layout: Layout, prefix: str = "") -> 
                     fixed = kind.is_constant() and float(kind) == EQUALITY
                     text = f"the value of {label}" if fixed else f"the {side} bound of {label}"
                     residual = sign * variable[i] - ca.fmin(sign * bound, FAR)
-                    rows.append(Row(residual, kind, text, prefix + block.name, i - block.start, sign))
+                    rows.append(StageRow(residual, kind, text, prefix + block.name, i - block.start, sign))
     return rows
 
 
-def _constraint_rows(problem: Problem, constraint: Constraint, placed: Callable[[ca.SX], ca.SX]) -> list[Row]:
+def _constraint_rows(
+    problem: Problem, constraint: Constraint, placed: Callable[[ca.SX], ca.SX]
+) -> list[StageRow]:
     """`placed` writes a residual in the symbols of a stage, or of the end."""
     kind, label = ca.SX(EQUALITY if constraint.equality else INEQUALITY), constraint.label
     several, (residual, owners) = constraint.residual.numel() > 1, sides(constraint)
@@ -74,12 +74,12 @@ def _constraint_rows(problem: Problem, constraint: Constraint, placed: Callable[
             excess = ca.sumsqr(problem.u[list(ball.indices)] - ball.centre) - ball.radius**2
             residual, owners = excess / (2 * ca.fmax(ball.radius, 1e-8)), [0]
     return [
-        Row(row, kind, f"'{label}'" + f" (entry {i})" * several, label, i)
+        StageRow(row, kind, f"'{label}'" + f" (entry {i})" * several, label, i)
         for row, i in zip(ca.vertsplit(placed(residual)), owners, strict=True)
     ]
 
 
-class Stages:
+class StageModel:
     """The symbols and expressions of the stage form. `clock` says which stage it is; see `clocks`."""
 
     def __init__(self, problem: Problem, scheme: str, quadrature: str | None) -> None:
@@ -117,8 +117,8 @@ class Stages:
 
         self.end_cost = at_end(end_cost)
         self.bound_rows = _bound_rows(phase.control_box, u, problem.controls)
-        self.mixed_rows: list[Row] = []
-        self.state_rows: list[Row] = []
+        self.mixed_rows: list[StageRow] = []
+        self.state_rows: list[StageRow] = []
         for constraint in phase.path:
             group = self.mixed_rows if depends(constraint.residual, u) else self.state_rows
             group += _constraint_rows(problem, constraint, lambda r: ca.substitute(r, problem.t, self.time))
@@ -141,7 +141,7 @@ class Stages:
         return int(self.z.numel())
 
     @cached_property
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[StageRow]:
         """The rows of a stage. Those on the state alone come last."""
         return self.bound_rows + self.mixed_rows + self.state_rows + self.box_rows + self.start_rows
 
@@ -162,5 +162,7 @@ class Stages:
         return table
 
 
-def stages_of(problem: Problem, scheme: str, quadrature: str | None) -> Stages:
-    return problem.cached(("wasp stages", scheme, quadrature), lambda: Stages(problem, scheme, quadrature))
+def stages_of(problem: Problem, scheme: str, quadrature: str | None) -> StageModel:
+    return problem.cached(
+        ("wasp stages", scheme, quadrature), lambda: StageModel(problem, scheme, quadrature)
+    )

@@ -9,28 +9,23 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import Candidate, Status
-
-from .program import Expansion, Program, Setting, Values
+from ocdsl.backends.wasp.sqp.program import Expansion, Setting, StageNlp, Values
 
 TRUSTED_SHARE = 0.25
 """An update is trusted while its estimated error is at most this share of the change that it made."""
 
 
-def where(program: Program, node: int) -> str:
+def where(program: StageNlp, node: int) -> str:
     return f"stage {node}" if program.problem.discrete else f"step {node} of {program.steps}"
 
 
-def variable(program: Program, entry: int) -> str:
+def variable(program: StageNlp, entry: int) -> str:
     problem = program.problem
-    return problem.controls.labels[entry - program.n] if entry >= program.n else _starts(program)[entry]
+    starts = [*(f"the start of {label}" for label in problem.states.labels), *problem.statics.labels]
+    return problem.controls.labels[entry - program.n] if entry >= program.n else starts[entry]
 
 
-def _starts(program: Program) -> list[str]:
-    problem = program.problem
-    return [*(f"the start of {label}" for label in problem.states.labels), *problem.statics.labels]
-
-
-def crossed_bounds(program: Program, setting: Setting) -> str | None:
+def crossed_bounds(program: StageNlp, setting: Setting) -> str | None:
     for entry in np.flatnonzero(setting.control_lower > setting.control_upper).tolist():
         return f"the lower bound of {variable(program, program.n + entry)} is above its upper bound"
     for entry in np.flatnonzero(setting.start_lower > setting.start_upper).tolist():
@@ -38,7 +33,7 @@ def crossed_bounds(program: Program, setting: Setting) -> str | None:
     return None
 
 
-def broken_start(program: Program, at: Values, feasibility_tol: float) -> str | None:
+def broken_start(program: StageNlp, at: Values, feasibility_tol: float) -> str | None:
     """A row that the fixed start breaks, whatever the controls do. The point must begin at that start."""
     pattern = at.setting.pattern
     if len(pattern.given):
@@ -48,7 +43,7 @@ def broken_start(program: Program, at: Values, feasibility_tol: float) -> str | 
     return None
 
 
-def dependent_rows(program: Program, at: Expansion) -> str | None:
+def dependent_rows(program: StageNlp, at: Expansion) -> str | None:
     """Tight rows of one stage whose gradients are linearly dependent, so that no multiplier is unique."""
     pattern, lengths = at.setting.pattern, np.linalg.norm(at.G, axis=2)
     tight = (pattern.equal | pattern.unequal & (at.rows > -1e-8 * lengths)) & (lengths > 0)
@@ -68,7 +63,7 @@ def dependent_rows(program: Program, at: Expansion) -> str | None:
     return None
 
 
-def singular_hessian(program: Program, node: int, name: str) -> str:
+def singular_hessian(program: StageNlp, node: int, name: str) -> str:
     return (
         f"the Hessian is singular or indefinite in {name} at {where(program, node)}, so the optimum is not "
         "isolated and has no first-order change. Give that variable a cost with curvature, or solve again"

@@ -1,4 +1,4 @@
-"""Receding-horizon control: solve from the measured state, apply the first control, and move on."""
+"""Model predictive control (MPC): solve from the measured state, apply the first control, and move on."""
 
 from __future__ import annotations
 
@@ -26,13 +26,13 @@ from .receding import receding
 if TYPE_CHECKING:
     from ocdsl.language.model import DeclaredModel
 
-DEFAULT_STEPS = 40
+DEFAULT_STEPS = 40  # the usual length of an MPC horizon
 QUICK_SCORE = 55
 """The least fit of a backend that shifts its own warm start: just above a general NLP."""
 
 
 class Controller:
-    """A receding-horizon controller. Make one with ``m.controller(backend, **options)``.
+    """A model predictive controller. Make one with ``m.controller(backend, **options)``.
 
     The options are those of `Model.solve`, and `time_limit` applies to each step after the first.
 
@@ -185,10 +185,8 @@ class Controller:
         assert plan.trajectory is not None
         x, u = plan.trajectory.sample(0, self._age + np.array([0, dt / 2, dt]))
         if self.fell_back:
-            x, u = (
-                np.clip(x, *problem.phases[0].state_box.at(p)),
-                np.clip(u, *problem.phases[0].control_box.at(p)),
-            )
+            phase = problem.phases[0]
+            x, u = np.clip(x, *phase.state_box.at(p)), np.clip(u, *phase.control_box.at(p))
         self._held = x[2, self._receding.measured :]
         if whole:
             return u[1, : problem.nu - problem.nz]

@@ -59,11 +59,9 @@ class Receding:
     def _state_constraints(self) -> list[Constraint]:
         problem, phase = self.problem, self.problem.phases[0]
         found = [c for c in phase.path if not depends(c.residual, problem.u, problem.w)]
+        box = phase.state_box
         for i, label in enumerate(problem.states.labels):
-            for sign, bound, side in (
-                (-1, phase.state_box.lower[i], "lower"),
-                (1, phase.state_box.upper[i], "upper"),
-            ):
+            for sign, bound, side in ((-1, box.lower[i], "lower"), (1, box.upper[i], "upper")):
                 if not (bound.is_constant() and sign * float(bound) >= FAR):
                     residual = sign * problem.x[i] - ca.fmin(sign * bound, FAR)
                     found.append(Constraint(residual, False, f"the {side} bound of {label}"))
@@ -132,13 +130,7 @@ def _derive(stated: Problem) -> Receding:
     if measured < stated.nx:
         held = ca.vertsplit(problem.p[problem.parameters[HELD].slice], stated.nx - measured)
         lower, upper = ca.vertcat(lower, held[0]), ca.vertcat(upper, held[1])
-    later = [
-        *(point.x for point in problem.points[1:]),
-        problem.point_controls,
-        problem.q,
-        problem.s,
-        problem.w,
-    ]
+    later = [point.x for point in problem.points[1:]] + problem.boundary_arguments[1:-1]
     constraints, folded = (
         tuple(c for c in kind if depends(c.residual, *later))
         for kind in (problem.constraints, problem.folded)

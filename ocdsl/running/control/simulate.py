@@ -23,20 +23,14 @@ from ocdsl.numerics.initialization.guess import Guess
 from ocdsl.results.record import Names, Record
 from ocdsl.results.verification.audit import at_points
 from ocdsl.results.verification.replay import Diverged, plant
-from ocdsl.results.verification.violations import (
-    Miss,
-    Tolerance,
-    boundary_limits,
-    path_limits,
-    worst,
-)
+from ocdsl.results.verification.violations import Miss, Tolerance, boundary_limits, path_limits, worst
 from ocdsl.running.requests import parameter_values, positive, whole
 
 if TYPE_CHECKING:
     from ocdsl.language.model import DeclaredModel
 
-DEFAULT_STEPS = 1000
-_SAMPLES = 4000
+DEFAULT_STEPS = 1000  # so that holding a control for a step costs about 0.1%
+_SAMPLES = 4000  # instants of a run at which the constraints are checked
 _EXACT = Tolerance(math.inf, 0.0)
 
 
@@ -50,7 +44,7 @@ class Simulation(Record):
     cost
         The model's cost along the run, in the user's sign; NaN if it stopped early.
     violation, constraint
-        The worst miss of any constraint but the start, and which one.
+        The worst violation of any constraint but the start, and which one.
     """
 
     success: bool
@@ -106,10 +100,7 @@ def simulate(
         raise ModelError(f"`control` must be a solution, a policy, a controller or f(x, t), not {control!r}.")
     origin = control if open_loop else getattr(control, "__self__", None)
     origin = origin if isinstance(origin, Record) else None
-    if origin is not None and (origin.names.controls.size, origin.names.states.size) != (
-        problem.nu,
-        problem.nx,
-    ):
+    if origin and (origin.names.controls.size, origin.names.states.size) != (problem.nu, problem.nx):
         raise ModelError(
             f"The control is for {origin.names.model!r}, whose states or controls differ from this model's."
         )
@@ -119,11 +110,9 @@ def simulate(
     w, start = _statics(problem, planned, duration, p), _start(problem, planned, initial, p)
     times = _times(problem, planned, open_loop, getattr(control, "dt", None), w, p, steps, duration)
     zero = np.zeros(problem.nx)
-    deviations = (
-        _per_state(problem, noise, "noise", zero),
-        _per_state(problem, measurement_noise, "measurement_noise", zero),
-    )
-    if any((deviation < 0).any() for deviation in deviations):
+    on_state = _per_state(problem, noise, "noise", zero)
+    on_sensor = _per_state(problem, measurement_noise, "measurement_noise", zero)
+    if min(on_state.min(), on_sensor.min()) < 0:
         raise ModelError("Noise is a standard deviation, so it cannot be negative.")
     # Two streams, so that one seed gives the same disturbances with and without measurement noise.
     process, sensor = np.random.default_rng(seed).spawn(2)
@@ -134,11 +123,11 @@ def simulate(
         if open_loop and planned:
             return _planned(planned, phase, t, later)
         return np.array([t, later]), _asked(
-            problem, control, x + deviations[1] * sensor.standard_normal(problem.nx), t
+            problem, control, x + on_sensor * sensor.standard_normal(problem.nx), t
         )
 
     def disturbance(h: float) -> Array:
-        return deviations[0] * math.sqrt(h) * process.standard_normal(problem.nx)  # type: ignore[no-any-return]
+        return on_state * math.sqrt(h) * process.standard_normal(problem.nx)  # type: ignore[no-any-return]
 
     return _run(problem, law, disturbance, times, start, w, p)
 

@@ -1,17 +1,15 @@
 """What the update of a node needs beyond its closed form: the record, and the ways to change active rows."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
 from ocdsl.arrays import Array
+from ocdsl.backends.wasp.stages import EQUALITY
 from ocdsl.numerics.native.dense import cholesky
 from ocdsl.numerics.native.jit import fused
 
-from .node import curve, differentiate, make_definite, total, worst_miss
+from .node import differentiate, lagrangian_hessian, make_definite, total, worst_violation
 from .small_qp import invert_conditions, solve_small_qp
-from .stages import EQUALITY
 
 DEPENDENT, SINGULAR = -1, -2
 
@@ -23,9 +21,9 @@ def linearise(node: Any, stencil: Any, table: Array, inputs: Array, solved: bool
     The gradient that a `solved` node still has comes from a kink of the table. It is recorded so that
     updates do not chase it; that of an updated node is its error, which the next update should remove.
     """
-    m, held = node.m, node.m - node.m
+    m, held = node.m, node.m - node.m  # a literal zero would compile the callee twice
     differentiate(node, stencil, table, inputs)
-    curve(node, stencil, table, inputs, node.multipliers)
+    lagrangian_hessian(node, stencil, table, inputs, node.multipliers)
     for i in range(len(record)):
         record[i] = DEPENDENT if i <= m else 0.0
     scale = 0.0
@@ -33,7 +31,7 @@ def linearise(node: Any, stencil: Any, table: Array, inputs: Array, solved: bool
         multiplier = node.multipliers[row]
         for i in range(m):
             node.gradient[i] += multiplier * node.jacobian[row, i]
-        if (multiplier != 0 or node.kind[row] == EQUALITY) and abs(multiplier) < node.price[row]:
+        if (multiplier != 0 or node.kind[row] == EQUALITY) and abs(multiplier) < node.penalty[row]:
             if held == m:
                 return
             node.active[held], record[1 + held], held = row, row, held + 1
@@ -46,11 +44,10 @@ def linearise(node: Any, stencil: Any, table: Array, inputs: Array, solved: bool
         row, length = node.active[k], 1e-300
         for i in range(m):
             length += node.jacobian[row, i] ** 2
+        weight = 1e4 * (scale + 1e-100) / length  # outweighs negative curvature across the row
         for i in range(m):
             for j in range(m):
-                node.factor[i, j] += (
-                    1e4 * (scale + 1e-100) * node.jacobian[row, i] * node.jacobian[row, j] / length
-                )
+                node.factor[i, j] += weight * node.jacobian[row, i] * node.jacobian[row, j]
     for i in range(m):
         node.step[i] = 1e-9 * abs(node.hessian[i, i])
     if held < m and cholesky(node.factor, m, node.step) >= 0:
@@ -67,14 +64,14 @@ def exchange_rows(node: Any, stencil: Any, table: Array, inputs: Array) -> float
     """Update the decision by the small quadratic program, and return the value; NaN if it has no solution."""
     if not math.isfinite(differentiate(node, stencil, table, inputs)):
         return math.nan
-    curve(node, stencil, table, inputs, node.multipliers)
+    lagrangian_hessian(node, stencil, table, inputs, node.multipliers)
     if not (make_definite(node) and solve_small_qp(node)):
         return math.nan
     for i in range(node.m):
         inputs[2 + node.n + i] = min(max(node.u[i] + node.step[i], node.lower[i]), node.upper[i])
     value = total(node, stencil, table, inputs)
     for row in range(node.count):
-        if abs(node.multipliers[row]) >= node.price[row]:
+        if abs(node.multipliers[row]) >= node.penalty[row]:
             return math.nan
         value += node.multipliers[row] * node.rows[row]
     if math.isfinite(value):
@@ -98,14 +95,14 @@ def curvature_moved(node: Any, record: Array) -> bool:
 
 @fused.inner
 def respect_rows(node: Any, stencil: Any, table: Array, inputs: Array) -> None:
-    """Project `node.u` onto the rows: a first-order change misses a curved one by its square."""
+    """Project `node.u` onto the rows: a first-order change violates a curved one by its square."""
     for _ in range(8):
         differentiate(node, stencil, table, inputs)
         for i in range(node.m):
             node.gradient[i] = 0.0
             for j in range(node.m):
                 node.hessian[i, j] = i == j
-        if not (worst_miss(node) > 1e-11 and solve_small_qp(node)):
+        if not (worst_violation(node) > 1e-11 and solve_small_qp(node)):
             return
         for i in range(node.m):
             node.u[i] = min(max(node.u[i] + node.step[i], node.lower[i]), node.upper[i])

@@ -8,8 +8,6 @@ multipliers. Unlike elimination, this needs no rank condition within a stage, so
 and conditions at the end go through the same recursion.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ocdsl.arrays import Array

@@ -14,18 +14,18 @@ from ocdsl.numerics.grids.grid import Grid
 from ocdsl.numerics.grids.interpolation import make_stencil
 
 from . import sweeps
-from .node_code import NodeCode, Scan
+from .node_code import ControlScan, NodeCode
 
 NOTHING, NO_GUIDE = np.empty((0, 0)), np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class GridSetup:
     """What a solve shares with its updates."""
 
     code: NodeCode
     grid: Grid
-    scan: Scan
+    scan: ControlScan
     clocks: Array
 
     @property
@@ -34,7 +34,7 @@ class Space:
 
     @cached_property
     def stencil(self) -> Array:
-        """A pattern, of which each runner takes a copy; likewise `nodes`."""
+        """A pattern, of which each solver takes a copy; likewise `nodes`."""
         return make_stencil(self.grid, 3)
 
     @cached_property
@@ -48,7 +48,7 @@ class Space:
 
 
 @dataclass(frozen=True, eq=False)
-class Costs:
+class CostToGo:
     """The cost to go at each node of each stage, and the least that each table may be extrapolated to."""
 
     p: Array
@@ -58,7 +58,7 @@ class Costs:
     """In an update, the nodes at which a change of active rows has changed the table's curvature."""
 
     @classmethod
-    def blank(cls, space: Space, p: Array) -> Costs:
+    def blank(cls, space: GridSetup, p: Array) -> CostToGo:
         tables = np.empty((space.steps + 1, space.grid.size))
         tables[-1] = 0.0
         return cls(p, tables, np.zeros(space.steps + 1), np.zeros(tables.shape, dtype=bool))
@@ -109,13 +109,13 @@ def _copy(records: Array) -> Array:
     return records.view(np.uint8).copy().view(records.dtype)
 
 
-class Runner:
+class StageSolver:
     """Solves or updates states against `costs`. It owns scratch space, so it serves one thread."""
 
-    def __init__(self, space: Space, costs: Costs, firmness: float = 1.0) -> None:
+    def __init__(self, space: GridSetup, costs: CostToGo, penalty_factor: float = 1.0) -> None:
         self.space, self.costs = space, costs
         self._nodes = _copy(space.nodes)
-        space.code.set_limits(self._nodes, costs.p, firmness * space.scan.prices)
+        space.code.set_limits(self._nodes, costs.p, penalty_factor * space.scan.penalties)
         self._floors, self._last = self._nodes["least"], self._nodes[1:]
         self._inputs, self._stencil = space.code.inputs(costs.p), _copy(space.stencil)
 

@@ -7,43 +7,36 @@ gives the change of the control and the multipliers. The Lagrangian there is the
 because it joins the value smoothly to that of the nodes whose active rows change.
 """
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 
 import casadi as ca
 
+from ocdsl.backends.wasp.stages import EQUALITY, OFF
 from ocdsl.numerics.native.codegen import Native
-
-from .stages import EQUALITY, OFF
 
 
 @lru_cache(maxsize=32)
 def closed_form(n: int, m: int, count: int, bounds: int) -> Native:
-    """The code for n states, m controls and `count` rows, of which the first are `bounds` and have no price.
+    """The code for n states, m controls and `count` rows, of which the first `bounds` are kept exactly.
 
-    It reads what the model's "slopes" function wrote, the next table's value and gradient, the old decision,
+    It reads the output of "jacobians", the next table's value and gradient, the old decision,
     the record, and the node's limits. It writes the value, NaN if the active rows change, and the decision.
     """
     sym = ca.SX.sym
-    slopes, ahead, costate = sym("slopes", n + 1 + count, 1 + m), sym("ahead"), sym("costate", n)
+    jacobians, ahead, costate = sym("jacobians", n + 1 + count, 1 + m), sym("ahead"), sym("costate", n)
     u, mu = sym("u", m), sym("mu", count)
-    held, active, left, transposed = (
-        sym("held"),
-        sym("active", m),
-        sym("left", m),
-        sym("inverse", 2 * m, 2 * m),
-    )
-    lower, upper, kind, price = sym("lower", m), sym("upper", m), sym("kind", count), sym("price", count)
-    inputs = [slopes, ahead, costate, u, mu, held, active, left, transposed, lower, upper, kind, price]
+    held, active, left = sym("held"), sym("active", m), sym("left", m)
+    transposed = sym("inverse", 2 * m, 2 * m)
+    lower, upper, kind, penalty = sym("lower", m), sym("upper", m), sym("kind", count), sym("penalty", count)
+    inputs = [jacobians, ahead, costate, u, mu, held, active, left, transposed, lower, upper, kind, penalty]
 
-    lagrangian = ca.vertcat(costate, 1, mu).T @ slopes[:, 1:]
-    rows = [slopes[n + 1 + j, :] for j in range(count)]
+    lagrangian = ca.vertcat(costate, 1, mu).T @ jacobians[:, 1:]
+    rows = [jacobians[n + 1 + j, :] for j in range(count)]
     picked = [sum((active[k] == j) * rows[j][0] for j in range(count)) for k in range(m)]
     residual = ca.vertcat(lagrangian.T - left, *picked)
     change = -transposed.T @ residual
-    value = slopes[n, 0] + ahead + ca.dot(change, residual) / 2
+    value = jacobians[n, 0] + ahead + ca.dot(change, residual) / 2
     holds, multipliers = held >= 0, []
     for j, row in enumerate(rows):
         new = mu[j] + sum((active[k] == j) * change[m + k] for k in range(m))
@@ -53,8 +46,8 @@ def closed_form(n: int, m: int, count: int, bounds: int) -> Native:
         if j < bounds:
             holds *= ca.if_else(new == 0, free, tight)
         else:
-            priced = ca.if_else(new == 0, free, tight * (ca.fabs(new) < price[j]))
-            holds *= ca.if_else(ca.fabs(mu[j]) >= price[j], new * reached >= 0, priced)
+            penalised = ca.if_else(new == 0, free, tight * (ca.fabs(new) < penalty[j]))
+            holds *= ca.if_else(ca.fabs(mu[j]) >= penalty[j], new * reached >= 0, penalised)
         value += mu[j] * row[0]
         multipliers.append(new)
     controls = ca.fmin(ca.fmax(u + change[:m], lower), upper)

@@ -11,19 +11,19 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
+from ocdsl.backends.wasp import verdicts
+from ocdsl.backends.wasp.sqp.duals import dual_fields, with_duals
+from ocdsl.backends.wasp.sqp.path import solve_from
+from ocdsl.backends.wasp.sqp.program import Setting, StageNlp, Values
+from ocdsl.backends.wasp.stages import residuals
 from ocdsl.compiler.sx import column, symbols_used
 from ocdsl.numerics.grids.grid import Grid
 from ocdsl.numerics.initialization.guess import Guess
 
-from . import verdicts
-from .duals import dual_fields, with_duals
-from .node_code import Scan, node_code
+from .node_code import ControlScan, node_code
 from .node_update import SINGULAR
-from .path import solve_from
-from .program import Program, Setting, Values
-from .stage_runs import Costs, Runner, Space, guide_table
-from .stages import residuals
-from .table_feedback import Run, TableFeedback
+from .policy import PolicyRollout, TableFeedback
+from .stage_solver import CostToGo, GridSetup, StageSolver, guide_table
 
 METHOD = "dp"
 BATCH = 20_000
@@ -31,12 +31,12 @@ BATCH = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class GridProblem:
     """What stays the same from a solve to its updates."""
 
-    program: Program
+    program: StageNlp
     request: Request[Any]
-    space: Space
+    space: GridSetup
     states: Array
 
     @cached_property
@@ -58,26 +58,24 @@ class Task:
         return Candidate(Status.failed, message, method=METHOD)
 
 
-def solve_tables(program: Program, request: Request[Any], grid: Grid) -> Candidate:
+def solve_tables(program: StageNlp, request: Request[Any], grid: Grid) -> Candidate:
     setting, code, monitor = program.setting(request.p), node_code(program.stages), request.monitor
     if reason := verdicts.crossed_bounds(program, setting):
         return verdicts.infeasible(reason, METHOD)
-    scan = Scan.of(program.stages, code, grid, program.clocks, setting.p, request.guess)
-    space, steps = Space(code, grid, scan, program.clocks), program.steps
-    task = Task(program, replace(request, guess=Guess(program.problem)), space, grid.nodes())
-    costs = Costs.blank(space, setting.p)
-    runner = Runner(space, costs)
+    scan = ControlScan.of(program.stages, code, grid, program.clocks, setting.p, request.guess)
+    space, steps = GridSetup(code, grid, scan, program.clocks), program.steps
+    task = GridProblem(program, replace(request, guess=Guess(program.problem)), space, grid.nodes())
+    costs = CostToGo.blank(space, setting.p)
+    solver = StageSolver(space, costs)
     decisions, records = task.empty(code.m + code.count), task.empty(space.record_width)
     for k in reversed(range(steps)):
         decisions[k] = decisions[k + 1] if k + 2 < steps else np.nan
         for first in range(0, grid.size, BATCH):
             if monitor.stop:
-                message = (
-                    f"Stopped by {monitor.why} before the tables reached the start. Lower grid or steps."
-                )
-                return Candidate(Status.failed, message, method=METHOD)
+                why = f"Stopped by {monitor.why} before the tables reached the start. Lower grid or steps."
+                return Candidate(Status.failed, why, method=METHOD)
             rows = slice(first, first + BATCH)
-            runner.solve(k, task.states[rows], decisions[k, rows], costs.tables[k, rows], records[k, rows])
+            solver.solve(k, task.states[rows], decisions[k, rows], costs.tables[k, rows], records[k, rows])
         if not costs.settle(grid, k):
             return task.undefined(k)
         monitor.update(steps - k, steps)
@@ -89,9 +87,9 @@ class Tables:
 
     def __init__(
         self,
-        task: Task,
+        task: GridProblem,
         setting: Setting,
-        costs: Costs,
+        costs: CostToGo,
         decisions: Array,
         records: Array | None = None,
         before: Tables | None = None,
@@ -100,28 +98,23 @@ class Tables:
         self._records, program = records, task.program
         sides = [before, self] if before else [self]
         times = program.times(np.zeros(0), setting.p)
-        self.feedback = TableFeedback(
-            task.space,
-            program.problem.states.labels,
-            times,
-            tuple(side.costs for side in sides),
-            sides[0].decisions,
-        )
-        self._old_run: Run | None = before.run if before else None
-        self.run: Run | None = self._follow(setting)
+        labels, tables = program.problem.states.labels, tuple(side.costs for side in sides)
+        self.feedback = TableFeedback(task.space, labels, times, tables, sides[0].decisions)
+        self._old_run: PolicyRollout | None = before.run if before else None
+        self.run: PolicyRollout | None = self._follow(setting)
 
     @property
     def records(self) -> Array:
         """An update leaves these to the next update, which most often does not come."""
         if self._records is None:
-            task, runner = self.task, Runner(self.task.space, self.costs)
+            task, solver = self.task, StageSolver(self.task.space, self.costs)
             records = task.empty(task.space.record_width)
             for k in range(task.space.steps):
-                runner.solve(k, task.states, self.decisions[k], self.costs.tables[k], records[k], solve=False)
+                solver.solve(k, task.states, self.decisions[k], self.costs.tables[k], records[k], solve=False)
             self._records = records
         return self._records
 
-    def _point(self, run: Run) -> Array:
+    def _point(self, run: PolicyRollout) -> Array:
         return self.task.program.assemble(run.states, run.controls, np.zeros(0), self.setting)
 
     @cached_property
@@ -130,7 +123,7 @@ class Tables:
         if self.run is None:
             return None
         program = self.task.program
-        for stage in np.flatnonzero(self.run.verdicts == SINGULAR).tolist():
+        for stage in np.flatnonzero(self.run.found.records[:, 0] == SINGULAR).tolist():
             return verdicts.singular_hessian(program, stage, ", ".join(program.problem.controls.by_name))
         return verdicts.dependent_rows(program, program.expand(self._point(self.run), self.setting))
 
@@ -144,13 +137,13 @@ class Tables:
             return verdicts.no_update(self.obstacle, METHOD)
         if np.array_equal(setting.p[task.tabled], self.setting.p[task.tabled]):
             return self._restarted(setting)
-        costs, decisions = Costs.blank(task.space, setting.p), np.empty_like(self.decisions)
-        runner, records, counts = Runner(task.space, costs), self.records, np.zeros(2, dtype=int)
+        costs, decisions = CostToGo.blank(task.space, setting.p), np.empty_like(self.decisions)
+        solver, records, counts = StageSolver(task.space, costs), self.records, np.zeros(2, dtype=int)
         grid, moved = task.space.grid, 0.0
         for k in reversed(range(task.space.steps)):
             guide = guide_table(grid, self.costs.tables[k + 1], costs.tables[k + 1], moved)
             results = decisions[k], costs.tables[k], costs.bent[k]
-            *hard, moved = runner.update(k, task.states, self.decisions[k], records[k], *results, guide=guide)
+            *hard, moved = solver.update(k, task.states, self.decisions[k], records[k], *results, guide=guide)
             counts += hard
             if not costs.settle(grid, k):
                 return task.undefined(k)
@@ -164,7 +157,7 @@ class Tables:
         moved.setting, moved.run = setting, moved._follow(setting)
         return moved.candidate({"iterations": 0, "small_qps": 0, "solved_again": 0})
 
-    def _follow(self, setting: Setting) -> Run | None:
+    def _follow(self, setting: Setting) -> PolicyRollout | None:
         return None if len(setting.pattern.free) else self.feedback.follow(setting.start_lower)
 
     def candidate(self, stats: dict[str, Any], updated: bool = True) -> Candidate:
@@ -183,60 +176,47 @@ class Tables:
         claim = replace(claim, stats=stats | {"cost_error": gap})
         resolved = gap <= (task.request.tol or 1e-3) * size
         if updated:
+            old = self._old_run or run
             change, sound = (
-                run.controls - (self._old_run or run).controls,
-                not outside and gap <= 0.1 * max(size, abs((self._old_run or run).value)),
+                run.controls - old.controls,
+                not outside and gap <= 0.1 * max(size, abs(old.value)),
             )
             estimate = verdicts.Estimate.of(run.controls, change, run.best - run.controls, gap, sound)
             claim = _with(claim, replace(estimate, exact=estimate.exact and resolved))
         elif outside or not resolved:
-            message = (
+            coarse = (
                 f"The tables and their path differ by {gap:.2g} in the cost. Raise grid, or narrow domain."
             )
-            claim = replace(
-                claim, status=Status.feasible, message="The tables are solved." if outside else message
-            )
+            claim = replace(claim, status=Status.feasible, message=claim.message if outside else coarse)
         if outside:
             warning = f" The path reaches {outside}, where the tables are extrapolated: widen domain."
             claim = replace(claim, message=claim.message + warning)
         if path.violation <= tolerance and np.isfinite(path.cost):
             trajectory = program.trajectory(path.point, self.setting.p)
-            point = cache(lambda: with_duals(program, path, run.multipliers))
+            point = cache(lambda: with_duals(program, path, run.found.decisions[:, program.m :]))
             return replace(
                 claim, trajectory=trajectory, cost=path.cost, **dual_fields(program, point, path.setting.p)
             )
-        return self._mended(claim, path)
+        return self._repaired(claim, path)
 
-    def _mended(self, claim: Candidate, path: Values) -> Candidate:
+    def _repaired(self, claim: Candidate, path: Values) -> Candidate:
         """A grid blurs the edge of the states from which a constraint can still be met."""
         mended = solve_from(self.task.program, self.task.request, self.setting.p, np.nan_to_num(path.point))
         if mended.status not in (Status.optimal, Status.feasible):
-            message = f"The policy's path misses the constraints, and the problem is {mended.status}."
-            message = (
-                "The policy's path misses the constraints." if mended.status is Status.failed else message
-            )
-            return replace(mended, method=METHOD, message=f"{message} {mended.message}")
+            verdict = f", and the problem is {mended.status}" * (mended.status is not Status.failed)
+            message = f"The policy's path misses the constraints{verdict}. {mended.message}"
+            return replace(mended, method=METHOD, message=message)
         message = (
             f"The policy's own path misses the constraints by {path.violation:.2g}, so the trajectory method "
             "has solved the path from it. A finer grid improves the policy."
         )
-        stats = {**claim.stats, "mended": True}
-        return replace(
-            claim,
-            status=Status.feasible,
-            message=message,
-            stats=stats,
-            trajectory=mended.trajectory,
-            cost=mended.cost,
-        )
+        claim = replace(claim, trajectory=mended.trajectory, cost=mended.cost)
+        return replace(claim, status=Status.feasible, message=message, stats={**claim.stats, "mended": True})
 
     def _estimate_without_start(self) -> verdicts.Estimate:
         """Compare the first stage with a full look-ahead on the updated table, at a sample of nodes."""
-        x, new, m = (
-            self.task.states[:: len(self.task.states) // 97 + 1],
-            self.feedback,
-            self.task.space.code.m,
-        )
+        x = self.task.states[:: len(self.task.states) // 97 + 1]  # a prime count spreads over every axis
+        new, m = self.feedback, self.task.space.code.m
         old, full = (replace(new, costs=(costs,)).choose(x, 0) for costs in (new.costs[0], new.costs[-1]))
         found = new.choose(x, 0)
         usable = np.isfinite(old.values + full.values + found.values) & (full.arrivals[:, -1] <= 1e-6)

@@ -1,32 +1,19 @@
 """The optimal path, by sequential quadratic programming with an exact penalty as its merit."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-
 import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.monitor import Monitor
 
-from .newton import Scales, Step, quadratic_step
-from .program import Expansion, Program, Setting, Values
+from .newton import QpScales, Step, quadratic_step
+from .program import Expansion, Setting, StageNlp, Values
 
-MAX_ITERATIONS = 150
+MAX_ITERATIONS = 150  # beyond this, IPOPT is the quicker way on
 LONGEST_STEP = 10.0
 """Of a damped step, in typical sizes of the variables."""
 
 
-@dataclass(frozen=True, eq=False)
-class Descent:
-    """Where the iteration ended."""
-
-    at: Expansion
-    converged: bool
-    iterations: int
-
-
-def confine(program: Program, point: Array, setting: Setting) -> Array:
+def confine(program: StageNlp, point: Array, setting: Setting) -> Array:
     """Put a point's controls inside their bounds, and zero the multipliers that cannot be, in place."""
     controls, multipliers = point[:-1, program.n : program.size], point[:, program.dual :]
     np.minimum(np.maximum(controls, setting.control_lower), setting.control_upper, out=controls)
@@ -35,7 +22,7 @@ def confine(program: Program, point: Array, setting: Setting) -> Array:
     return point
 
 
-def cost_change(program: Program, at: Expansion, step: Step) -> float:
+def cost_change(program: StageNlp, at: Expansion, step: Step) -> float:
     """The slope of the cost along a step, which follows from that of the Lagrangian."""
     point, size, dual = at.point, program.size, program.dual
     slope = np.vdot(at.gradient, step.change[:, :size]) + np.vdot(point[1:, size:dual], at.defects[1:])
@@ -43,7 +30,9 @@ def cost_change(program: Program, at: Expansion, step: Step) -> float:
     return float(slope - np.vdot(point[:, dual:], step.reached - at.rows))
 
 
-def _stationary(program: Program, at: Expansion, scales: Scales, tol: float, feasibility_tol: float) -> bool:
+def _stationary(
+    program: StageNlp, at: Expansion, scales: QpScales, tol: float, feasibility_tol: float
+) -> bool:
     if not at.violation <= feasibility_tol:
         return False
     slackness = np.abs(at.point[:, program.dual :] * at.rows).max(initial=0)
@@ -51,7 +40,7 @@ def _stationary(program: Program, at: Expansion, scales: Scales, tol: float, fea
     return bool(max(slope, slackness) <= tol * scales.cost)
 
 
-def _bounded_step(program: Program, at: Expansion, scales: Scales, damping: float) -> Step | None:
+def _bounded_step(program: StageNlp, at: Expansion, scales: QpScales, damping: float) -> Step | None:
     """The damping that makes a flat model definite also sets its step's length, so keep that in reason."""
     for _ in range(4):
         step = quadratic_step(at, scales, damping)
@@ -64,18 +53,22 @@ def _bounded_step(program: Program, at: Expansion, scales: Scales, damping: floa
     return step
 
 
-def _search(program: Program, at: Expansion, step: Step, prices: Array) -> tuple[Array, float] | None:
+def _search(program: StageNlp, at: Expansion, step: Step, penalties: Array) -> tuple[Array, float] | None:
     """A point along the step that lowers the merit, and the share of the step that it takes."""
     n = program.n
 
     def penalty(values: Values) -> float:
-        return float(np.vdot(prices[:, :n], np.abs(values.defects)) + np.vdot(prices[:, n:], values.misses))
+        return float(
+            np.vdot(penalties[:, :n], np.abs(values.defects)) + np.vdot(penalties[:, n:], values.violations)
+        )
 
-    owed = penalty(at)
-    slope = min(cost_change(program, at, step) - owed, 0.0)
+    infeasibility = penalty(at)
+    slope = min(cost_change(program, at, step) - infeasibility, 0.0)
     # Near the solution the merit changes by less than its rounding error.
     ceiling = (
-        at.cost + owed + 1e-13 * (np.abs(at.costs).sum() + np.vdot(prices[:, :n], np.abs(at.point[:, :n])))
+        at.cost
+        + infeasibility
+        + 1e-13 * (np.abs(at.costs).sum() + np.vdot(penalties[:, :n], np.abs(at.point[:, :n])))
     )
     length = 1.0
     while length > 1e-7:
@@ -94,25 +87,25 @@ def _search(program: Program, at: Expansion, step: Step, prices: Array) -> tuple
 
 
 def descend(
-    program: Program, point: Array, setting: Setting, tol: float, feasibility_tol: float, monitor: Monitor
-) -> Descent:
-    """Iterate from a point until the optimality conditions hold, or no step helps."""
+    program: StageNlp, point: Array, setting: Setting, tol: float, feasibility_tol: float, monitor: Monitor
+) -> tuple[Expansion, bool, int]:
+    """Iterate from a point until the optimality conditions hold, or no step helps. Counts the iterations."""
     at = program.expand(point, setting)
-    prices, damping, size = np.zeros_like(point[:, program.size :]), 0.0, program.size
+    penalties, damping, size = np.zeros_like(point[:, program.size :]), 0.0, program.size
     for iteration in range(MAX_ITERATIONS):
         if not at.finite:
             break
-        scales = Scales.of(at)
+        scales = QpScales.of(at)
         monitor.update(cost=at.cost if at.violation <= feasibility_tol else None)
         if _stationary(program, at, scales, tol, min(feasibility_tol, 1e-7) / 10):
-            return Descent(at, True, iteration)
+            return at, True, iteration
         step = None if monitor.stop else _bounded_step(program, at, scales, damping)
         if step is None:
             break
         needed = 1.5 * np.abs(at.point[:, size:] + step.change[:, size:])
         needed += 0.01 * needed.max(axis=0)
-        prices = np.maximum(needed, (prices + needed) / 2)
-        found = _search(program, at, step, prices)
+        penalties = np.maximum(needed, (penalties + needed) / 2)
+        found = _search(program, at, step, penalties)
         damping = step.factor.damping
         if found is None and damping > 1e4:
             break
@@ -122,4 +115,4 @@ def descend(
             damping = damping / 30 if damping > 1e-7 else 0.0
         if found is not None:
             at = program.expand(found[0], setting)
-    return Descent(at, False, iteration)
+    return at, False, iteration

@@ -4,8 +4,6 @@ A *point* is a matrix with one row a node: the state z, the control u, the costa
 the rows. The last node has no control, and holds the rows of the end.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.wasp.stages import EQUALITY, INEQUALITY, OFF, StageModel, StageRow, residuals, stages_of
 from ocdsl.clock import compiling
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.sx import column, symbols_used
@@ -23,7 +22,6 @@ from ocdsl.numerics.native.codegen import Native
 from ocdsl.numerics.native.rows import RowFunction
 
 from . import riccati
-from .stages import EQUALITY, INEQUALITY, OFF, Row, Stages, residuals, stages_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +50,7 @@ class Setting:
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """The functions along a point. `defects[0]` is what the start lacks, `defects[k + 1]` stage k's miss."""
+    """The functions along a point. `defects[0]` is what the start lacks; `defects[k + 1]` is stage k's."""
 
     point: Array
     setting: Setting
@@ -61,16 +59,16 @@ class Values:
     rows: Array
 
     @cached_property
-    def misses(self) -> Array:
+    def violations(self) -> Array:
         """By how much each row is broken."""
         pattern = self.setting.pattern
         return np.where(pattern.equal, np.abs(self.rows), np.maximum(self.rows, 0) * pattern.unequal)
 
     @cached_property
     def violation(self) -> float:
-        """The worst miss. A defect counts relative to its state, if that is larger than one."""
+        """The worst violation. A defect counts relative to its state, if that is larger than one."""
         sizes = np.maximum(np.abs(self.point[:, : self.defects.shape[1]]), 1.0)
-        return float(np.maximum(self.misses.max(initial=0), (np.abs(self.defects) / sizes).max()))
+        return float(np.maximum(self.violations.max(initial=0), (np.abs(self.defects) / sizes).max()))
 
     @cached_property
     def cost(self) -> float:
@@ -88,7 +86,7 @@ class Expansion(Values):
     finite: bool
 
 
-class _Scatter:
+class _ScatteredFunctions:
     """A stage function and an end function that write into one buffer, as arrays with one row a node."""
 
     def __init__(self, inputs: ca.SX, stage: list[ca.SX], end: list[ca.SX], shapes: list[tuple]) -> None:
@@ -119,7 +117,7 @@ class _Scatter:
 class _Code:
     """The compiled functions, which do not depend on the number of steps."""
 
-    def __init__(self, stages: Stages) -> None:
+    def __init__(self, stages: StageModel) -> None:
         problem, n, m = stages.problem, stages.size, stages.problem.nu
         count = max(len(stages.rows), len(stages.end_rows))
         costate, multipliers = ca.SX.sym("costate", n), ca.SX.sym("multipliers", count)
@@ -141,8 +139,8 @@ class _Code:
             self.lagrangians.append(lagrangian)
         size = n + m
         shapes: list[tuple] = [(n,), (), (count,), (size,), (n, size), (count, size), (size, size)]
-        self.values = _Scatter(self.inputs, values[0], values[1], shapes[:3])
-        self.derivatives = _Scatter(self.inputs, derivatives[0], derivatives[1], shapes)
+        self.values = _ScatteredFunctions(self.inputs, values[0], values[1], shapes[:3])
+        self.derivatives = _ScatteredFunctions(self.inputs, derivatives[0], derivatives[1], shapes)
         box = problem.phases[0].control_box
         limits = [stages.start_lower, stages.start_upper, box.lower, box.upper]
         limits += [row.kind for row in stages.rows + stages.end_rows]
@@ -154,10 +152,10 @@ def _head(vector: ca.SX, count: int) -> ca.SX:
     return vector[:count] if count else ca.SX(0, 1)
 
 
-class Program:
+class StageNlp:
     """One discrete problem. Get it from `program_of`."""
 
-    def __init__(self, stages: Stages, steps: int) -> None:
+    def __init__(self, stages: StageModel, steps: int) -> None:
         problem = self.problem = stages.problem
         self.stages = stages
         self.code = problem.cached(("wasp code", stages.scheme, stages.quadrature), lambda: _Code(stages))
@@ -195,7 +193,7 @@ class Program:
         table[0, starts - len(stages.box_rows) : starts] = OFF  # the start's own box repeats them
         return Pattern(table == EQUALITY, table == INEQUALITY, given, given_equal, np.flatnonzero(free))
 
-    def _run(self, scatter: _Scatter, point: Array, setting: Setting) -> tuple[Array, list[Array]]:
+    def _run(self, scatter: _ScatteredFunctions, point: Array, setting: Setting) -> tuple[Array, list[Array]]:
         starts, places = self._placed[scatter]
         out, steps = np.zeros(starts[-1]), self.steps
         (stage, _), (end, _) = scatter.compiled
@@ -246,7 +244,7 @@ class Program:
         x, u = point[:, :nx].copy(), point[:-1, self.n : self.size]
         return Trajectory.stepped(self.times(w, p), x, u, w, stages.scheme, stages.quadrature)
 
-    def row(self, node: int, index: int) -> Row:
+    def row(self, node: int, index: int) -> StageRow:
         return (self.stages.end_rows if node == self.steps else self.stages.rows)[index]
 
     def sensitivity(self, point: Array, p: Array) -> Array:
@@ -264,9 +262,6 @@ class Program:
         return stage(inputs[:-1])[0].sum(axis=0) + end(inputs[-1:])[0][0] + start(inputs[:1])[0][0]
 
 
-def program_of(problem: Problem, scheme: str, quadrature: str | None, steps: int) -> Program:
-    def build() -> Program:
-        with compiling():
-            return Program(stages_of(problem, scheme, quadrature), steps)
-
+def program_of(problem: Problem, scheme: str, quadrature: str | None, steps: int) -> StageNlp:
+    build = compiling()(lambda: StageNlp(stages_of(problem, scheme, quadrature), steps))
     return problem.cached(("wasp program", scheme, quadrature, steps), build)

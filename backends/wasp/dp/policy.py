@@ -13,21 +13,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.wasp.feedback import StagewiseFeedback, checked
+from ocdsl.backends.wasp.stages import MAX_NODE_CONTROLS, MAX_NODE_ROWS
 from ocdsl.compiler.tape import Tape
 from ocdsl.errors import ModelError
 from ocdsl.numerics.grids.grid import Grid
 
-from .feedback import StagewiseFeedback, checked
-from .node_code import FUNCTIONS, NodeCode, Scan
-from .stage_runs import Costs, Runner, Space
-from .stages import MAX_NODE_CONTROLS, MAX_NODE_ROWS
+from .node_code import FUNCTIONS, ControlScan, NodeCode
+from .stage_solver import CostToGo, GridSetup, StageSolver
 
-FIRM = 1e6
-"""Away from the tables, whose smoothness limits the prices, a constraint can be all but absolute."""
+POLICY_PENALTY = 1e6
+"""Away from the tables, whose smoothness limits the penalties, a constraint can be all but absolute."""
 
 
 @dataclass(frozen=True, eq=False)
-class Choices:
+class Decisions:
     """What the policy found at some states, one row each."""
 
     decisions: Array
@@ -37,21 +37,20 @@ class Choices:
     """The next state, and by how much the constraints are missed."""
 
     @classmethod
-    def blank(cls, space: Space, count: int) -> Choices:
+    def blank(cls, space: GridSetup, count: int) -> Decisions:
         code = space.code
         widths = [(code.m + code.count,), (), (space.record_width,), (code.n + 1,)]
         return cls(*(np.zeros((count, *width)) for width in widths))
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class PolicyRollout:
     """The policy's own path."""
 
     states: Array
+    found: Decisions
     controls: Array
-    multipliers: Array
     value: float
-    verdicts: Array
     best: Array
     """The controls of a full look-ahead from the same states. They differ from an update's by its error."""
 
@@ -60,61 +59,49 @@ class Run:
 class TableFeedback(StagewiseFeedback):
     """`costs` has one entry for a solved problem, and a second for an update of it."""
 
-    space: Space
+    space: GridSetup
     labels: tuple[str, ...]
-    node_times: Array
-    costs: tuple[Costs, ...]
+    times: Array
+    costs: tuple[CostToGo, ...]
     starts: Array
     """The solved decisions at the nodes, of which the nearest gives a state its first control to try."""
-
-    @property
-    def times(self) -> Array:
-        return self.node_times
 
     @property
     def domain(self) -> tuple[Array, Array]:
         return self.space.grid.lower, self.space.grid.upper
 
-    def _runners(self) -> list[Runner]:
-        return [Runner(self.space, costs, FIRM) for costs in self.costs]
+    def _solvers(self) -> list[StageSolver]:
+        return [StageSolver(self.space, costs, POLICY_PENALTY) for costs in self.costs]
 
-    def _choose(self, runners: list[Runner], x: Array, stage: int, into: Choices, rows: slice) -> None:
+    def _choose(self, solvers: list[StageSolver], x: Array, stage: int, into: Decisions, rows: slice) -> None:
         grid, m = self.space.grid, self.space.code.m
-        nearest = np.ravel_multi_index(
-            ((x - grid.lower) / grid.spacing + 0.5).T.astype(int), grid.shape, "clip"
-        )  # type: ignore[call-overload]
+        cells = ((x - grid.lower) / grid.spacing + 0.5).astype(int)
+        nearest = np.ravel_multi_index(tuple(cells.T), grid.shape, "clip")
         decisions, values, records = into.decisions[rows], into.values[rows], into.records[rows]
         decisions[:, :m] = self.starts[stage, nearest, :m]
-        runners[0].solve(stage, x, decisions, values, records, into.arrivals[rows])
-        for runner in runners[1:]:
+        solvers[0].solve(stage, x, decisions, values, records, into.arrivals[rows])
+        for solver in solvers[1:]:
             bent = np.empty(len(x), dtype=bool)
-            runner.update(stage, x, decisions.copy(), records, decisions, values, bent, into.arrivals[rows])
+            solver.update(stage, x, decisions.copy(), records, decisions, values, bent, into.arrivals[rows])
 
-    def choose(self, x: Array, stage: int) -> Choices:
+    def choose(self, x: Array, stage: int) -> Decisions:
         if where := self.space.grid.describe_outside(x, self.labels):
             raise ModelError(f"The feedback is not known at {where}. Solve again with a wider domain.")
-        found = Choices.blank(self.space, len(x))
-        self._choose(self._runners(), np.array(x, dtype=float, order="C"), stage, found, slice(None))
+        found = Decisions.blank(self.space, len(x))
+        self._choose(self._solvers(), np.array(x, dtype=float, order="C"), stage, found, slice(None))
         return found
 
-    def follow(self, start: Array) -> Run:
-        steps, m, runners = self.space.steps, self.space.code.m, self._runners()
-        found, states = Choices.blank(self.space, steps), np.tile(start, (steps + 1, 1))
+    def follow(self, start: Array) -> PolicyRollout:
+        steps, m, solvers = self.space.steps, self.space.code.m, self._solvers()
+        found, states = Decisions.blank(self.space, steps), np.tile(start, (steps + 1, 1))
         best, value = np.empty_like(found.decisions), np.empty(1)
         for k in range(steps):
             row = slice(k, k + 1)
-            self._choose(runners, states[row], k, found, row)
+            self._choose(solvers, states[row], k, found, row)
             states[k + 1], best[k] = found.arrivals[k, :-1], found.decisions[k]
-            for runner in runners[1:]:
-                runner.solve(k, states[row], best[row], value)
-        return Run(
-            states,
-            found.decisions[:, :m],
-            found.decisions[:, m:],
-            float(found.values[0]),
-            found.records[:, 0],
-            best[:, :m],
-        )
+            for solver in solvers[1:]:
+                solver.solve(k, states[row], best[row], value)
+        return PolicyRollout(states, found, found.decisions[:, :m], float(found.values[0]), best[:, :m])
 
     def stage_policy(self, x: Array, stage: int) -> Array:
         found = self.choose(x, stage)
@@ -132,12 +119,10 @@ class TableFeedback(StagewiseFeedback):
     def to_arrays(self) -> dict[str, Array]:
         code, scan = self.space.code, self.space.scan
         arrays = {"sizes": np.array([code.m, code.count, code.bounds]), "starts": self.starts[..., : code.m]}
-        arrays |= {"samples": scan.samples, "prices": scan.prices, "stiffness": scan.stiffness}
+        arrays |= {"samples": scan.samples, "prices": scan.penalties, "stiffness": scan.stiffness}
         arrays |= {"clocks": self.space.clocks, "times": self.times}
-        arrays |= {
-            name: np.array([getattr(c, name) for c in self.costs])
-            for name in ("p", "tables", "floors", "bent")
-        }
+        for name in ("p", "tables", "floors", "bent"):
+            arrays[name] = np.array([getattr(costs, name) for costs in self.costs])
         for i, tape in enumerate(code.tapes):
             arrays |= tape.to_arrays(f"function{i}")
         return arrays | self.space.grid.to_arrays()
@@ -164,7 +149,7 @@ class TableFeedback(StagewiseFeedback):
         }
         shapes |= {"tables": (sides, steps + 1, grid.size), "floors": (sides, steps + 1)}
         a = checked(arrays, shapes | {"starts": (steps, grid.size, m), "bent": shapes["tables"]})
-        costs = tuple(map(Costs, a["p"], a["tables"], a["floors"], a["bent"] != 0))
-        space = Space(code, grid, Scan(a["samples"], a["prices"], a["stiffness"]), a["clocks"])
+        costs = tuple(map(CostToGo, a["p"], a["tables"], a["floors"], a["bent"] != 0))
+        space = GridSetup(code, grid, ControlScan(a["samples"], a["prices"], a["stiffness"]), a["clocks"])
         labels = tuple(f"state number {i + 1}" for i in range(grid.ndim))
         return cls(space, labels, a["times"], costs, a["starts"])

@@ -10,27 +10,27 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
+from ocdsl.backends.wasp import verdicts
+from ocdsl.backends.wasp.feedback import LocalFeedback
 from ocdsl.monitor import Monitor
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.initialization.guess import Guess
 from ocdsl.numerics.initialization.starting import first_guess
 
-from . import verdicts
+from .descent import confine, cost_change, descend
 from .duals import dual_fields, local_law
-from .feedback import LocalFeedback
-from .newton import Factor, Scales, Step, active_rows, holds, quadratic_step, wrong_rows
-from .program import Expansion, Program, Setting
-from .sqp import confine, cost_change, descend
+from .newton import Factor, QpScales, Step, active_rows, holds, quadratic_step, wrong_rows
+from .program import Expansion, Setting, StageNlp
 
 METHOD = "trajectory"
-RESTORATIONS = 8
+RESTORATIONS = 8  # each squares the violation, so more do not help
 
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
     """A point with its multipliers. Its states and controls come from the guess, which may have moved on."""
 
-    program: Program
+    program: StageNlp
     point: Array
 
     def shifted(self, stages: int) -> WarmStart:
@@ -39,7 +39,7 @@ class WarmStart:
         return WarmStart(self.program, self.point[[*np.minimum(np.arange(last) + stages, last - 1), last]])
 
 
-def solve_path(program: Program, request: Request[Any]) -> Candidate:
+def solve_path(program: StageNlp, request: Request[Any]) -> Candidate:
     """Sequential quadratic programming from the guess; where that stalls, from IPOPT's solution."""
     setting, monitor = program.setting(request.p), request.monitor
     tol, feasibility_tol = request.tol or 1e-8, request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
@@ -54,40 +54,34 @@ def solve_path(program: Program, request: Request[Any]) -> Candidate:
         reason := verdicts.broken_start(program, program.values(point, setting), feasibility_tol)
     ):
         return verdicts.infeasible(reason, METHOD)
-    descent = descend(program, point, setting, tol, feasibility_tol, monitor)
-    stats: dict[str, Any] = {"iterations": descent.iterations}
-    if not descent.converged and not monitor.stop:
+    at, converged, count = descend(program, point, setting, tol, feasibility_tol, monitor)
+    stats: dict[str, Any] = {"iterations": count}
+    if not converged and not monitor.stop:
         other = _interior_point(program, request)
         stats["ipopt_iterations"] = other.stats.get("iterations", 0)
         if other.status not in (Status.optimal, Status.feasible) or other.trajectory is None:
             return Candidate(other.status, other.message, other.trajectory, method=METHOD, stats=stats)
-        descent = descend(
-            program,
-            starting_point(program, setting, other.trajectory),
-            setting,
-            tol,
-            feasibility_tol,
-            monitor,
-        )
-        stats["iterations"] += descent.iterations
-        if not descent.converged:
+        point = starting_point(program, setting, other.trajectory)
+        at, converged, count = descend(program, point, setting, tol, feasibility_tol, monitor)
+        stats["iterations"] += count
+        if not converged:
             reason = (
                 "the optimality conditions are degenerate at this solution, so it has no first-order change"
             )
             message = f"{other.message} It has no feedback law, because {reason}."
             refusal = verdicts.no_update(reason, METHOD)
             return replace(other, message=message, method=METHOD, stats=stats, perturb=lambda p: refusal)
-    path = Path(program, descent.at, request)
-    if descent.converged:
+    path = SolvedPath(program, at, request)
+    if converged:
         return path.candidate(Status.optimal, "The optimality conditions hold.", stats)
-    if descent.at.violation <= feasibility_tol:
+    if at.violation <= feasibility_tol:
         return path.candidate(Status.feasible, f"Stopped by {monitor.why} at a feasible path.", stats)
     return Candidate(
         Status.failed, f"Stopped by {monitor.why} with no feasible path.", method=METHOD, stats=stats
     )
 
 
-def starting_point(program: Program, setting: Setting, start: Trajectory) -> Array:
+def starting_point(program: StageNlp, setting: Setting, start: Trajectory) -> Array:
     arc, fractions = start.arcs[0], program.mesh.fractions[0]
     x, u = arc.x, arc.u
     if start.collocated or len(x) != len(fractions):
@@ -95,7 +89,7 @@ def starting_point(program: Program, setting: Setting, start: Trajectory) -> Arr
     return confine(program, program.assemble(x, u, start.w, setting), setting)
 
 
-def _interior_point(program: Program, request: Request[Any]) -> Candidate:
+def _interior_point(program: StageNlp, request: Request[Any]) -> Candidate:
     from ocdsl.nlp import driver
     from ocdsl.nlp.outcome import Settings
 
@@ -104,16 +98,16 @@ def _interior_point(program: Program, request: Request[Any]) -> Candidate:
     return driver.solve(program.problem, asked, Settings())
 
 
-def solve_from(program: Program, request: Request[Any], p: Array, point: Array) -> Candidate:
+def solve_from(program: StageNlp, request: Request[Any], p: Array, point: Array) -> Candidate:
     """A full solve that an update falls back on. It is outside the first solve's time limit."""
     guess = Guess(program.problem, trajectory=program.trajectory(point, p))
     return solve_path(program, replace(request, p=p, guess=guess, monitor=Monitor()))
 
 
-class Path:
+class SolvedPath:
     """A solved or updated path, with what the next update needs."""
 
-    def __init__(self, program: Program, at: Expansion, request: Request[Any], factor: Factor | None = None):
+    def __init__(self, program: StageNlp, at: Expansion, request: Request[Any], factor: Factor | None = None):
         # The guess would keep every earlier solution of a chain alive.
         self.request = replace(request, guess=Guess(program.problem))
         self.program, self.at, self._factor = program, at, factor
@@ -121,7 +115,7 @@ class Path:
     @property
     def factor(self) -> Factor:
         if self._factor is None:
-            scales = Scales.of(self.at)
+            scales = QpScales.of(self.at)
             self._factor = Factor(self.at, scales, scales.weights * active_rows(self.at))
         return self._factor
 
@@ -145,7 +139,7 @@ class Path:
             METHOD,
             stats=stats,
             **dual_fields(program, lambda: at.point, at.setting.p),
-            feedback=LocalFeedback(lambda: local_law(program, at, self.factor, times)),
+            feedback=LocalFeedback(times, lambda: local_law(program, at, self.factor, times)),
             perturb=self.update,
             warm_start=WarmStart(program, at.point),
         )
@@ -164,7 +158,7 @@ class Path:
         step = self.factor.newton(moved) if same_rows and moved.finite else None
         closed_form = step is not None and holds(step) and not wrong_rows(moved, step).any()
         if not closed_form:
-            step = quadratic_step(moved, Scales.of(moved)) if moved.finite else None
+            step = quadratic_step(moved, QpScales.of(moved)) if moved.finite else None
         goal = min(self.request.feasibility_tol or DEFAULT_FEASIBILITY_TOL, 1e-6) / 10
         at = moved
         for restorations in range(RESTORATIONS + 1):
@@ -197,11 +191,11 @@ class Path:
         least = np.inf
         values = program.values(aim, at.setting)
         for _ in range(5):
-            miss = max(np.abs(values.defects).max(), np.abs(values.rows[weights > 0]).max())
-            if not miss < least:
+            violation = max(np.abs(values.defects).max(), np.abs(values.rows[weights > 0]).max())
+            if not violation < least:
                 break
-            aim, least = values.point, miss
-            if miss < 1e-10:
+            aim, least = values.point, violation
+            if violation < 1e-10:
                 break
             change = step.factor.restore(values).change
             change[:, program.size :] = 0
@@ -212,7 +206,7 @@ class Path:
         """The next Newton step, which is not taken, is the error of this one to leading order."""
         program, nx = self.program, self.program.problem.nx
         controls = np.s_[:-1, [*range(nx, nx + program.problem.nw), *range(program.n, program.size)]]
-        step, new = quadratic_step(at, Scales.of(at)), at.point[controls]
+        step, new = quadratic_step(at, QpScales.of(at)), at.point[controls]
         sound = step is not None and step.factor.damping == 0
         error = step.change[controls] if step else np.full_like(new, np.inf)
         cost_error = np.inf
@@ -220,7 +214,7 @@ class Path:
             multipliers = (at.point + step.change)[:, program.dual :]
             cost_error = abs(cost_change(program, at, step) + np.vdot(multipliers, at.rows)) / 2
         estimate = verdicts.Estimate.of(new, new - self.at.point[controls], error, cost_error, sound)
-        path = Path(program, at, self.request, step.factor if step and sound and step.exact else None)
+        path = SolvedPath(program, at, self.request, step.factor if step and sound and step.exact else None)
         return path.candidate(estimate.status, estimate.message, stats | estimate.stats)
 
     def _diagnosed(self, p: Array) -> Candidate:

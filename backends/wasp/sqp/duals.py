@@ -1,7 +1,5 @@
 """What the multipliers and the factorisation of a path tell the user."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +8,10 @@ import numpy as np
 from ocdsl.arrays import Array
 
 from .newton import Factor, definite_factor
-from .program import Expansion, Program, Values
+from .program import Expansion, StageNlp, Values
 
 
-def dual_fields(program: Program, point: Callable[[], Array], p: Array) -> dict[str, Any]:
+def dual_fields(program: StageNlp, point: Callable[[], Array], p: Array) -> dict[str, Any]:
     """The fields of a `Candidate` that follow from a point's multipliers. Each is computed on first use."""
     return {
         "costate": lambda: point()[:, program.size : program.size + program.problem.nx],
@@ -22,7 +20,7 @@ def dual_fields(program: Program, point: Callable[[], Array], p: Array) -> dict[
     }
 
 
-def with_duals(program: Program, path: Values, multipliers: Array) -> Array:
+def with_duals(program: StageNlp, path: Values, multipliers: Array) -> Array:
     """A grid policy's path with its nodes' multipliers, and the costates that follow from them."""
     stages, point, n, dual = program.stages, path.point.copy(), program.n, program.dual
     own, later = len(stages.bound_rows + stages.mixed_rows), len(stages.state_rows + stages.box_rows)
@@ -35,7 +33,7 @@ def with_duals(program: Program, path: Values, multipliers: Array) -> Array:
     return point
 
 
-def local_law(program: Program, at: Expansion, factor: Factor, times: Array) -> dict[str, Array]:
+def local_law(program: StageNlp, at: Expansion, factor: Factor, times: Array) -> dict[str, Array]:
     """The arrays of a `LocalFeedback`. If the optimum is not isolated, the least damping picks the gains."""
     nx, point, stages = program.problem.nx, at.point, program.stages
     factor = factor if factor.definite else definite_factor(at, factor.scales, factor.weights) or factor
@@ -56,7 +54,7 @@ def local_law(program: Program, at: Expansion, factor: Factor, times: Array) -> 
     }
 
 
-def multipliers_by_name(program: Program, point: Array, p: Array) -> dict[str, Array]:
+def multipliers_by_name(program: StageNlp, point: Array, p: Array) -> dict[str, Array]:
     """Densities in time for what holds at all times, positive at an upper bound; numbers for the rest."""
     problem, stages, values = program.problem, program.stages, point[:, program.dual :]
     times = program.trajectory(point, p).arcs[0].t

@@ -14,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.wasp.stages import StageModel, residuals
 from ocdsl.clock import compiling
 from ocdsl.compiler.sx import column
 from ocdsl.compiler.tape import Tape
@@ -23,12 +24,11 @@ from ocdsl.numerics.initialization.reach import control_range
 from ocdsl.numerics.native.codegen import Native
 
 from .closed_form import closed_form
-from .node import NODE
-from .stages import Stages, residuals
+from .node import ADDRESSES, NODE
 
-FUNCTIONS = ("values", "slopes", "bends", "last values", "last slopes", "last bends", "end", "limits")
-PRICE = 30.0
-"""A row's price for a miss of its whole range, in ranges of the cost."""
+FUNCTIONS = (*ADDRESSES[:3], *(f"last {name}" for name in ADDRESSES[:3]), "end", "limits")
+PENALTY = 30.0
+"""For violating a row by its whole range, in ranges of the cost. More would make the tables too rough."""
 
 
 class NodeCode:
@@ -55,7 +55,7 @@ class NodeCode:
     def inputs(self, p: Array) -> Array:
         return np.concatenate([np.zeros(2 + 2 * self.n + self.m + self.count), p])
 
-    def nodes(self, scan: Scan) -> Array:
+    def nodes(self, scan: ControlScan) -> Array:
         """The `NODE` of every stage but the last, and that of the last. `set_limits` completes them."""
         nodes, m, count = np.zeros(2, NODE), self.m, self.count
         nodes["n"], nodes["m"], nodes["count"], nodes["bounds"] = self.n, m, count, self.bounds
@@ -64,21 +64,18 @@ class NodeCode:
         nodes["closed_form"], nodes["stiffness"][:, :count] = self.closed_form.address, scan.stiffness
         return nodes
 
-    def set_limits(self, nodes: Array, p: Array, prices: Array) -> None:
+    def set_limits(self, nodes: Array, p: Array, penalties: Array) -> None:
         m, count, limits = self.m, self.count, self.natives[-1](p)
         nodes["lower"][:, :m], nodes["upper"][:, :m] = limits[:m], limits[m : 2 * m]
-        nodes["kind"][:, :count], nodes["price"][:, :count] = limits[2 * m :].reshape(2, count), prices
+        nodes["kind"][:, :count], nodes["penalty"][:, :count] = limits[2 * m :].reshape(2, count), penalties
 
 
-def node_code(stages: Stages) -> NodeCode:
-    def build() -> NodeCode:
-        with compiling():
-            return _translate(stages)
-
-    return stages.problem.cached(("wasp nodes", stages.scheme, stages.quadrature), build)
+def node_code(stages: StageModel) -> NodeCode:
+    return stages.problem.cached(("wasp nodes", stages.scheme, stages.quadrature), lambda: _translate(stages))
 
 
-def _translate(stages: Stages) -> NodeCode:
+@compiling()
+def _translate(stages: StageModel) -> NodeCode:
     problem, z, clock = stages.problem, stages.z, stages.clock
     u, count, own = problem.u, stages.node_rows, stages.bound_rows + stages.mixed_rows
     costate, multipliers = ca.SX.sym("costate", problem.nx), ca.SX.sym("multipliers", count)
@@ -108,15 +105,17 @@ def _translate(stages: Stages) -> NodeCode:
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
-    """The controls that a node compares before it descends, and the price and stiffness of each row."""
+class ControlScan:
+    """The controls that a node compares before it descends, and the penalty and stiffness of each row."""
 
     samples: Array
-    prices: Array
+    penalties: Array
     stiffness: Array
 
     @classmethod
-    def of(cls, stages: Stages, code: NodeCode, grid: Grid, clocks: Array, p: Array, guess: Guess) -> Scan:
+    def of(
+        cls, stages: StageModel, code: NodeCode, grid: Grid, clocks: Array, p: Array, guess: Guess
+    ) -> ControlScan:
         n, m, random = code.n, code.m, np.random.default_rng(0)
         lower, upper = control_range(stages.problem, p, guess)
         inputs = np.tile(code.inputs(p), (256, 1))
@@ -127,8 +126,8 @@ class Scan:
             spreads.append([_spread(values) for values in native(inputs)[:, n:].T])
         costs, rows = np.array(spreads)[:, 0], np.array(spreads)[:, 1:]
         cost, rows = (len(clocks) - 2) * costs[0] + costs[1] or 1.0, np.where(rows > 0, rows, 1.0)
-        prices = PRICE * cost / rows
-        prices[:, : code.bounds] = np.inf
+        penalties = PENALTY * cost / rows
+        penalties[:, : code.bounds] = np.inf
 
         axes = np.linspace(lower, upper, {1: 17, 2: 7, 3: 4}.get(m, 2)).T
         lattice = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, m)
@@ -137,7 +136,7 @@ class Scan:
         if not np.isfinite(box).all():  # the size of an open range is a guess, so try others too
             corner = np.where(np.isfinite(box[0]), lower, np.where(np.isfinite(box[1]), upper, middle))
             samples += [corner + size * (np.array([lower, upper]) - corner) for size in (1e-4, 1e-2, 10, 100)]
-        return cls(np.concatenate(samples), prices, 100 * PRICE * cost / rows**2)
+        return cls(np.concatenate(samples), penalties, 100 * PENALTY * cost / rows**2)
 
 
 def _spread(values: Array) -> float:

@@ -4,8 +4,6 @@ Numba compiles a kernel again inside each of its callers, so there are few entri
 contains another. What joins them is in Python.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -13,10 +11,10 @@ from ocdsl.arrays import Array
 from ocdsl.numerics.native.calling import call
 from ocdsl.numerics.native.jit import fused
 
-from .node import look_ahead, solve_node, total, worst_miss
+from .node import look_ahead, solve_node, total, worst_violation
 from .node_update import DEPENDENT, curvature_moved, exchange_rows, linearise, respect_rows
 
-REPEATS = 4
+REPEATS = 4  # beyond this, solving the node afresh is cheaper
 
 
 @fused.inlined
@@ -37,7 +35,7 @@ def _nearest(stencil: Any) -> int:
 
 @fused.inlined
 def _cells_moved(node: Any, stencil: Any, new: Array, old: Array) -> float:
-    """How far a change of the controls moves the next state, by the slopes in `node.operands`."""
+    """How far a change of the controls moves the next state, by the jacobians in `node.operands`."""
     cells = 0.0
     for i in range(node.n):
         shift = 0.0
@@ -58,7 +56,7 @@ def _settle_rows(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
         for i in range(node.n):
             shift = 0.0
             for j in range(node.m):
-                shift += node.steering[i, j] * node.step[j]
+                shift += node.next_jacobian[i, j] * node.step[j]
             cells = max(cells, abs(shift) * stencil.axes[i].per_length)
         if cells <= 1 or not math.isfinite(value):
             return value
@@ -67,8 +65,7 @@ def _settle_rows(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
 
 @fused.inner
 def _load(node: Any, decisions: Array, k: int) -> None:
-    for i in range(node.m):
-        node.u[i] = decisions[k, i]
+    _copy_row(decisions, k, node.u, node.m)
     for row in range(node.count):
         node.multipliers[row] = decisions[k, node.m + row]
 
@@ -88,7 +85,7 @@ def _arrive(node: Any, stencil: Any, table: Array, inputs: Array, arrivals: Arra
     total(node, stencil, table, inputs)
     for i in range(node.n):
         arrivals[k, i] = node.after[i]
-    arrivals[k, node.n] = worst_miss(node)
+    arrivals[k, node.n] = worst_violation(node)
 
 
 @fused.kernel
@@ -105,14 +102,13 @@ def solve_stage(
     records: Array,
     arrivals: Array,
 ) -> None:
-    """Solve each state if asked. Fill `records` and `arrivals` (next state, miss) unless they are empty.
+    """Solve each state if asked. Fill `records` and `arrivals` (next state, violation) unless they are empty.
 
     A solve starts from the decision that it replaces, or from its neighbour's if that is NaN.
     """
     node, stencil = nodes[0], stencils[0]
     for k in range(len(states)):
-        for i in range(node.n):
-            inputs[2 + i] = states[k, i]
+        _copy_row(states, k, inputs[2:], node.n)
         if not math.isnan(decisions[k, 0]):
             _load(node, decisions, k)
         if solve:
@@ -172,11 +168,11 @@ def update_stage(
     for i in range(m):
         operands[limits + i], operands[limits + m + i] = node.lower[i], node.upper[i]
     for i in range(count):
-        operands[limits + 2 * m + i], operands[limits + 2 * m + count + i] = node.kind[i], node.price[i]
+        operands[limits + 2 * m + i], operands[limits + 2 * m + count + i] = node.kind[i], node.penalty[i]
     for k in range(len(states)):
         _copy_row(states, k, state_slot, n)
         _copy_row(old, k, control_slot, m)
-        call(node.slopes, inputs, operands)
+        call(node.jacobians, inputs, operands)
         _copy_row(old, k, decision_slot, m + count)
         _copy_row(records, k, record_slot, len(record_slot))
         operands[ahead] = look_ahead(node, stencil, sloped, after, costate)

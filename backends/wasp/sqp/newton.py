@@ -15,15 +15,15 @@ from ocdsl.arrays import Array
 from . import riccati
 from .program import Expansion, Values
 
-STIFFNESS = 1e8
+ACTIVE_WEIGHT = 1e8
 """The weight of an active row over the problem's own curvature. More would drown that in rounding."""
-FLAT = 1e-11
+ZERO_PIVOT = 1e-11
 """A pivot below this share of the problem's curvature counts as zero."""
-EXCHANGES = 5
+EXCHANGES = 5  # an active-set guess that needs more rounds is usually cycling
 
 
 @dataclass(frozen=True, eq=False)
-class Scales:
+class QpScales:
     """Typical sizes, which make the tolerances independent of the units."""
 
     variables: Array
@@ -35,16 +35,16 @@ class Scales:
     """The curvature that one stage's cost has when it is spread over each variable's size."""
 
     @classmethod
-    def of(cls, at: Expansion) -> Scales:
+    def of(cls, at: Expansion) -> QpScales:
         nodes, n, size = at.F.shape
         largest = np.abs(at.point[:, : size + n]).max(axis=0)
         variables = np.maximum(largest[:size], 1.0)
         squares = variables**2
-        bends = np.abs(at.H.diagonal(axis1=1, axis2=2)) * squares
-        slopes = max((largest[size:] * variables[:n]).max(), (np.abs(at.gradient) * variables).max())
-        cost = float(max(bends[:-1].max(), max(bends[-1].max(), slopes) / nodes)) or 1.0
+        curvatures = np.abs(at.H.diagonal(axis1=1, axis2=2)) * squares
+        gradients = max((largest[size:] * variables[:n]).max(), (np.abs(at.gradient) * variables).max())
+        cost = float(max(curvatures[:-1].max(), max(curvatures[-1].max(), gradients) / nodes)) or 1.0
         rows = np.maximum((at.G * at.G) @ squares, 1e-12)
-        return cls(variables, np.sqrt(rows), cost, STIFFNESS * cost / rows, cost / squares)
+        return cls(variables, np.sqrt(rows), cost, ACTIVE_WEIGHT * cost / rows, cost / squares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,39 +61,22 @@ class Step:
 class Factor:
     """The Riccati factorisation of an expansion, with `weights` on its rows and `damping` on its steps."""
 
-    def __init__(self, at: Expansion, scales: Scales, weights: Array, damping: float = 0.0) -> None:
+    def __init__(self, at: Expansion, scales: QpScales, weights: Array, damping: float = 0.0) -> None:
         nodes, n, size = at.F.shape
         self.at, self.scales, self.weights, self.damping = at, scales, weights, damping
         self.dual, free, m = size + n, at.setting.pattern.free, size - n
         self.gains, self.curvature = np.empty((nodes - 1, m, n)), np.empty((nodes, n, n))
-        self._parts = (
-            free,
-            self.gains,
-            self.curvature,
-            np.empty((nodes - 1, m, m)),
-            np.empty((len(free),) * 2),
-        )
-        shift, floor = damping * scales.unit, FLAT * scales.unit
+        pivots, root = np.empty((nodes - 1, m, m)), np.empty((len(free),) * 2)
+        self._parts = free, self.gains, self.curvature, pivots, root
+        shift, floor = damping * scales.unit, ZERO_PIVOT * scales.unit
         self.stage, self.entry = riccati.factorise(at.F, at.G, at.H, weights, shift, floor, *self._parts)
         self.definite = self.stage < 0
 
     def solve(self, gradient: Array, defects: Array, rows: Array, pull: Array, passes: int = 4) -> Step:
         at, enough = self.at, 1e-15 * self.scales.cost
         change, reached = np.empty_like(at.point), np.empty_like(rows)
-        riccati.sweep(
-            at.F,
-            at.G,
-            self.weights,
-            *self._parts,
-            gradient,
-            defects,
-            rows,
-            pull,
-            passes,
-            enough,
-            change,
-            reached,
-        )
+        right_side = gradient, defects, rows, pull
+        riccati.sweep(at.F, at.G, self.weights, *self._parts, *right_side, passes, enough, change, reached)
         return Step(change, reached, self)
 
     def newton(self, at: Expansion) -> Step:
@@ -123,10 +106,12 @@ def wrong_rows(at: Values, step: Step) -> Array:
 def holds(step: Step) -> bool:
     """Whether the step meets its active rows; it cannot if they contradict each other."""
     factor = step.factor
-    return bool((factor.weights * step.reached**2).max(initial=0) <= 1e-14 * STIFFNESS * factor.scales.cost)
+    return bool(
+        (factor.weights * step.reached**2).max(initial=0) <= 1e-14 * ACTIVE_WEIGHT * factor.scales.cost
+    )
 
 
-def exchange(at: Expansion, scales: Scales, active: Array, damping: float) -> Step | None:
+def exchange(at: Expansion, scales: QpScales, active: Array, damping: float) -> Step | None:
     """The step, if a few rounds of the primal-dual active-set method reach it from this guess."""
     for _ in range(EXCHANGES):
         factor = Factor(at, scales, scales.weights * active, damping)
@@ -140,7 +125,7 @@ def exchange(at: Expansion, scales: Scales, active: Array, damping: float) -> St
     return None
 
 
-def quadratic_step(at: Expansion, scales: Scales, damping: float = 0.0) -> Step | None:
+def quadratic_step(at: Expansion, scales: QpScales, damping: float = 0.0) -> Step | None:
     """The solution of the expansion's quadratic program, or None if its rows cannot all be met.
 
     Where the Hessian is not definite, it adds the least damping that it finds to be enough.
@@ -149,7 +134,7 @@ def quadratic_step(at: Expansion, scales: Scales, damping: float = 0.0) -> Step 
     return step or _interior_point(at, scales, damping)
 
 
-def definite_factor(at: Expansion, scales: Scales, weights: Array, damping: float = 0.0) -> Factor | None:
+def definite_factor(at: Expansion, scales: QpScales, weights: Array, damping: float = 0.0) -> Factor | None:
     while damping < 1e12:
         factor = Factor(at, scales, weights, damping)
         if factor.definite:
@@ -158,7 +143,7 @@ def definite_factor(at: Expansion, scales: Scales, weights: Array, damping: floa
     return None
 
 
-def _interior_point(at: Expansion, scales: Scales, damping: float) -> Step | None:
+def _interior_point(at: Expansion, scales: QpScales, damping: float) -> Step | None:
     """Mehrotra's predictor-corrector. Each iteration solves for the whole step, and moves toward it."""
     pattern, dual = at.setting.pattern, at.point.shape[1] - at.rows.shape[1]
     unequal, old = pattern.unequal, at.point[:, dual:]
@@ -194,15 +179,15 @@ def _interior_point(at: Expansion, scales: Scales, damping: float) -> Step | Non
         multipliers += length * (step.change[:, dual:] + old - multipliers)
         change += length * (step.change - change)
         reached += length * (step.reached - reached)
-        if not np.abs(multipliers * scales.rows).max(initial=0) < 10 * STIFFNESS * scales.cost:
+        if not np.abs(multipliers * scales.rows).max(initial=0) < 10 * ACTIVE_WEIGHT * scales.cost:
             return None
         if left < 1e-6 and gap < 1e-7 * scales.cost:
             active = pattern.equal.copy()
             active[unequal] = y * sizes**2 > 1e-2 * slack * scales.cost
             if exact := exchange(at, scales, active, damping):
                 return exact
-            misses = np.where(pattern.equal, np.abs(reached), reached * unequal) / scales.rows
-            if gap < 1e-12 * scales.cost and misses.max(initial=0) < 1e-7:
+            violations = np.where(pattern.equal, np.abs(reached), reached * unequal) / scales.rows
+            if gap < 1e-12 * scales.cost and violations.max(initial=0) < 1e-7:
                 change[:, dual:] = multipliers * active - old
                 return Step(change, reached, factor, exact=False)
     return None

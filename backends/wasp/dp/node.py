@@ -3,13 +3,11 @@
     minimise  cost(x, u) + V(advance(x, u))   over u,   subject to  rows(x, u) <= 0 or == 0
 
 V is the next stage's table. The first rows are the bounds of u, which are kept by projection so that the
-model is never evaluated outside them. The multiplier of any other row is capped at its `price`: a state
-from which the row cannot be met then has a finite value, and pays that price for each unit that it misses.
+model is never evaluated outside them. The multiplier of any other row is capped at its `penalty`: a state
+from which the row cannot be met then has a finite value, and pays that much for each unit of violation.
 
 `inputs` is the argument of the model's functions: (clock, x, u, costate, multipliers, p).
 """
-
-from __future__ import annotations
 
 import math
 from typing import Any
@@ -17,22 +15,22 @@ from typing import Any
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.wasp.stages import EQUALITY, MAX_NODE_CONTROLS, MAX_NODE_ROWS, OFF
 from ocdsl.numerics.grids.grid import MAX_AXES
 from ocdsl.numerics.grids.interpolation import interpolate, interpolate_with_gradient
 from ocdsl.numerics.native.calling import call
 from ocdsl.numerics.native.dense import cholesky, cholesky_solve
 from ocdsl.numerics.native.jit import fused
 
-from .stages import EQUALITY, MAX_NODE_CONTROLS, MAX_NODE_ROWS, OFF
-
+ADDRESSES = "values", "jacobians", "hessians", "closed_form"
 _N, _M, _ROWS = MAX_AXES, MAX_NODE_CONTROLS, MAX_NODE_ROWS
 NODE = np.dtype(
     [
-        *((name, "i8") for name in ("n", "m", "count", "bounds", "values", "slopes", "bends", "closed_form")),
+        *((name, "i8") for name in ("n", "m", "count", "bounds", *ADDRESSES)),
         *((name, "f8", (_M,)) for name in ("lower", "upper")),
         ("least", "f8"),
         ("kind", "i8", (_ROWS,)),
-        *((name, "f8", (_ROWS,)) for name in ("price", "stiffness")),
+        *((name, "f8", (_ROWS,)) for name in ("penalty", "stiffness")),
         # The rest is scratch.
         ("out", "f8", ((_N + 1 + _ROWS) * (1 + _M),)),
         ("operands", "f8", ((_N + 1 + _ROWS) * (4 + _M) + 4 * _M * _M,)),
@@ -43,7 +41,7 @@ NODE = np.dtype(
         *((name, "f8", (2 * _M, 2 * _M)) for name in ("matrix", "inverse")),
         *((name, "f8", (2 * _M,)) for name in ("balance", "direction")),
         ("jacobian", "f8", (_ROWS, _M)),
-        ("steering", "f8", (_N, _M)),
+        ("next_jacobian", "f8", (_N, _M)),
         ("active", "i8", (_M,)),
     ],
     align=True,
@@ -67,12 +65,12 @@ def total(node: Any, stencil: Any, table: Array, inputs: Array) -> float:
 
 
 @fused.inner
-def worst_miss(node: Any) -> float:
-    miss = 0.0
+def worst_violation(node: Any) -> float:
+    violation = 0.0
     for row in range(node.count):
         if node.kind[row] != OFF:
-            miss = max(miss, abs(node.rows[row]) if node.kind[row] == EQUALITY else node.rows[row])
-    return miss
+            violation = max(violation, abs(node.rows[row]) if node.kind[row] == EQUALITY else node.rows[row])
+    return violation
 
 
 @fused.inlined
@@ -92,7 +90,7 @@ def differentiate(node: Any, stencil: Any, table: Array, inputs: Array) -> float
     n, m, out = node.n, node.m, node.out
     for i in range(m):
         inputs[2 + n + i] = node.u[i]
-    call(node.slopes, inputs, out)
+    call(node.jacobians, inputs, out)
     for i in range(n):
         node.after[i] = out[i]
     value = look_ahead(node, stencil, table, node.after, node.costate)
@@ -102,7 +100,7 @@ def differentiate(node: Any, stencil: Any, table: Array, inputs: Array) -> float
         first = (1 + j) * (n + 1 + node.count)
         slope = out[first + n]
         for i in range(n):
-            node.steering[i, j] = out[first + i]
+            node.next_jacobian[i, j] = out[first + i]
             slope += out[first + i] * node.costate[i]
         node.gradient[j] = slope
         for row in range(node.count):
@@ -111,7 +109,7 @@ def differentiate(node: Any, stencil: Any, table: Array, inputs: Array) -> float
 
 
 @fused.inner
-def curve(node: Any, stencil: Any, table: Array, inputs: Array, multipliers: Array) -> None:
+def lagrangian_hessian(node: Any, stencil: Any, table: Array, inputs: Array, multipliers: Array) -> None:
     """The Hessian of the Lagrangian, after `differentiate`.
 
     The table's part is a difference of gradients across one cell, because the interpolant's own second
@@ -122,14 +120,14 @@ def curve(node: Any, stencil: Any, table: Array, inputs: Array, multipliers: Arr
         inputs[2 + n + m + i] = node.costate[i]
     for row in range(node.count):
         inputs[2 + 2 * n + m + row] = multipliers[row]
-    call(node.bends, inputs, node.out)
+    call(node.hessians, inputs, node.out)
     for j in range(m):
         cells = 0.0
         for i in range(n):
-            cells = max(cells, abs(node.steering[i, j]) * stencil.axes[i].per_length)
+            cells = max(cells, abs(node.next_jacobian[i, j]) * stencil.axes[i].per_length)
         if cells > 0:
             for i in range(n):
-                node.probe[i] = node.after[i] + 0.5 * node.steering[i, j] / cells
+                node.probe[i] = node.after[i] + 0.5 * node.next_jacobian[i, j] / cells
             interpolate_with_gradient(stencil, table, node.probe, node.ahead)
             for i in range(n):
                 node.probe[i] = 2 * node.after[i] - node.probe[i]
@@ -138,7 +136,7 @@ def curve(node: Any, stencil: Any, table: Array, inputs: Array, multipliers: Arr
             entry = node.out[j * m + k]
             if cells > 0:
                 for i in range(n):
-                    entry += node.steering[i, k] * (node.ahead[i] - node.behind[i]) * cells
+                    entry += node.next_jacobian[i, k] * (node.ahead[i] - node.behind[i]) * cells
             if k < j:
                 node.hessian[j, k] = node.hessian[k, j] = 0.5 * (entry + node.hessian[k, j])
             else:
@@ -149,7 +147,7 @@ def curve(node: Any, stencil: Any, table: Array, inputs: Array, multipliers: Arr
 def make_definite(node: Any) -> bool:
     """Raise the Hessian's diagonal until it has a Cholesky factor, which is left in `node.factor`."""
     m, shift = node.m, 0.0
-    for _ in range(40):
+    for _ in range(40):  # tenfold shifts, enough for any finite Hessian
         largest = 1e-100
         for i in range(m):
             node.hessian[i, i] += shift
@@ -167,17 +165,17 @@ def make_definite(node: Any) -> bool:
 @fused.inner
 def _penalty(node: Any, growth: float) -> float:
     """The rows' terms of the augmented Lagrangian. Leaves the next multipliers in `node.shifted`."""
-    penalty = 0.0
+    terms = 0.0
     for row in range(node.count):
         shifted = 0.0
         if row >= node.bounds and node.kind[row] != OFF:
-            weight, old, price = growth * node.stiffness[row], node.multipliers[row], node.price[row]
+            weight, old, penalty = growth * node.stiffness[row], node.multipliers[row], node.penalty[row]
             shifted = min(
-                max(old + weight * node.rows[row], -price if node.kind[row] == EQUALITY else 0.0), price
+                max(old + weight * node.rows[row], -penalty if node.kind[row] == EQUALITY else 0.0), penalty
             )
-            penalty += shifted * node.rows[row] - (shifted - old) ** 2 / (2 * weight)
+            terms += shifted * node.rows[row] - (shifted - old) ** 2 / (2 * weight)
         node.shifted[row] = shifted
-    return penalty
+    return terms
 
 
 @fused.inner
@@ -185,7 +183,7 @@ def _projected_newton(node: Any, stencil: Any, table: Array, inputs: Array, grow
     """Minimise the augmented Lagrangian within the bounds, and return it; NaN if there is no minimum."""
     n, m, u, gradient, step = node.n, node.m, node.u, node.gradient, node.step
     stalled = False
-    for _ in range(80):
+    for _ in range(80):  # Newton needs about five; the rest is for the table's kinks
         value = differentiate(node, stencil, table, inputs) + _penalty(node, growth)
         moving = 0
         for i in range(m):
@@ -195,12 +193,12 @@ def _projected_newton(node: Any, stencil: Any, table: Array, inputs: Array, grow
             node.active[i], moving = held, moving + (not held)
         if stalled or moving == 0 or not math.isfinite(value):
             return value
-        curve(node, stencil, table, inputs, node.shifted)
+        lagrangian_hessian(node, stencil, table, inputs, node.shifted)
         for i in range(m):
             for j in range(m):
                 for row in range(node.bounds, node.count):
                     inside = node.shifted[row] != 0 or node.kind[row] == EQUALITY
-                    if inside and abs(node.shifted[row]) < node.price[row]:
+                    if inside and abs(node.shifted[row]) < node.penalty[row]:
                         weight = growth * node.stiffness[row]
                         node.hessian[i, j] += weight * node.jacobian[row, i] * node.jacobian[row, j]
                 if node.active[i] or node.active[j]:
@@ -218,14 +216,14 @@ def _projected_newton(node: Any, stencil: Any, table: Array, inputs: Array, grow
             return value
         for row in range(node.bounds, node.count):
             # Stop just inside the stiff band of a row that the step would cross without having seen it.
-            weight, rate, price = growth * node.stiffness[row], 0.0, node.price[row]
+            weight, rate, penalty = growth * node.stiffness[row], 0.0, node.penalty[row]
             for i in range(m):
                 rate += weight * node.jacobian[row, i] * step[i]
             now, least = (
                 node.multipliers[row] + weight * node.rows[row],
-                -price * (node.kind[row] == EQUALITY),
+                -penalty * (node.kind[row] == EQUALITY),
             )
-            gap = least - now if now < least else price - now if now > price else 0.0
+            gap = least - now if now < least else penalty - now if now > penalty else 0.0
             if node.kind[row] != OFF and gap * rate > 0:
                 length = min(length, gap / rate * (1 + 1e-6) + 1e-12)
         stalled, first = True, length
@@ -260,7 +258,7 @@ def solve_node(node: Any, stencil: Any, table: Array, inputs: Array, samples: Ar
         merit = total(node, stencil, table, inputs)
         for row in range(node.bounds, node.count):
             if node.kind[row] == EQUALITY or node.kind[row] != OFF and not node.rows[row] <= 0:
-                merit += node.price[row] * abs(node.rows[row])
+                merit += node.penalty[row] * abs(node.rows[row])
         if -math.inf < merit < best:
             best = merit
             for i in range(m):
@@ -269,16 +267,16 @@ def solve_node(node: Any, stencil: Any, table: Array, inputs: Array, samples: Ar
         return math.nan
     growth, value = 1.0, math.nan
     for _ in range(25):
-        value, miss = _projected_newton(node, stencil, table, inputs, growth), 0.0
+        value, violation = _projected_newton(node, stencil, table, inputs, growth), 0.0
         for row in range(node.count):
             if row >= node.bounds:
-                miss = max(
-                    miss, abs(node.shifted[row] - node.multipliers[row]) / (growth * node.stiffness[row])
+                violation = max(
+                    violation, abs(node.shifted[row] - node.multipliers[row]) / (growth * node.stiffness[row])
                 )
             node.multipliers[row] = node.shifted[row]
-        if not miss > 1e-10 or not math.isfinite(value):
+        if not violation > 1e-10 or not math.isfinite(value):
             break
-        growth = min(10 * growth, 1e7)
+        growth = min(10 * growth, 1e7)  # more would drown the Hessian in rounding
     for row in range(node.bounds):
         if node.kind[row] != OFF and node.rows[row] >= 0:
             push = 0.0

@@ -4,16 +4,13 @@ Both work on the fields of a `node.NODE`: the Hessian H and the gradient in the 
 with their Jacobian A.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
 import numpy as np
 
+from ocdsl.backends.wasp.stages import EQUALITY, OFF
 from ocdsl.numerics.native.jit import fused
-
-from .stages import EQUALITY, OFF
 
 
 @fused.inner
@@ -84,13 +81,13 @@ def solve_small_qp(node: Any) -> bool:
         worst, chosen = 0.0, entering
         for row in range(node.count):
             if row == entering or entering < 0 and node.kind[row] != OFF and multipliers[row] == 0:
-                miss, size = node.rows[row], abs(node.rows[row])
+                violation, size = node.rows[row], abs(node.rows[row])
                 for j in range(m):
-                    miss += node.jacobian[row, j] * d[j]
+                    violation += node.jacobian[row, j] * d[j]
                     size += abs(node.jacobian[row, j] * d[j])
-                side = -1.0 if node.kind[row] == EQUALITY and miss < 0 else 1.0
-                if row == entering or side * miss > max(worst, 1e-12 * (1 + size)):
-                    worst, chosen, sign = side * miss, row, side
+                side = -1.0 if node.kind[row] == EQUALITY and violation < 0 else 1.0
+                if row == entering or side * violation > max(worst, 1e-12 * (1 + size)):
+                    worst, chosen, sign = side * violation, row, side
         if chosen < 0:
             return True
         entering, rate, length = chosen, 0.0, 0.0

@@ -1,0 +1,1 @@
+"""The dp method: constrained dynamic programming on a grid, and its first-order update."""

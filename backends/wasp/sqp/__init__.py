@@ -1,0 +1,1 @@
+"""The trajectory method: sequential quadratic programming (SQP) on a Riccati recursion."""
