@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ocdsl.backends.wasp.stages import EQUALITY, OFF
+from ocdsl.numerics.native.dense import invert
 from ocdsl.numerics.native.jit import fused
 
 
@@ -37,22 +38,8 @@ def invert_conditions(node: Any, held: int) -> bool:
             entry = node.hessian[i, j] if i < m else node.jacobian[node.active[i - m], j] if j < m else 0.0
             matrix[i, j] = matrix[j, i] = entry * node.balance[i] * node.balance[j]
             inverse[i, j] = inverse[j, i] = node.balance[i] if i == j else 0.0
-    for k in range(size):
-        best = k
-        for i in range(k + 1, size):
-            if abs(matrix[i, k]) > abs(matrix[best, k]):
-                best = i
-        pivot = matrix[best, k]
-        if not abs(pivot) > 1e-11:
-            return False
-        for j in range(size):
-            matrix[best, j], matrix[k, j] = matrix[k, j], matrix[best, j] / pivot
-            inverse[best, j], inverse[k, j] = inverse[k, j], inverse[best, j] / pivot
-        for i in range(size):
-            weight = matrix[i, k] if i != k else 0.0
-            for j in range(size):
-                matrix[i, j] -= weight * matrix[k, j]
-                inverse[i, j] -= weight * inverse[k, j]
+    if not invert(matrix, size, 1e-11, inverse):
+        return False
     for i in range(size):
         for j in range(size):
             inverse[i, j] *= node.balance[i]
