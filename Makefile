@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo lint test bench
+.PHONY: demo lint test docs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/ocdsl compare double_integrator
@@ -14,11 +14,16 @@ lint: $(VENV)/.installed-test
 	$(BIN)/mypy
 	@# The import contracts are checked on the package as it is installed, with the backends inside it.
 	@rm -rf build/imports && mkdir -p build/imports && cp -r ocdsl build/imports && cp -r backends models build/imports/ocdsl
-	cd build/imports && $(abspath $(BIN))/lint-imports --no-cache --config $(abspath pyproject.toml)
+	cd build/imports && $(abspath $(BIN))/lint-imports --no-cache --no-logo $(abspath pyproject.toml)
 
 test: lint
 	@command -v chromium >/dev/null || echo "There is no chromium on the PATH, so the browser test is skipped."
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/python -m sphinx -q --fail-on-warning --fresh-env -c docs -d build/doctrees . build/site
+	@cp build/site/README.html build/site/index.html
+	@echo "Open build/site/index.html."
 
 bench: $(VENV)/.installed-bench $(VENV)-peers/.installed
 	OCDSL_PEER_PYTHON=$(abspath $(VENV)-peers/bin/python) $(BIN)/python benchmarks/run_all.py $(ONLY)

@@ -1,12 +1,19 @@
+import runpy
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import psutil
 import pytest
 
 import ocdsl as oc
+
+RELEASED = Path(__file__).parents[1] / "fixtures" / "version-1-sweeps"
+SWEEPS = runpy.run_path(str(RELEASED / "swept_models.py"))["SWEEPS"]
 
 
 def reach():
@@ -36,6 +43,19 @@ def test_cases_come_in_order_and_a_second_run_resumes(tmp_path):
     for model, other in ((changed, values), (reach(), {"target": [5]})):
         with pytest.raises(oc.Error, match="new folder"):
             oc.sweep(model, other, **options)
+
+
+@pytest.mark.parametrize("build", SWEEPS, ids=lambda build: build.__name__)
+def test_a_folder_of_an_earlier_release_resumes_for_its_own_model_only(build, tmp_path):
+    folder = shutil.copytree(RELEASED / build.__name__, tmp_path / "results")
+    saved = (folder / "case-000000.ocdsl").read_bytes()
+    with ThreadPoolExecutor(1) as pool:
+        with pytest.raises(oc.Error, match="new folder"):
+            oc.sweep(build(limit=6), {"goal": [1, 2]}, pool, out=folder, **SWEEPS[build])
+        for _ in range(2):  # the second run meets the files of both releases
+            solutions = oc.sweep(build(), {"goal": [1, 2]}, pool, out=folder, **SWEEPS[build])
+            assert [s["x"][-1] for s in solutions] == pytest.approx([1, 2], abs=1e-5)
+    assert (folder / "case-000000.ocdsl").read_bytes() == saved
 
 
 def test_a_dying_worker_loses_only_its_own_case(outside, tmp_path):
