@@ -1,4 +1,4 @@
-"""Sphinx's settings. The site's root is the repository's, so that a link works there and on the site alike."""
+"""Sphinx's settings. The site's root is the repository's, so that one link works in both."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ from latex2mathml.converter import convert
 import ocdsl
 
 ROOT = Path(__file__).parents[1]
+BLOCK = "overflow: auto hidden; padding: .6em 0"
 SIDEBAR = {
     "Start": "installing tutorial scheduling mpc*",
     "Model": "language tables files sympy gallery",
@@ -56,7 +57,7 @@ def typeset(display):
 
     def visit(writer, node):
         formula = convert(node.astext(), display=display)
-        writer.body.append(f'<div class="math">{formula}</div>' if display == "block" else formula)
+        writer.body.append(f'<div style="{BLOCK}">{formula}</div>' if display == "block" else formula)
         raise nodes.SkipNode
 
     return visit, None

@@ -17,8 +17,8 @@ plt.switch_backend("agg")
 DOCS = Path(__file__).parent
 INTRODUCTION = """# The model library
 
-`oc.models.load(name, **settings)` builds a model, and `ocdsl solve NAME` solves it. Each file cites its origin
-and lists its settings. The results here come from `python docs/make_gallery.py`, which solves with no options.
+`oc.models.load(name, **settings)` builds a model, and `ocdsl solve NAME` solves it. Each file gives its
+source and settings. The results here come from `python docs/make_gallery.py`, which solves with no options.
 """
 
 
