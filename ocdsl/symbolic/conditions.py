@@ -27,7 +27,7 @@ class Conditions:
     state_equations: list[Any]
     costate_equations: list[Any]
     stationarity: list[Any]
-    """For each control without a finite set, the slope of the Hamiltonian with constraints adjoined."""
+    """For each control without a finite set, the gradient of the Hamiltonian with constraints adjoined."""
     control_law: Mapping[str, Any]
     """The controls that minimise the Hamiltonian, where they have a closed form."""
     boundary_conditions: list[Any]

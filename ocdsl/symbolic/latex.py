@@ -45,7 +45,7 @@ _OPERATORS = {
     "total": r"\sum",
 }
 _DOTS = r"\cdots"
-_MOST_NODES, _MOST_TERMS, _MOST_LINES = 250, 12, 40
+_MOST_NODES, _MOST_TERMS, _MOST_LINES = 250, 12, 40  # about what fits on a page
 
 
 def latex(model: DeclaredModel) -> str:

@@ -29,8 +29,8 @@ _SPECIAL = {
     ">": ">",
     "`": r"\prime",
 }
-_MOST_CHARACTERS = 80
-_MOST_ENTRIES = 6
+_MOST_CHARACTERS = 80  # about one line
+_MOST_ENTRIES = 6  # a larger array is shown by its shape
 
 
 def words(text: str) -> str:

@@ -157,26 +157,26 @@ class _Derivation:
             for state, costate in zip(
                 self._read(time, "+" if before is None else "-"), symbols.costates, strict=False
             ):
-                slope = endpoint.diff(state)
+                gradient = endpoint.diff(state)
                 if time.is_infinite:
                     yield equal(sympy.Limit(costate, symbols.t, time))
                 elif state not in self.fixed and before is None:
-                    yield equal(symbols.at(costate, time, "+"), -slope)
+                    yield equal(symbols.at(costate, time, "+"), -gradient)
                 elif state not in self.fixed:
                     onward = symbols.at(costate, time, "+") if before == after else 0
-                    yield equal(symbols.at(costate, time, "-"), onward + slope)
+                    yield equal(symbols.at(costate, time, "-"), onward + gradient)
 
     def _static_conditions(
         self, endpoint: Any, hamiltonians: list[Any], adjoined: list[Any]
     ) -> Iterator[Any]:
         symbols = self.symbols
         for unknown in symbols.w + self.peaks:
-            slope = endpoint.diff(unknown) + symbols.total([each.diff(unknown) for each in adjoined])
+            gradient = endpoint.diff(unknown) + symbols.total([each.diff(unknown) for each in adjoined])
             for time, before, after in self._instants():
                 for phase, side, sign in ((before, "-", 1), (after, "+", -1)):
                     if phase is not None and time.has(unknown):
-                        slope += sign * time.diff(unknown) * symbols.at(hamiltonians[phase], time, side)
-            yield equal(slope)
+                        gradient += sign * time.diff(unknown) * symbols.at(hamiltonians[phase], time, side)
+            yield equal(gradient)
 
     def _control_law(self, hamiltonian: Any) -> dict[str, Any]:
         """For controls in a box, in which the Hamiltonian is linear or quadratic."""
@@ -187,12 +187,12 @@ class _Derivation:
         )
         laws, coupled = {}, {}
         for (label, u, (lower, upper)), values in zip(rows, problem.control_values, strict=True):
-            slope = hamiltonian.diff(u)
-            if slope == 0 or any(row.has(u) for row in tied):
+            gradient = hamiltonian.diff(u)
+            if gradient == 0 or any(row.has(u) for row in tied):
                 continue
-            curvature, open_sides = slope.diff(u), (lower.is_infinite, upper.is_infinite)
-            if not slope.has(*symbols.u) and not any(open_sides):
-                laws[label] = sympy.Piecewise((lower, slope > 0), (upper, True))
+            curvature, open_sides = gradient.diff(u), (lower.is_infinite, upper.is_infinite)
+            if not gradient.has(*symbols.u) and not any(open_sides):
+                laws[label] = sympy.Piecewise((lower, gradient > 0), (upper, True))
             elif (
                 values is not None
                 or curvature.has(*symbols.u)
@@ -200,15 +200,15 @@ class _Derivation:
                 or curvature.has(sympy.DiracDelta)
             ):
                 continue
-            elif not slope.subs(u, 0).has(*symbols.u):
-                laws[label] = sympy.Max(lower, sympy.Min(upper, -slope.subs(u, 0) / curvature))
+            elif not gradient.subs(u, 0).has(*symbols.u):
+                laws[label] = sympy.Max(lower, sympy.Min(upper, -gradient.subs(u, 0) / curvature))
             elif all(open_sides):
                 coupled[label] = u
         if 0 < len(coupled) <= _MOST_COUPLED:
-            slopes = sympy.Matrix([hamiltonian.diff(u) for u in coupled.values()])
+            gradients = sympy.Matrix([hamiltonian.diff(u) for u in coupled.values()])
             matrix, rest = (
-                slopes.jacobian(list(coupled.values())),
-                slopes.subs(dict.fromkeys(coupled.values(), 0)),
+                gradients.jacobian(list(coupled.values())),
+                gradients.subs(dict.fromkeys(coupled.values(), 0)),
             )
             if not (matrix.has(*symbols.u) or rest.has(*symbols.u) or matrix.is_positive_definite is False):
                 laws |= dict(zip(coupled, -matrix.LUsolve(rest), strict=True))
@@ -236,11 +236,11 @@ class _Derivation:
         ]
         adjoined = [h + terms for h, terms in zip(hamiltonians, self._path_terms(), strict=True)]
 
-        def slope(variable: Any) -> Any:
+        def gradient(variable: Any) -> Any:
             return symbols.by_phase([each.diff(variable) for each in adjoined])
 
         rates = zip(symbols.x, zip(*dynamics, strict=True), strict=True)
-        slopes = zip(symbols.costates, map(slope, symbols.x), strict=True)
+        gradients = zip(symbols.costates, map(gradient, symbols.x), strict=True)
         free = [u for u, values in zip(symbols.u, problem.control_values, strict=True) if values is None]
         laws = self._control_law(hamiltonians[0]) if len(hamiltonians) == 1 else {}
         ends = [
@@ -258,9 +258,9 @@ class _Derivation:
             hamiltonian=symbols.by_phase(hamiltonians).xreplace(self.meaning),
             state_equations=[equal(motion(x), symbols.by_phase(list(f))) for x, f in rates] + self.algebraic,
             costate_equations=self._stated(
-                [equal(c, s) if problem.discrete else equal(motion(c), -s) for c, s in slopes]
+                [equal(c, s) if problem.discrete else equal(motion(c), -s) for c, s in gradients]
             ),
-            stationarity=self._stated([equal(slope(u)) for u in free]),
+            stationarity=self._stated([equal(gradient(u)) for u in free]),
             control_law={label: law.xreplace(self.meaning) for label, law in laws.items()},
             boundary_conditions=self._stated(self.boundary),
             transversality=self._stated(ends),

@@ -17,7 +17,7 @@ from .to_sympy import Translator
 if TYPE_CHECKING:
     from ocdsl.language.model import DeclaredModel
 
-_MOST_VARIABLES = 120
+_MOST_VARIABLES = 120  # SymPy differentiates the Hamiltonian once for each
 
 
 class Symbols:

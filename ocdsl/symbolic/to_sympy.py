@@ -23,7 +23,7 @@ from ocdsl.language.expr import Atom, nodes
 if TYPE_CHECKING:
     from ocdsl.language.model import DeclaredModel
 
-_MOST_OPERATIONS, _DEEPEST = 20_000, 60
+_MOST_OPERATIONS, _DEEPEST = 20_000, 60  # beyond these SymPy is too slow, or overflows Python's stack
 _SAME_NAME = (
     "exp",
     "log",
@@ -90,7 +90,7 @@ class Translator:
         for node in nodes(node for node in everything if node.op == "dot"):
             if node.op == "apply":
                 raise ModelError(
-                    f"Symbolic conditions cannot take the .dot of {node}. Tabulate its slope instead."
+                    f"Symbolic conditions cannot take the .dot of {node}. Tabulate its derivative instead."
                 )
         markers: dict[int, _Marker] = {}
         for node in everything:

@@ -11,8 +11,8 @@ from ocdsl.compiler.sx import column, replace
 
 from .structure import structure
 
-_TRIALS = 48
-_MOST_TESTS = 64
+_TRIALS = 48  # random points on each switching surface, twelve at each of four scales
+_MOST_TESTS = 64  # each comparison takes some milliseconds, so with more than this all count as jumps
 
 
 def true_jumps(problem: Problem, p: Array) -> list[ca.SX]:
@@ -30,12 +30,12 @@ def true_jumps(problem: Problem, p: Array) -> list[ca.SX]:
         terms = [problem.objective, stack(problem.constraints)[0]]
         for phase in problem.phases:
             terms += [phase.integrands, phase.peaks, stack(phase.path)[0]]
-        return [node for node in jumps if not _seamless(problem, column(terms), node, p)]
+        return [node for node in jumps if not _continuous(problem, column(terms), node, p)]
 
     return problem.cached(("true jumps", p.tobytes()), build)
 
 
-def _seamless(problem: Problem, terms: ca.SX, test: ca.SX, p: Array) -> bool:
+def _continuous(problem: Problem, terms: ca.SX, test: ca.SX, p: Array) -> bool:
     if test.op() not in (ca.OP_LT, ca.OP_LE):
         return False
     z = column([problem.t, problem.x, problem.u, *problem.boundary_arguments[:-1]])
@@ -52,8 +52,8 @@ def _seamless(problem: Problem, terms: ca.SX, test: ca.SX, p: Array) -> bool:
         for trial in range(_TRIALS):
             point = random.normal(size=z.numel()) * 10.0 ** (trial % 4 - 1)
             for _ in range(40):  # Newton's method, on to the surface
-                value, slope = (result.full().ravel() for result in surface(point, p))
-                move = value * slope / (slope @ slope)
+                value, normal = (result.full().ravel() for result in surface(point, p))
+                move = value * normal / (normal @ normal)
                 point = point - move
                 if not np.abs(move).max() > 1e-14 * np.abs(point).max():
                     break
@@ -62,6 +62,6 @@ def _seamless(problem: Problem, terms: ca.SX, test: ca.SX, p: Array) -> bool:
             if differ(point).any():
                 return False
             # The point is evidence only if the comparison matters near it, unmasked by other conditions.
-            aside = 1e-2 * (1 + np.abs(point).max()) * slope / np.linalg.norm(slope)
+            aside = 1e-2 * (1 + np.abs(point).max()) * normal / np.linalg.norm(normal)
             witnesses += bool(differ(point + aside).any() and differ(point - aside).any())
     return witnesses >= _TRIALS // 4

@@ -20,8 +20,8 @@ from ocdsl.compiler.sx import depends, rows_depending, symbols_used
 from .convex_terms import Condition, Kind, Lowered, Lowering, NotConvexError, Term
 from .structure import is_polynomial, quote
 
-_TIME_SAMPLES = 1001
-_ROUNDING = 1e-10
+_TIME_SAMPLES = 1001  # where a weight that varies in continuous time is checked for its sign
+_ROUNDING = 1e-10  # how negative rounding can make an eigenvalue of a matrix with a unit diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,11 +205,11 @@ def _lower_boundary(problem: Problem) -> ConvexForm:
     everything = ca.vertcat(unknowns, *lowered.extras)
     weights, kept = ca.SX.zeros(problem.nq), []
     for use in totals + affine:
-        slope = ca.gradient(quadratic, use.symbol)
-        if depends(rows, use.symbol) or symbols_used(slope, everything).any():
+        weight = ca.gradient(quadratic, use.symbol)
+        if depends(rows, use.symbol) or symbols_used(weight, everything).any():
             kept.append(use)
         else:
-            weights += slope * use.weights
+            weights += weight * use.weights
             quadratic = ca.substitute(quadratic, use.symbol, ca.SX(0))
     gathered = {use.symbol.element_hash() for use in totals}
     lowered.extras = [symbol for symbol in lowered.extras if symbol.element_hash() not in gathered]

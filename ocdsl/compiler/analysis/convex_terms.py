@@ -294,8 +294,8 @@ class Lowering:
         if self._degree[a] != _QUADRATIC:
             raise self._refusal(index)
         matrix, variables = self._hessian(self.node(a))
-        slope = self._at_zero(ca.gradient(self.node(a), variables)) / 2
-        matrix = ca.blockcat(matrix / 2, slope, slope.T, self._at_zero(self.node(a)))
+        gradient = self._at_zero(ca.gradient(self.node(a), variables)) / 2
+        matrix = ca.blockcat(matrix / 2, gradient, gradient.T, self._at_zero(self.node(a)))
         self.lowered.conditions.append(Condition(matrix, self.node(index), self.place))
         return _factor(matrix) @ ca.vertcat(variables, 1)
 
@@ -311,8 +311,8 @@ class Lowering:
         quadratic = ca.sum1(ca.vertcat(*(factor * self.node(index) for factor, index in pieces)))
         self._need_convex(quadratic)
         matrix, variables = self._hessian(quadratic)
-        slope = self._at_zero(ca.gradient(quadratic, variables))
-        return _factor(matrix / 2) @ variables, rest + ca.dot(slope, variables) + self._at_zero(quadratic)
+        gradient = self._at_zero(ca.gradient(quadratic, variables))
+        return _factor(matrix / 2) @ variables, rest + ca.dot(gradient, variables) + self._at_zero(quadratic)
 
     def _hessian(self, quadratic: ca.SX) -> tuple[ca.SX, ca.SX]:
         variables = self._unknowns[np.flatnonzero(symbols_used(quadratic, self._unknowns)).tolist()]

@@ -1,4 +1,4 @@
-"""Interval arithmetic over a `Tape`: the range of each output over a box, and the range of its slopes.
+"""Interval arithmetic over a `Tape`: the range of each output over a box, and the range of its gradient.
 
 The enclosures hold up to floating-point rounding. Where a function may jump, leave its domain or become
 infinitely steep inside the box, `Unbounded` is raised instead.
@@ -154,9 +154,9 @@ def _rule(name: str, a: Interval, b: Interval) -> tuple[Interval, Interval, Inte
         case "if_else_zero":
             return (b, _ZERO, ONE) if _truth(a) else (_ZERO, _ZERO, _ZERO)
         case "copysign" if b[0] > 0 or b[1] < 0:
-            value, slope, _ = _rule("fabs", a, a)
+            value, partial, _ = _rule("fabs", a, a)
             side = ONE if b[0] > 0 else MINUS_ONE
-            return _times(side, value), _times(side, slope), _ZERO
+            return _times(side, value), _times(side, partial), _ZERO
     if name in _RISING:
         function, derivative = _RISING[name]
         return _monotone(function, a), derivative(a) if a[0] < a[1] else _ZERO, _ZERO
@@ -164,11 +164,11 @@ def _rule(name: str, a: Interval, b: Interval) -> tuple[Interval, Interval, Inte
     return (constant, constant), _ZERO, _ZERO
 
 
-def _scaled(factor: Interval, slopes: Array) -> Array:
-    """An interval times intervals whose lower and upper ends are the two rows of `slopes`."""
+def _scaled(factor: Interval, seeds: Array) -> Array:
+    """An interval times intervals whose lower and upper ends are the two rows of `seeds`."""
     if factor[0] == factor[1]:
-        return slopes if factor[0] == 1 else factor[0] * (slopes if factor[0] > 0 else slopes[::-1])
-    corners = np.concatenate([factor[0] * slopes, factor[1] * slopes])
+        return seeds if factor[0] == 1 else factor[0] * (seeds if factor[0] > 0 else seeds[::-1])
+    corners = np.concatenate([factor[0] * seeds, factor[1] * seeds])
     return np.array([corners.min(axis=0), corners.max(axis=0)])
 
 
@@ -199,17 +199,17 @@ def _norm_partial(part: Interval, norm: Interval) -> Interval:
     return (max(low, -1.0), min(high, 1.0)) if norm[0] > 0 else (min(low, 0.0), max(high, 0.0))
 
 
-def enclose(tape: Tape, inputs: Array, slopes: Array) -> tuple[Array, Array]:
-    """The ranges of the outputs, and of their slopes with respect to some outer variables.
+def enclose(tape: Tape, inputs: Array, seeds: Array) -> tuple[Array, Array]:
+    """The ranges of the outputs, and of their derivatives with respect to some outer variables.
 
-    `inputs` has shape (n_in, 2): each input's lower and upper end. `slopes` has shape (n_in, 2, n): the
-    ends of each input's slope along each of n variables. The results have the same form.
+    `inputs` has shape (n_in, 2): each input's lower and upper end. `seeds` has shape (n_in, 2, n): the
+    ends of each input's derivative along each of n variables. The results have the same form.
     """
     code, constants, box = tape.code.tolist(), tape.constants.tolist(), inputs.tolist()
-    moving = np.count_nonzero(slopes, axis=(1, 2)).tolist()
+    moving = np.count_nonzero(seeds, axis=(1, 2)).tolist()
     values: list[Interval] = []
     tangents: list[Array | None] = []  # None stands for zero
-    outputs, output_slopes = np.zeros((tape.n_out, 2)), np.zeros((tape.n_out, *slopes.shape[1:]))
+    outputs, gradients = np.zeros((tape.n_out, 2)), np.zeros((tape.n_out, *seeds.shape[1:]))
     try:
         with np.errstate(over="raise", invalid="raise"):
             for operation, a, b in code:
@@ -218,10 +218,10 @@ def enclose(tape: Tape, inputs: Array, slopes: Array) -> tuple[Array, Array]:
                 if name == "const":
                     value = (constants[a], constants[a])
                 elif name == "input":
-                    value, tangent = (box[a][0], box[a][1]), slopes[a] if moving[a] else None
+                    value, tangent = (box[a][0], box[a][1]), seeds[a] if moving[a] else None
                 elif name == "output":
                     outputs[b] = value = values[a]
-                    output_slopes[b] = 0 if tangents[a] is None else tangents[a]
+                    gradients[b] = 0 if tangents[a] is None else tangents[a]
                 elif name in ("fmin", "fmax"):
                     pick = min if name == "fmin" else max
                     value = (pick(values[a][0], values[b][0]), pick(values[a][1], values[b][1]))
@@ -246,6 +246,6 @@ def enclose(tape: Tape, inputs: Array, slopes: Array) -> tuple[Array, Array]:
                 tangents.append(tangent)
     except (ArithmeticError, ValueError):
         raise Unbounded from None
-    if not np.isfinite(output_slopes).all():
+    if not np.isfinite(gradients).all():
         raise Unbounded
-    return outputs, output_slopes
+    return outputs, gradients

@@ -17,7 +17,7 @@ _RISING |= {ca.OP_ATAN, ca.OP_SINH, ca.OP_LOG1P, ca.OP_EXPM1, ca.OP_ERF, ca.OP_A
 _NEVER_NEGATIVE = {ca.OP_SQ, ca.OP_FABS, ca.OP_SQRT, ca.OP_EXP, ca.OP_COSH, ca.OP_HYPOT}
 _NEVER_NEGATIVE |= {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
 _POWERS = {ca.OP_SQ, ca.OP_FABS, ca.OP_POW, ca.OP_CONSTPOW}
-_DEEPEST = 40
+_DEEPEST = 40  # the search for a sign recurses, and gives up below this depth
 
 
 class Monotony:
@@ -101,12 +101,12 @@ class Monotony:
                 direction = BOTH  # an operand that is let down could pass zero and raise the power again
             for i in range(node.n_dep() if direction and node.element_hash() in above else 0):
                 if (key := node.dep(i).element_hash()) in above:
-                    slope = self._slope_sign(node, i)
-                    passed = BOTH if not slope else direction if slope > 0 else _FLIPPED[direction]
+                    sign = self._derivative_sign(node, i)
+                    passed = BOTH if not sign else direction if sign > 0 else _FLIPPED[direction]
                     found[key] = found.get(key, 0) | passed
         return [found.get(target.element_hash(), 0) for target in targets]
 
-    def _slope_sign(self, node: ca.SX, i: int) -> int:
+    def _derivative_sign(self, node: ca.SX, i: int) -> int:
         operation = node.op()
         if operation in _RISING:
             return 1

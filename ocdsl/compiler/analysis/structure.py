@@ -19,7 +19,7 @@ _TESTS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
 JUMPS = frozenset(_ROUNDINGS | _TESTS)
 KINKS = frozenset({ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX})
 SEAMS = frozenset({ca.OP_COPYSIGN})
-"""Tables pick their piece with `copysign`, which marks a switch at which the value is continuous."""
+"""Tables pick their piece with `copysign`, which marks a knot, at which the value is continuous."""
 
 
 def find(expression: ca.SX, operations: frozenset[int], *symbols: ca.SX) -> list[ca.SX]:
@@ -219,10 +219,10 @@ def _ball(problem: Problem, constraint: Constraint) -> Ball | None:
         outer = replace(residual, roots, [root])
         if depends(outer, u) or not is_polynomial(outer, 1, root):
             return None
-        slope, offset = ca.jacobian(outer, root), ca.substitute(outer, root, ca.SX(0))
-        if not (number(slope) > 0 >= number(offset)):
+        factor, offset = ca.jacobian(outer, root), ca.substitute(outer, root, ca.SX(0))
+        if not (number(factor) > 0 >= number(offset)):
             return None
-        residual = roots[0].dep(0) - (offset / slope) ** 2
+        residual = roots[0].dep(0) - (offset / factor) ** 2
     if not is_polynomial(residual, 2, v):
         return None
     hessian, gradient = ca.hessian(residual, v)

@@ -35,17 +35,17 @@ class Limits:
         if depends(constraint.residual, others) or not depends(constraint.residual, self.symbols):
             return False
         residual, symbols = sides(constraint)[0], self.symbols
-        slopes = ca.jacobian(residual, symbols)
-        rows, columns = slopes.sparsity().get_triplet()
+        jacobian = ca.jacobian(residual, symbols)
+        rows, columns = jacobian.sparsity().get_triplet()
         if sorted(rows) != list(range(residual.numel())):
             return False
-        if not slopes.is_constant() or not is_polynomial(residual, 1, symbols):
+        if not jacobian.is_constant() or not is_polynomial(residual, 1, symbols):
             return False
-        slope = np.array(ca.DM(slopes).nonzeros())
-        if not np.all(np.isfinite(slope) & (slope != 0)):
+        gain = np.array(ca.DM(jacobian).nonzeros())
+        if not np.all(np.isfinite(gain) & (gain != 0)):
             return False
-        edge = -ca.substitute(residual, symbols, ca.SX.zeros(symbols.numel()))[rows] / slope
-        kinds = [np.flatnonzero(chosen | constraint.equality).tolist() for chosen in (slope < 0, slope > 0)]
+        edge = -ca.substitute(residual, symbols, ca.SX.zeros(symbols.numel()))[rows] / gain
+        kinds = [np.flatnonzero(chosen | constraint.equality).tolist() for chosen in (gain < 0, gain > 0)]
         if any(len({columns[k] for k in picked}) != len(picked) for picked in kinds):
             return False
         below, above = kinds

@@ -19,7 +19,7 @@ from ocdsl.compiler.sx import sparse_solve
 
 STEP_SCHEMES = ("euler", "heun", "implicit_euler", "rk4")
 COLLOCATION_SCHEMES = ("trapezoid", "hermite_simpson", "radau")
-NEWTON_STEPS = 6
+NEWTON_STEPS = 6  # fixed, as a graph has no loops; quadratic convergence needs no more
 
 
 def rates(problem: Problem, phase: int = 0) -> ca.Function:
@@ -98,11 +98,11 @@ def _advance(
 def _implicit_euler(problem: Problem, phase: int, h: ca.SX) -> ca.SX:
     t, x, u, w, p = problem.stage_arguments
     y = ca.SX.sym("y", problem.nx)
-    slope = rates(problem, phase).call([t + h, y, u, w, p])[0]
-    jacobian = ca.SX.eye(problem.nx) - h * ca.jacobian(slope, y)
+    rate = rates(problem, phase).call([t + h, y, u, w, p])[0]
+    jacobian = ca.SX.eye(problem.nx) - h * ca.jacobian(rate, y)
     if not ca.depends_on(jacobian, y):
-        return sparse_solve(jacobian, x + h * ca.substitute(slope, y, ca.SX.zeros(problem.nx)))
-    newton = ca.Function("newton", [y, t, h, x, u, w, p], [y - sparse_solve(jacobian, y - x - h * slope)])
+        return sparse_solve(jacobian, x + h * ca.substitute(rate, y, ca.SX.zeros(problem.nx)))
+    newton = ca.Function("newton", [y, t, h, x, u, w, p], [y - sparse_solve(jacobian, y - x - h * rate)])
     end = x
     for _ in range(NEWTON_STEPS):
         end = newton(end, t, h, x, u, w, p)

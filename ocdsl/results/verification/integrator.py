@@ -8,7 +8,7 @@ from ocdsl.arrays import Array
 from ocdsl.numerics.native.calling import call
 from ocdsl.numerics.native.jit import strict
 
-RELATIVE_ERROR = 1e-10
+RELATIVE_ERROR = 1e-10  # far below every tolerance that the referee applies
 DONE, STIFF, DIVERGED = 0, 1, 2
 
 _C = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
@@ -51,7 +51,7 @@ def integrate(
     of `smallest` times the interval is accepted whatever its error.
     """
     n, nx, nu, parts = len(y), starts.shape[1], controls.shape[1], samples.shape[1] - 1
-    slopes, out, trial = np.zeros((7, n)), np.zeros(n + nu), np.zeros(n)
+    rates, out, trial = np.zeros((7, n)), np.zeros(n + nu), np.zeros(n)
     h = np.inf
     for k in range(len(edges) - 1):
         first, last = edges[k], edges[k + 1]
@@ -65,13 +65,13 @@ def integrate(
             if not opening:
                 target = begin + length * j / parts
                 step = min(h, target - t)
-            # The first slope of an interval is computed; after that it is the last one of the step before.
+            # The first rate of an interval is computed; after that it is the last one of the step before.
             for stage in range(0 if opening else 1, 1 if opening else 7):
                 now = t + _C[stage] * step
                 for i in range(n):
                     rise = 0.0
                     for m in range(stage):
-                        rise += _A[stage, m] * slopes[m, i]
+                        rise += _A[stage, m] * rates[m, i]
                     trial[i] = y[i] + step * rise
                 # Staying just inside the interval keeps data that jump at a node on the right side.
                 inputs[0] = now if discrete else min(max(now, begin + inside), begin + length - inside)
@@ -89,13 +89,13 @@ def integrate(
                             inputs[1 + nx + i] += basis * controls[a, i]
                 call(address, inputs, out)
                 for i in range(n):
-                    slopes[stage, i] = out[i]
+                    rates[stage, i] = out[i]
             if not opening:
                 error = 0.0
                 for i in range(n):
                     estimate = 0.0
                     for m in range(7):
-                        estimate += _ERROR[m] * slopes[m, i]
+                        estimate += _ERROR[m] * rates[m, i]
                     ratio = abs(step * estimate) / (RELATIVE_ERROR * (sizes[i] + abs(trial[i])))
                     error = max(error, ratio) if ratio < np.inf else np.inf
                 steps += 1
@@ -110,7 +110,7 @@ def integrate(
                     continue
                 t = target if step == target - t else t + step
                 for i in range(n):
-                    y[i], slopes[0, i] = trial[i], slopes[6, i]
+                    y[i], rates[0, i] = trial[i], rates[6, i]
                 if t < target:
                     continue
             for _ in range(2 if discrete else 1):

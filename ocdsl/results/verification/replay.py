@@ -17,9 +17,9 @@ from ocdsl.numerics.discretization.trajectory import Arc
 from ocdsl.numerics.native.codegen import Native
 from ocdsl.numerics.native.rows import RowFunction
 
-_NEWTON_STEPS = 5
-_CHUNK_ENTRIES = 500_000
-_STIFF_STEPS = 20_000
+_NEWTON_STEPS = 5  # from the returned algebraic variables, which are close
+_CHUNK_ENTRIES = 500_000  # 4 MB of samples at a time
+_STIFF_STEPS = 20_000  # implicit steps on one interval before the replay counts as broken down
 
 
 class Diverged(Exception):
@@ -48,15 +48,13 @@ class Plant:
             )
             for _ in range(_NEWTON_STEPS):
                 acting = newton(t, x, acting, w, p)
-        self._slopes = ca.vertcat(*schemes.rates(problem, phase).call([t, x, acting, w, p]))
-        self.native = Native(problem.stage_function(self._slopes, acting), 0 if problem.nx > 50 else None)
+        self._rates = ca.vertcat(*schemes.rates(problem, phase).call([t, x, acting, w, p]))
+        self.native = Native(problem.stage_function(self._rates, acting), 0 if problem.nx > 50 else None)
 
     @cached_property
     def _jacobian(self) -> tuple[RowFunction, ca.Sparsity]:
         problem = self.problem
-        jacobian = ca.horzcat(
-            ca.jacobian(self._slopes, problem.x), ca.SX(problem.nx + problem.nq, problem.nq)
-        )
+        jacobian = ca.horzcat(ca.jacobian(self._rates, problem.x), ca.SX(problem.nx + problem.nq, problem.nq))
         values = ca.vec(jacobian.nz[:]) if jacobian.nnz() else ca.SX(0, 1)
         return RowFunction(problem.stage_function(values)), jacobian.sparsity()
 
@@ -137,8 +135,8 @@ class Plant:
 
         times = np.linspace(t[run[0]], t[run[1]], len(samples))
         record(0, y)
-        slope = lambda time, state: self.native(load(time, state))[:n]  # noqa: E731
-        solver, j = Radau(slope, times[0], y, times[-1], rtol=1e-8, atol=1e-8 * sizes, jac=jacobian), 1
+        rate = lambda time, state: self.native(load(time, state))[:n]  # noqa: E731
+        solver, j = Radau(rate, times[0], y, times[-1], rtol=1e-8, atol=1e-8 * sizes, jac=jacobian), 1
         for _ in range(_STIFF_STEPS):
             try:
                 solver.step()
