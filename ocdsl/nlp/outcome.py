@@ -89,6 +89,8 @@ class Outcome:
     controls: Callable[[], list[ControlFacts]] | None = None
     """For each phase of a Radau solution."""
     saddle: bool = False
+    unknowns: Array | None = None
+    """The vector z at which the solve ended."""
 
     @property
     def success(self) -> bool:

@@ -75,6 +75,7 @@ def solve(nlp: Transcription, p: Array, z: Array, lower: Array, upper: Array, se
             lambda: _control_facts(nlp, z, p, weights, np.stack([z - lower, upper - z]) < 1e-6 * scaled.size)
         ),
         result.saddle,
+        z,
     )
 
 
