@@ -1,14 +1,12 @@
 """What the splitting backend takes."""
 
-from __future__ import annotations
-
 from ocdsl.backend import Backend, Candidate, Fit, Request
+from ocdsl.backends.splitting.formulation.stages import layout
 from ocdsl.compiler.analysis.convex import nonconvexities
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.sx import depends
 
 from .options import METHODS, SplittingOptions
-from .stages import layout
 
 
 class SplittingBackend(Backend[SplittingOptions]):

@@ -1,38 +1,45 @@
 """A lower bound that holds wherever the true solution lies.
 
-Let each multiplier lie in its dual set, and let the Lagrangian have no slope along the dynamics at z. It is
-convex, so its value there is its least, and no feasible point costs less. A solve leaves a small slope. A
-few more solves with its factorisation move z and the multipliers until, for every variable, what is left is
-rounding in the terms that make up the slope. If that cannot be reached there is no bound.
+Let each multiplier lie in its dual set, and let the Lagrangian have no gradient along the dynamics at z. It
+is convex, so its value there is its least, and no feasible point costs less. A solve leaves a small gradient.
+A few more solves with its factorisation move z and the multipliers until, for every variable, what is left is
+rounding in the terms that make up the gradient. If that cannot be reached there is no bound.
 """
 
-from __future__ import annotations
+from typing import Any
 
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.projection.riccati import (
+    alike,
+    place,
+    quadratic_cost,
+    sweep_back,
+    sweep_forward,
+)
+from ocdsl.backends.splitting.projection.sets import measure, project
 from ocdsl.numerics.native.jit import reordered
 
-from .riccati import Work, alike, place
-from .sets import Rows
-from .stages import Stages
+from .scaling import observe, weigh
+from .steps import advance, refactorise
+from .workspace import SOLVED, STALLED, Rows, Scales, Stages, Work
 
-ROUNDING = 1e-13
-_SAMPLES = 16
+ROUNDING = 1e-13  # of a gradient, relative to its terms: a few hundred units in the last place
+_SAMPLES = 16  # of the stages; the terms need only be right within a factor of ten
 
 
 @reordered.inner
-def slope_terms(stages: Stages, work: Work, y: Array, objective: float, sizes: Array, terms: Array) -> None:
-    """For each column, how large the terms of the Lagrangian's slope are, summed over the stages."""
+def gradient_terms(
+    stages: Stages, work: Work, y: Array, objective: float, sizes: Array, terms: Array
+) -> None:
+    """For each column, how large the terms of the Lagrangian's gradient are, summed over the stages."""
     n, width, prices, k = stages.n, len(sizes), work.vectors[0], np.int64(0)
     for a in range(width):
         terms[a] = prices[a] = 0.0
     while k < len(work.z):
-        (template, matrix, vector, first, count), span = (
-            place(stages.lookup, k),
-            alike(stages, k, np.int64(_SAMPLES)),
-        )
-        own = work.vectors[1]
+        template, matrix, vector, first, count = place(stages.lookup, k)
+        span, own = alike(stages, k, np.int64(_SAMPLES)), work.vectors[1]
         for a in range(width):
             own[a] = objective * abs(stages.vectors[vector, n + a])
             for b in range(stages.spans[template, n + a, 0], stages.spans[template, n + a, 1]):
@@ -55,17 +62,17 @@ def slope_terms(stages: Stages, work: Work, y: Array, objective: float, sizes: A
 
 
 @reordered.inner
-def slope_left(work: Work, terms: Array) -> float:
-    """The worst ratio of a slope to its terms."""
+def gradient_left(work: Work, terms: Array) -> float:
+    """The worst ratio of a gradient to its terms."""
     worst = 0.0
     for j in range(len(terms)):
-        if work.slopes[j] != 0:
-            worst = max(worst, work.slopes[j] / terms[j] if work.slopes[j] < np.inf else np.inf)
+        if work.gradients[j] != 0:
+            worst = max(worst, work.gradients[j] / terms[j] if work.gradients[j] < np.inf else np.inf)
     return worst
 
 
 @reordered.inner
-def follow(rows: Rows) -> None:
+def _follow(rows: Rows) -> None:
     """Move the multipliers with the step, as the factorisation assumes."""
     y, change = rows.y, rows.change
     for i in range(len(y)):
@@ -89,7 +96,7 @@ def _limits(rows: Rows, i: int) -> tuple[float, float]:
 
 
 @reordered.inner
-def confine(rows: Rows) -> None:
+def _confine(rows: Rows) -> None:
     """Project the multipliers onto their dual sets."""
     y = rows.y
     for i in range(len(y)):
@@ -108,7 +115,7 @@ def confine(rows: Rows) -> None:
 
 
 @reordered.inner
-def release(rows: Rows, work: Work, cap: float) -> None:
+def _release(rows: Rows, work: Work, cap: float) -> None:
     """When progress is slow: damp less, lean on no multiplier that is at a limit, and hold the stiffness of
     the rows under `cap` times their penalties, since its rounding drowns the others."""
     for c in range(len(rows.cones)):
@@ -123,3 +130,37 @@ def release(rows: Rows, work: Work, cap: float) -> None:
         rows.curvature[i] = min(rows.curvature[i], cap * rows.penalty[i]) if least < rows.y[i] < most else 0.0
     for j in range(len(work.damping)):
         work.damping[j] /= 30
+
+
+@reordered.inner
+def certify(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> None:
+    """One refinement, from a solution. It sets the bound if the gradient is gone."""
+    if state.age == 0:
+        state.stale = state.stale and state.barrier_level == 0  # the interior point's factors still stand
+        if state.stale:
+            project(rows, state.keep_active)
+        _confine(rows)
+        state.cap = 1.0
+    elif state.stale:
+        state.cap /= 100
+        _release(rows, work, state.cap)
+    if state.stale:
+        refactorise(stages, work, rows, state, len(work.z) - 1)
+    residual = sweep_back(stages, work, rows.y, 1.0, state.off_dynamics, scales.sizes)
+    if not residual < np.inf:
+        state.outcome = STALLED
+        return
+    if state.age == 0:
+        observe(stages, work.z, scales, 1e-3)
+        state.rounding = ROUNDING * weigh(stages, scales, state.tol, state.feasibility)
+        gradient_terms(stages, work, rows.y, 1.0, scales.sizes, scales.terms)
+    left = gradient_left(work, scales.terms)
+    state.stale, state.gradient_left = state.age > 0 and left > 1e-2 * state.gradient_left, left
+    if left <= ROUNDING:
+        lagrangian = quadratic_cost(stages, work) + measure(rows, rows.y, scales.allowed)[1]
+        state.bound, state.outcome = lagrangian - residual - state.rounding, SOLVED
+        return
+    sweep_forward(stages, work, rows.change, state.off_dynamics)
+    advance(work, rows, state, 1.0)
+    _follow(rows)
+    _confine(rows)

@@ -1,16 +1,13 @@
 """Saying why a problem is infeasible, from the pair of nearest points of the dynamics and the sets."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.formulation.stages import Discrete
 
-from .stages import Discrete
-
-_NAMED = 6
+_NAMED = 6  # constraints in the message; the stats list them all
 
 
 def describe(discrete: Discrete, y: Array, penalty: Array) -> tuple[str, dict[str, Any]]:

@@ -10,26 +10,26 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
+from ocdsl.backends.splitting.formulation.elimination import Reduced
+from ocdsl.backends.splitting.formulation.stages import Discrete, Layout, layout
+from ocdsl.backends.splitting.formulation.transfer import carry
+from ocdsl.backends.splitting.newton.endpoint import solve_endpoint
+from ocdsl.backends.splitting.projection.energy import Energy
 from ocdsl.compiler.problem import Problem
 from ocdsl.errors import Error
 from ocdsl.monitor import Monitor
 
 from . import duals
-from .elimination import Reduced
-from .endpoint import solve_endpoint
-from .ends import SCALED
-from .energy import Energy
 from .general import General, cost_of, fits
 from .meshes import FIRST_STEPS, choose_scheme, refine
 from .options import SplittingOptions, iteration
 from .results import Iterate, Result, Settings
-from .stages import Discrete, Layout, layout
-from .transfer import carry
+from .workspace import SCALED
 
-DEFAULT_TOL = 1e-8
+DEFAULT_TOL = 1e-8  # about the root of the rounding error, which is as near as a cost can place its minimum
 _NO_OPTIONS = SplittingOptions()
 ACCELERATED = iteration(None, _NO_OPTIONS)
-_MOST_KEPT_BYTES = 2**28
+_MOST_KEPT_BYTES = 2**28  # a larger workspace is not worth holding between solves
 _MOST_ENDPOINT_STATES = 40  # the dual's Newton steps grow in number with its unknowns
 
 
@@ -45,14 +45,6 @@ class WarmStart:
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(None), ()  # it refers to compiled code, and is of no use in another process
-
-
-@dataclass(frozen=True, eq=False)
-class _Last:
-    """The last solve of a problem, whose matrices and factorisation the next may use."""
-
-    general: General
-    iterate: Iterate
 
 
 @np.errstate(all="ignore")  # overflow ends in a status
@@ -93,26 +85,26 @@ def _solve(
         return result
     problem, size = mesh.source.problem, cost_of(mesh, mesh.steps)[1]
     if not fits(size):
-        return Result(
-            discrete, Status.failed, f"{mesh.steps} steps need about {size / 2**30:.0f} GB. Give fewer."
-        )
+        message = f"{mesh.steps} steps need about {size / 2**30:.0f} GB. Give fewer."
+        return Result(discrete, Status.failed, message)
     if settings.iteration.method == "dykstra":  # its projector is not accurate here, or the sets do not meet
         settings = replace(settings, iteration=ACCELERATED)
-    shelf: list[_Last] = problem.cached("splitting last solve", list)
-    last = _take(shelf) if remember else None
-    start = (
-        (warm.layout, warm.iterate) if warm and warm.iterate and warm.layout.source is mesh.source else None
-    )
+    # The last solve lends its matrices and its factorisation. It is taken out, so that no threads share it.
+    shelf: dict[str, Any] = problem.cached("splitting last solve", dict)
+    last, iterate = shelf.pop("last", (None, None)) if remember else (None, None)
+    start: Any = None
+    if warm and warm.iterate and warm.layout.source is mesh.source:
+        start = warm.layout, warm.iterate
     if last is not None and start is None:
         # The same question again gets the same answer, by the same steps.
-        if last.general.discrete.layout is mesh and last.general.discrete.p.tobytes() != p.tobytes():
-            start = mesh, last.iterate
+        if last.discrete.layout is mesh and last.discrete.p.tobytes() != p.tobytes():
+            start = mesh, iterate
         else:
             last = None
-    general = General(discrete, settings, last.general if last else None)
+    general = General(discrete, settings, last)
     result = general.solve(start)
     if remember and result.iterate and size <= _MOST_KEPT_BYTES:
-        shelf[:] = [_Last(general, result.iterate)]
+        shelf["last"] = general, result.iterate
     result.stats["method"] = settings.iteration.method
     return result
 
@@ -131,14 +123,6 @@ def _without_states(discrete: Discrete, settings: Settings) -> Result | None:
     return solve_endpoint(discrete, ends, settings)
 
 
-def _take(shelf: list[_Last]) -> _Last | None:
-    """Empty the shelf in one step, so that two threads never share a workspace."""
-    try:
-        return shelf.pop()
-    except IndexError:
-        return None
-
-
 def _candidate(result: Result, settings: Settings) -> Candidate:
     counts, lazy = settings.counts, dict[str, Any]()
     stats = {**counts, **result.stats}
@@ -146,15 +130,12 @@ def _candidate(result: Result, settings: Settings) -> Candidate:
     method = stats.pop("method", settings.iteration.method)
     if result.costate is not None:
         found = _Duals(result, settings.feasibility)
-        lazy = {
-            name: getattr(found, name) for name in ("costate", "hamiltonian", "sensitivity", "multipliers")
-        }
+        lazy = {key: getattr(found, key) for key in ("costate", "hamiltonian", "sensitivity", "multipliers")}
         lazy["warm_start"] = WarmStart(result.discrete.layout, result.iterate)
     path, cost, bound = result.trajectory, result.cost, result.bound
     if bound is not None:  # less the rounding of a sum over the stages
-        bound = min(bound, bound if cost is None else cost) - 2e-16 * (500 + len(result.discrete.t)) * abs(
-            bound
-        )
+        rounding = 2e-16 * (500 + len(result.discrete.t)) * abs(bound)
+        bound = min(bound, bound if cost is None else cost) - rounding
     return Candidate(result.status, result.message, path, cost, method, bound, stats=stats, **lazy)
 
 

@@ -1,18 +1,17 @@
 """Costates, multipliers by name, the Hamiltonian and sensitivities, all computed on first use."""
 
-from __future__ import annotations
-
 import casadi as ca
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.formulation.lifting import Bound
+from ocdsl.backends.splitting.formulation.stages import Discrete
 from ocdsl.compiler.analysis.convex_terms import Kind
 from ocdsl.numerics.discretization import schemes
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.native.rows import RowFunction
 
-from .lifting import Bound
-from .stages import FIRST_ROW, LOWER, OFFSET, UPPER, VECTOR, WEIGHT, Discrete
+from .workspace import FIRST_ROW, LOWER, OFFSET, UPPER, VECTOR, WEIGHT
 
 
 def adjoint(discrete: Discrete, z: Array, y: Array) -> Array:
@@ -27,9 +26,8 @@ def adjoint(discrete: Discrete, z: Array, y: Array) -> Array:
         transposed = RowFunction(ca.Function("transposed", [*arguments, weights], [product]))
         for k in reversed(range(run.first, run.first + run.count)):
             rows = y[layout.lookup[k, FIRST_ROW] : layout.lookup[k + 1, FIRST_ROW]]
-            gradient = transposed(
-                discrete.t[k : k + 1], h, discrete.p, z[k], np.r_[costate[k + 1], z[k], rows]
-            )[0][0]
+            prices = np.r_[costate[k + 1], z[k], rows]
+            gradient = transposed(discrete.t[k : k + 1], h, discrete.p, z[k], prices)[0][0]
             costate[k] = gradient[:n] + discrete.vectors[layout.lookup[k, VECTOR], n : 2 * n]
     return costate[:-1]
 
@@ -80,9 +78,8 @@ def hamiltonian(discrete: Discrete, trajectory: Trajectory, costate: Array) -> A
     for phase, arc in enumerate(trajectory.arcs):
         rates = RowFunction(schemes.rates(problem, phase))
         slopes, integrands = rates(arc.t[:, None], arc.x, arc.u, trajectory.w, discrete.p)
-        here = (
-            np.minimum(np.arange(len(arc.t)) + problem.discrete, len(arc.t) - 1)
-            + discrete.layout.starts[phase]
+        here = discrete.layout.starts[phase] + (np.arange(len(arc.t)) + problem.discrete).clip(
+            0, len(arc.t) - 1
         )
         rows.append((costate[here, : problem.nx] * slopes).sum(axis=1) + integrands @ prices)
     return np.concatenate(rows)

@@ -4,23 +4,22 @@ Sizes spread from the start and from the constants, through the dynamics and the
 changes the guess with it, and the solve takes the same steps.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.projection.riccati import alike, place
 from ocdsl.numerics.native.jit import reordered
 
-from .riccati import alike, place
-from .stages import LOWER, OFFSET, UPPER, WEIGHT, Stages
-from .templates import KIND
+from .workspace import KIND, LOWER, OFFSET, UPPER, WEIGHT, Stages
 
 _MOVES, _BALANCES, _MATCHES, _FORCED, _DERIVED = range(5)
 """The rows of a table of hints. The first three are the least size at which a variable moves another state,
 balances the other variables of a row, and matches a constant of a row or of the cost. Then come the most
 that the dynamics or a constraint force on it, and whether its size came from what it moves."""
 HINTS = 5
-_MOST_SPREADS, _SAMPLES, _NOISE = 12, 3, 1e-6
+_MOST_SPREADS = 12  # each crosses one link of a chain of integrators
+_SAMPLES = 3  # of the stages: the start, the middle and the end
+_NOISE = 1e-6  # a size this far below what is asked of it comes from rounding in the data
 
 
 @reordered.inner
@@ -37,10 +36,9 @@ def _gather(stages: Stages, k: int, sizes: Array, hints: Array) -> None:
                 hints[_MOVES, j] = min(hints[_MOVES, j], sizes[i] / (steps * factor))
         hints[_FORCED, i] = max(hints[_FORCED, i], steps * driven)
     for j in range(width):
-        if vectors[vector, n + j] != 0 and matrices[matrix, n + j, j] > 0:
-            hints[_MATCHES, j] = min(
-                hints[_MATCHES, j], abs(vectors[vector, n + j]) / matrices[matrix, n + j, j]
-            )
+        gradient, curvature = abs(vectors[vector, n + j]), matrices[matrix, n + j, j]
+        if gradient != 0 and curvature > 0:
+            hints[_MATCHES, j] = min(hints[_MATCHES, j], gradient / curvature)
     for r in range(count):
         at, form, known = n + width + 1 + 4 * r, n + width + r, 0.0
         below = vectors[vector, at + LOWER] - vectors[vector, at + OFFSET]

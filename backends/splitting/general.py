@@ -1,14 +1,14 @@
 """Solving one discrete problem of any kind: which steps to try, and in what order.
 
 1. From an earlier iterate, or from a coarser mesh, or from a few sweeps: Newton steps on the active set.
-2. If the active set does not settle: barrier steps, and then a polish on the set that they found.
+2. If the active set does not settle: interior-point steps, and then a polish on the set that they found.
 3. If those stall: the distance between the sets, which tells an infeasible problem from a hard one.
 4. At a solution: the proof of a lower bound.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -16,26 +16,22 @@ import numpy as np
 from ocdsl import limits
 from ocdsl.arrays import Array
 from ocdsl.backend import Status
+from ocdsl.backends.splitting.formulation.condensing import Condensed, condensed_cost, condenses, riccati_cost
+from ocdsl.backends.splitting.formulation.stages import Discrete, Layout, layout
+from ocdsl.backends.splitting.formulation.transfer import carry
 
 from . import duals
-from .condensing import Condensed, condensed_cost, condenses, riccati_cost
 from .conflicts import describe
 from .results import Iterate, Result, Settings, trajectory
 from .solver import Solver
-from .stages import Discrete, Layout, Stages, layout
-from .state import APART, DIVERGED, SOLVED, STALLED
-from .transfer import carry
+from .workspace import APART, DIVERGED, SOLVED, STALLED, Stages
 
-_COARSEST, _COARSENING = 50, 10
+_COARSEST = 50  # steps; fewer do not show the active set
+_COARSENING = 10  # an edge of the active set then has a few stages to move, which takes a few Newton steps
 _MOST_GROWTH = 1e4  # of a response to a control; past it the condensed problem is too ill-conditioned
-_MOST_SWEEPS = 200_000
-_RETRIES = (
-    (1.0, 1e3, 1e10, 1e-10),
-    (1e3, 1e2, 1e12, 1e-11),
-    (1e6, 1e2, 1e12, 1e-11),
-    (1e-3, 1e6, 1e14, 1e-9),
-)
-"""Other starts for the barrier: the reach of the pilot, and its own height, level and damping."""
+_MOST_SWEEPS = 200_000  # of a plain iteration, which converges only linearly
+_RETRIES = (1.0, 1e3, 1e10, 1e-10), (1e3, 1e2, 1e12, 1e-11), (1e6, 1e2, 1e12, 1e-11), (1e-3, 1e6, 1e14, 1e-9)
+"""Other starts for the interior point: the reach of the pilot, and its own height, level and damping."""
 
 
 class General:
@@ -58,8 +54,9 @@ class General:
         self.stages: Stages = self.condensed.stages(discrete) if self.condensed else discrete.stages
 
     def solve(self, start: tuple[Layout, Iterate] | None = None) -> Result:
-        if not (self.stages.finite() if self.condensed else self.discrete.finite):
-            return self._verdict(Status.failed, "The model gives NaN or infinity at some time on the mesh.")
+        if not self.stages.finite:
+            message = "The model gives NaN or infinity at some time on the mesh."
+            return Result(self.discrete, Status.failed, message)
         self._wants_bound = True  # a coarse mesh, which comes through `newton` alone, needs none
         if self.settings.iteration.plain:
             return self._plain()
@@ -141,9 +138,8 @@ class General:
                 feasible = self._unfinished(solver)
             outcome = solver.barrier(25, height, level, damping)
             if outcome == DIVERGED:
-                return self._verdict(
-                    Status.unbounded, "The cost falls without limit. Bound or weigh the controls."
-                )
+                message = "The cost falls without limit. Bound or weigh the controls."
+                return Result(self.discrete, Status.unbounded, message)
         if outcome != SOLVED:
             result = self._unfinished(solver)
             return feasible if feasible and result.status == Status.failed and not monitor.stop else result
@@ -158,7 +154,7 @@ class General:
         outcome = solver.approach(relative=relative)
         if not solver.forgive() and outcome == APART:
             message, stats = describe(self.discrete, solver.rows.y, solver.rows.penalty)
-            return replace(self._verdict(Status.infeasible, message), stats=stats)
+            return Result(self.discrete, Status.infeasible, message, stats=stats)
         return None
 
     def _plain(self) -> Result:
@@ -179,36 +175,27 @@ class General:
         """A `bound` that is known already spares the search for one."""
         state, z, y, self.kept = solver.state, self._variables(solver), solver.rows.y.copy(), solver
         cost, gap, residual = float(state["cost"]), float(state["gap"]), float(state["dual_residual"])
-        costate = (
-            partial(duals.adjoint, self.discrete, z, y) if self.condensed else solver.work.costate.copy().view
-        )
+        costate: Callable[[], Array] = solver.work.costate.copy().view
+        costate = partial(duals.adjoint, self.discrete, z, y) if self.condensed else costate
         if bound is None and self._wants_bound:
             bound = solver.certify()
-        return Result(
-            self.discrete,
-            Status.optimal,
+        stats = {"form": "condensed" if self.condensed else "riccati", "gap": gap, "dual_residual": residual}
+        message, path = (
             f"The constraints hold and the duality gap is {gap:.1e}.",
             trajectory(self.discrete, z),
-            cost,
-            bound,
-            costate,
-            Iterate(z, y, solver.scales.sizes.copy(), curved),
-            {"form": "condensed" if self.condensed else "riccati", "gap": gap, "dual_residual": residual},
         )
+        iterate = Iterate(z, y, solver.scales.sizes.copy(), curved)
+        return Result(self.discrete, Status.optimal, message, path, cost, bound, costate, iterate, stats)
 
     def _unfinished(self, solver: Solver, advice: str = "") -> Result:
         monitor, z = self.settings.monitor, self._variables(solver)
         why = f"Stopped by {monitor.why}" if monitor.stop else "The iteration did not converge"
         if not np.isfinite(z).all():
-            return self._verdict(
-                Status.failed, f"{why}, and its numbers overflowed. Check the step and the scales."
-            )
+            message = f"{why}, and its numbers overflowed. Check the step and the scales."
+            return Result(self.discrete, Status.failed, message)
         status = Status.feasible if solver.violation() <= self.settings.feasibility else Status.failed
         message = f"{why}; the constraints are missed by {solver.violation():.3g}.{advice}"
         return Result(self.discrete, status, message, trajectory(self.discrete, z))
-
-    def _verdict(self, status: Status, message: str) -> Result:
-        return Result(self.discrete, status, message)
 
 
 def fits(size: float) -> bool:

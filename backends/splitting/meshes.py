@@ -1,7 +1,5 @@
 """Choosing the scheme and the steps when the user gives none."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,19 +9,22 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import Status
+from ocdsl.backends.splitting.formulation.condensing import riccati_seconds
+from ocdsl.backends.splitting.formulation.lifting import Bound
+from ocdsl.backends.splitting.formulation.stages import Layout, layout
 from ocdsl.compiler.problem import Problem
+from ocdsl.numerics.discretization.doubling import finer_meshes
 from ocdsl.numerics.native.rows import RowFunction
 from ocdsl.results.verification.referee import referee
 
-from .condensing import riccati_seconds
 from .general import cost_of
-from .lifting import Bound
 from .results import Result, Settings
-from .stages import Layout, layout
 
 ACCURACY = 3e-6
 """The relative error in the cost that refinement aims for."""
-FIRST_STEPS, _MOST_STEPS, _FACTOR = 1000, 256_000, 4
+FIRST_STEPS = 1000  # the fewest for an answer: it takes a few milliseconds, and plots smoothly
+_FACTOR = 4  # between meshes, so that the coarser ones together cost a third of the finest
+_MOST_STEPS = FIRST_STEPS * _FACTOR**4  # beyond it, rounding in the sums over the stages exceeds `tol`
 _SECONDS = 3.0  # of estimated work on the finest mesh
 _STABLE = 2.0  # the largest step, times the fastest rate, that an explicit scheme is given
 
@@ -78,13 +79,20 @@ def refine(
     first, fewest = FIRST_STEPS, 4 if scheme == "implicit_euler" else stable_steps(problem, p)
     while first > 16 and not affordable(first):
         first = int(0.8 * first)
-    steps = max(first // _FACTOR**2, min(fewest, _MOST_STEPS), 2)
-    ladder = [steps, max(first // _FACTOR, _FACTOR * steps)]
-    result, best, changes, violation = None, None, [], math.inf
-    while True:
-        spent = _effort(settings)
-        result, before = solve(layout(problem, scheme, quadrature, steps), result), result
-        error, effort = math.inf, max(1.0, _effort(settings) - spent)
+    best, changes, violation, efforts = None, [], math.inf, [_effort(settings)]
+
+    def allowed(steps: int) -> bool:
+        return steps <= first or affordable(steps, max(1.0, efforts[-1] - efforts[-2]))
+
+    # Each mesh is named by the steps of the next, so that rounding does not take them past `first`.
+    for following, before, result in finer_meshes(
+        lambda following, before: solve(layout(problem, scheme, quadrature, following // _FACTOR), before),
+        max(first // _FACTOR, _FACTOR * max(min(fewest, _MOST_STEPS), 2)),
+        lambda following: allowed(following // _FACTOR),
+        _FACTOR,
+    ):
+        steps, error = following // _FACTOR, math.inf
+        efforts.append(_effort(settings))
         if result.status == Status.optimal and before is not None and before.status == Status.optimal:
             changes.append(abs(result.cost - before.cost))  # type: ignore[operator]
             rate = changes[-2] / changes[-1] if len(changes) > 1 and changes[-1] else _FACTOR
@@ -101,9 +109,7 @@ def refine(
             violation, earlier = _between_nodes(result, settings), violation
             if violation == 0 or violation > earlier / 2:
                 return result
-        steps = ladder[1] if steps == ladder[0] else _FACTOR * steps
-        if steps > first and not affordable(steps, effort):
-            return result if accurate or result.status != Status.optimal else _unsettled(result)
+    return result if accurate or result.status != Status.optimal else _unsettled(result)
 
 
 def _effort(settings: Settings) -> float:

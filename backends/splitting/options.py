@@ -1,7 +1,5 @@
 """The options, and which of the paper's iterations they ask for."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from numbers import Real
 
@@ -33,9 +31,7 @@ class SplittingOptions:
         if self.swap not in (True, False):
             raise ModelError(f"`swap` must be True or False, not {self.swap!r}.")
         if self.lam is not None and (self.alpha, self.beta) != (None, None):
-            raise ModelError(
-                "`lam` belongs to the method 'dr', and `alpha` and `beta` to 'aac'. Give one set."
-            )
+            raise ModelError("`lam` belongs to 'dr', and `alpha` and `beta` to 'aac'. Give one set.")
 
 
 @dataclass(frozen=True)

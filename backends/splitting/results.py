@@ -1,7 +1,5 @@
 """What goes into the solve of one discrete problem, and what comes out."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,13 +8,12 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import Status
+from ocdsl.backends.splitting.formulation.stages import Discrete
 from ocdsl.monitor import Monitor
 from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
-from ocdsl.numerics.native.jit import reordered
 
 from .options import Iteration
-from .stages import Discrete
-from .state import COUNTED
+from .workspace import COUNTED
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,17 +58,8 @@ def trajectory(discrete: Discrete, z: Array) -> Trajectory:
     source, starts, arcs = discrete.layout.source, discrete.layout.starts, []
     problem = source.problem
     for (lower, upper), first, end in zip(discrete.control_boxes, starts, starts[1:], strict=False):
-        x, u = np.empty((end - first, problem.nx)), np.empty((end - first, problem.nu))
-        _split(z[first:end], source.n, lower, upper, x, u)
+        x, u = z[first:end, : problem.nx].copy(), z[first:end, source.n : source.n + problem.nu]
+        u = np.minimum(np.maximum(u, lower), upper)  # in a success, this clips by no more than rounding
+        u[-1] = u[-2]
         arcs.append(Arc(discrete.t[first:end].copy(), x, u))
     return Trajectory(tuple(arcs), z[0, source.statics].copy(), source.scheme, source.quadrature)
-
-
-@reordered.allocating_kernel
-def _split(z: Array, n: int, lower: Array, upper: Array, x: Array, u: Array) -> None:
-    """In a success, the controls are clipped by no more than rounding."""
-    for k in range(len(z)):
-        for i in range(x.shape[1]):
-            x[k, i] = z[k, i]
-        for j in range(u.shape[1]):
-            u[k, j] = min(max(z[min(k, len(z) - 2), n + j], lower[j]), upper[j])

@@ -1,43 +1,31 @@
 """Penalties and proximal weights from the sizes of the iterate, so that the user's units do not matter."""
 
-from __future__ import annotations
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.projection.riccati import alike, place
 from ocdsl.numerics.native.jit import reordered
 
-from .riccati import Work, alike
-from .sets import Rows
-from .stages import FIRST_ROW, LOWER, MATRIX, OFFSET, TEMPLATE, UPPER, VECTOR, WEIGHT, Stages
-from .state import NEWTON, SWEEP
-from .templates import KIND, SLOT
+from .workspace import (
+    DOUGLAS_RACHFORD,
+    KIND,
+    LOWER,
+    NEWTON,
+    OFFSET,
+    SLOT,
+    UPPER,
+    WEIGHT,
+    Rows,
+    Scales,
+    Stages,
+    Work,
+)
 
-_SAMPLES = 32
-_EQUALITY, _CONE = 1e5, 1e-6
-
-
-class Scales(NamedTuple):
-    """The first five have an entry for each column, and the next four for each slot."""
-
-    sizes: Array
-    floors: Array
-    """The least that a size may be."""
-    seen: Array
-    stiffness: Array
-    """The least curvature that the cost gives to the column."""
-    terms: Array
-    """The size of what adds up to the slope of the Lagrangian."""
-    row_sizes: Array
-    allowed: Array
-    """The violation that counts as none."""
-    boosts: Array
-    """A factor on the penalty: large for an equality, which is always active, and small for a cone."""
-    penalties: Array
-    hints: Array
-    """Scratch space for `guess_sizes`."""
+_SAMPLES = 32  # of the stages; sizes need only be right within a factor of ten
+_EQUALITY = 1e5  # an equality is always active, so a sweep can hold it firmly
+_CONE = 1e-6  # a cone's projection bends, so a Newton step may lean on it far less
 
 
 @reordered.inner
@@ -55,44 +43,41 @@ def allowed_gap(cost: float, terms: float, tol: float) -> float:
 @reordered.inner
 def observe(stages: Stages, z: Array, scales: Scales, shrink: float) -> None:
     """Let the sizes follow z. One falls at most by the factor `shrink`, and not at all if z is zero."""
-    sizes, seen = scales.sizes, scales.seen
+    sizes, seen, groups = scales.sizes, scales.seen, stages.column_group
     for j in range(len(seen)):
         seen[j] = 0.0
     for k in range(len(z)):
         for j in range(len(sizes)):
             seen[j] = max(seen[j], abs(z[k, j]))
-    for j, group in enumerate(stages.column_group):
-        seen[group] = max(seen[group], seen[j])
-    for j, group in enumerate(stages.column_group):
-        if seen[group] > 1e-12 * sizes[j]:
-            sizes[j] = max(seen[group], shrink * sizes[j])
+    for j in range(len(sizes)):
+        seen[groups[j]] = max(seen[groups[j]], seen[j])
+    for j in range(len(sizes)):
+        if seen[groups[j]] > 1e-12 * sizes[j]:
+            sizes[j] = max(seen[groups[j]], shrink * sizes[j])
         sizes[j] = max(sizes[j], scales.floors[j])
 
 
 @reordered.inner
 def weigh(stages: Stages, scales: Scales, tol: float, feasibility: float) -> float:
     """Set the sizes of the rows, and return the size of the cost. A sample of the stages is enough."""
-    lookup, matrices, vectors, sizes = stages.lookup, stages.matrices, stages.vectors, scales.sizes
-    n, width, count, cost = stages.n, len(sizes), len(lookup) - 1, 0.0
+    lookup, matrices, vectors, spans = stages.lookup, stages.matrices, stages.vectors, stages.spans
+    n, sizes, width, count, cost = stages.n, scales.sizes, len(scales.sizes), len(lookup) - 1, 0.0
     for slot in range(len(scales.row_sizes)):
         scales.row_sizes[slot], scales.boosts[slot] = 0.0, 1.0
     for a in range(width):
         scales.stiffness[a] = np.inf
     k = np.int64(0)
     while k < count:
-        template, matrix, vector = lookup[k, TEMPLATE], lookup[k, MATRIX], lookup[k, VECTOR]
+        template, matrix, vector, _, rows = place(lookup, k)
         span = alike(stages, k, np.int64(_SAMPLES))
         for a in range(width):
-            cost += (
-                span * sizes[a] * (abs(vectors[vector, n + a]) + sizes[a] * abs(matrices[matrix, n + a, a]))
-            )
+            gradient = abs(vectors[vector, n + a]) + sizes[a] * abs(matrices[matrix, n + a, a])
+            cost += span * sizes[a] * gradient
             if k + 1 < count or count == 1:
                 scales.stiffness[a] = min(scales.stiffness[a], matrices[matrix, n + a, a])
-        for r in range(lookup[k + 1, FIRST_ROW] - lookup[k, FIRST_ROW]):
+        for r in range(rows):
             at, family, size = n + width + 1 + 4 * r, stages.family[stages.rows[template, r, SLOT]], 0.0
-            for a in range(
-                stages.spans[template, n + width + r, 0], stages.spans[template, n + width + r, 1]
-            ):
+            for a in range(spans[template, n + width + r, 0], spans[template, n + width + r, 1]):
                 size += abs(matrices[matrix, n + width + r, a]) * sizes[a]
             if vectors[vector, at + WEIGHT] < np.inf:
                 size = max(size, abs(vectors[vector, at + OFFSET]))
@@ -101,7 +86,8 @@ def weigh(stages: Stages, scales: Scales, tol: float, feasibility: float) -> flo
                 scales.boosts[family] = _CONE if stages.rows[template, r, KIND] != 0 else _EQUALITY
             scales.row_sizes[family] = max(scales.row_sizes[family], size)
         k += span
-    for slot, family in enumerate(stages.family):
+    for slot in range(len(stages.family)):
+        family = stages.family[slot]
         size = scales.row_sizes[family] if scales.row_sizes[family] > 0 else 1.0
         scales.row_sizes[slot], scales.boosts[slot] = size, scales.boosts[family]
         scales.allowed[slot] = allowed_miss(size, tol, feasibility)
@@ -122,9 +108,9 @@ def set_weights(stages: Stages, work: Work, rows: Rows, scales: Scales, state: A
     """Set the penalties and the proximal weights."""
     for slot in range(len(stages.family)):
         boost, level = scales.boosts[slot], state.level
-        if state.move == SWEEP:
+        if state.algorithm == DOUGLAS_RACHFORD:
             level *= max(boost, 1.0)
-        elif state.move == NEWTON:
+        elif state.algorithm == NEWTON:
             level = max(level * min(boost, 1.0), 1.0)
         penalty = level * state.cost_size / scales.row_sizes[slot] ** 2
         if state.distance and state.age > 0:

@@ -1,23 +1,36 @@
 """One discrete problem, the arrays that the kernels work in, and the calls that drive them."""
 
-from __future__ import annotations
+from functools import cached_property
 
 import numpy as np
+from numba.extending import get_cython_function_address
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.formulation.stages import Layout
+from ocdsl.backends.splitting.interior_point.cones import Cones
+from ocdsl.backends.splitting.interior_point.intervals import Sides
+from ocdsl.backends.splitting.interior_point.mehrotra import interior_point
+from ocdsl.backends.splitting.projection.riccati import BLAS_STATES
 
-from . import barrier
 from .first_sizes import HINTS
 from .iteration import iterate
 from .results import Settings
-from .riccati import Work
-from .scaling import Scales
-from .sets import Rows
-from .stages import Layout, Stages
-from .state import CERTIFY, COUNTED, NEWTON, PREDICT, RUNNING, STATE, SWEEP
+from .workspace import (
+    CERTIFICATE,
+    COUNTED,
+    DOUGLAS_RACHFORD,
+    INTERIOR_POINT,
+    NEWTON,
+    RUNNING,
+    STATE,
+    Rows,
+    Scales,
+    Stages,
+    Work,
+)
 
-_WORK_BETWEEN_POLLS = 100_000_000
-_MOST_REFINEMENTS = 12
+_WORK_BETWEEN_POLLS = 100_000_000  # operations, or about a tenth of a second
+_MOST_REFINEMENTS = 12  # of the multipliers for a bound; it takes two or three where it succeeds
 
 
 class Solver:
@@ -27,30 +40,32 @@ class Solver:
         self.work = Work(
             z=np.zeros((count, width)),
             damping=empty(width),
-            slopes=empty(width),
+            gradients=empty(width),
             step=empty((count, width)),
             costate=empty((count, n)),
             to_go=empty((count, n, n)),
             pivots=empty((count, width - n, width)),
-            start_pivots=empty((1, n, n)),
+            start_pivots=empty((n, n)),
             square=empty((width, width)),
             product=empty((n, width)),
             vectors=empty((2, width)),
+            dgemm=get_cython_function_address("scipy.linalg.cython_blas", "dgemm") if n >= BLAS_STATES else 0,
         )
-        numbers, cones = [np.zeros(total) for _ in Rows._fields[:-2]], layout.cone_count
-        self.rows = Rows._make([*numbers, empty(total, np.int32), empty((cones, 2), np.int64)])
-        self.scales = Scales._make(map(np.zeros, (width,) * 5 + (slots,) * 4 + ((HINTS, width),)))
-        self.inside = barrier.Interior(
-            empty((2 * total, barrier.SIDE_COLUMNS)),
-            empty(2 * total, np.int64),
-            empty((barrier.CONE_ROWS, total if cones else 0)),
-            empty((cones, 3)),
-        )
+        self.rows = Rows(
+            *np.zeros((13, total)), empty(total, np.int32), empty((layout.cone_count, 2), np.int64)
+        )  # type: ignore[call-arg]
+        self.scales = Scales(*map(np.zeros, (width,) * 5 + (slots,) * 4 + ((HINTS, width),)))
         self._states = np.zeros(1, STATE)
         self.state, self._counters = self._states[0], np.ndarray(len(COUNTED), np.int64, self._states)
         self.restart(stages, settings)
         self.state["relaxation"] = 1.6
         self._batch = max(1, _WORK_BETWEEN_POLLS // (count * (width**3 + 400) + total * (width**2 + 100)))
+
+    @cached_property
+    def _interior(self) -> tuple[Sides, Cones]:
+        total = len(self.rows.y)
+        sides = Sides(*np.empty((12, 2 * total)), np.empty(2 * total, np.int64))  # type: ignore[call-arg]
+        return sides, Cones(*np.zeros((11, total if len(self.rows.cones) else 0)))
 
     @property
     def curved(self) -> bool:
@@ -66,14 +81,18 @@ class Solver:
         self._forgiven: Array | None = None
 
     def sweep(self, count: int, level: float = 1.0) -> int:
-        return self._run(SWEEP, level, 1e-3, count, 0)
+        return self._run(DOUGLAS_RACHFORD, level, 1e-3, count, 0)
 
     def resume(self, count: int) -> int:
         """Go on with the same method and the same weights."""
         limit = int(self.state["age"]) + count
         while True:
-            batch = min(self._batch, limit - int(self.state["age"]))
-            iterate(self.stages, self.work, self.rows, self.scales, self.inside, self._states, batch)
+            given = self.stages, self.work, self.rows, self.scales, self.state
+            age = min(int(self.state["age"]) + self._batch, limit)
+            if self.state["algorithm"] == INTERIOR_POINT:
+                interior_point(*given, age, *self._interior)
+            else:
+                iterate(*given, age)
             for name, done in zip(COUNTED, self._counters.tolist(), strict=True):
                 self.settings.counts[name] += done
             self._counters[:] = 0
@@ -90,7 +109,7 @@ class Solver:
     def barrier(self, patience: int, height: float = 1.0, level: float = 1e12, damping: float = 1e-11) -> int:
         """Barrier steps, from a first point whose complementarity is `height` times the size of the cost."""
         self.state["barrier"] = height
-        return self._run(PREDICT, level, damping, 300, patience)
+        return self._run(INTERIOR_POINT, level, damping, 300, patience)
 
     def approach(self, *, relative: bool) -> int:
         """Minimise the distance between the dynamics and the hard constraints, whatever the cost.
@@ -104,10 +123,10 @@ class Solver:
         return outcome
 
     def violation(self) -> float:
-        """The worst miss of a hard constraint, if the iterate is on the dynamics."""
-        return np.inf if self.state["off_dynamics"] else float(self._misses().max(initial=0))
+        """The worst violation of a hard constraint, if the iterate is on the dynamics."""
+        return np.inf if self.state["off_dynamics"] else float(self._violations().max(initial=0))
 
-    def _misses(self) -> Array:
+    def _violations(self) -> Array:
         """That of a cone is in its first row."""
         rows, value, cones = self.rows, self.rows.value, self.rows.cones
         misses = np.where(rows.weight == np.inf, np.maximum(rows.above, rows.below), 0)
@@ -120,7 +139,7 @@ class Solver:
 
         In small units the tolerance may be a good part of a row, and such a miss is not forgiven.
         """
-        rows, misses = self.rows, self._misses()
+        rows, misses = self.rows, self._violations()
         most = np.minimum(0.9 * self.settings.feasibility, 1e-3 * self.scales.row_sizes[rows.slot])
         if not np.all(misses <= most):
             return False
@@ -131,11 +150,11 @@ class Solver:
 
     def certify(self) -> float | None:
         """A proven lower bound, if one is found. Call it at a solution, once that has been copied."""
-        state, move = self.state, self.state["move"]
-        state["move"], state["keep_active"], state["bound"] = CERTIFY, move == NEWTON, -np.inf
+        state, algorithm = self.state, self.state["algorithm"]
+        state["algorithm"], state["keep_active"], state["bound"] = CERTIFICATE, algorithm == NEWTON, -np.inf
         state["outcome"] = state["age"] = state["setbacks"] = 0
         self.resume(_MOST_REFINEMENTS)
-        bound, state["move"] = float(state["bound"]), move
+        bound, state["algorithm"] = float(state["bound"]), algorithm
         if self._forgiven is not None:
             bound -= float(np.abs(self.rows.y) @ self._forgiven)
         return bound if abs(bound) < np.inf else None
@@ -143,14 +162,19 @@ class Solver:
     def neglected(self) -> Array:
         """After `certify` has failed: for each variable that the cost still pulls on, the size at which that
         would matter, and zero for the others."""
-        slopes = self.work.slopes
-        return np.where(slopes > 1e-3 * self.scales.terms, self.state["first_size"] / slopes, 0.0)
+        gradients = self.work.gradients
+        return np.where(gradients > 1e-3 * self.scales.terms, self.state["first_size"] / gradients, 0.0)
 
     def _run(
-        self, move: int, level: float, damping: float, limit: int, patience: int, rescale: bool = True
+        self, algorithm: int, level: float, damping: float, limit: int, patience: int, rescale: bool = True
     ) -> int:
         state = self.state
-        state["rescale"] = rescale or state["move"] != move or state["level"] != level
-        state["move"], state["level"], state["damping"], state["patience"] = move, level, damping, patience
+        state["rescale"] = rescale or state["algorithm"] != algorithm or state["level"] != level
+        state["algorithm"], state["level"], state["damping"], state["patience"] = (
+            algorithm,
+            level,
+            damping,
+            patience,
+        )
         state["outcome"] = state["age"] = state["setbacks"] = 0
         return self.resume(limit)

@@ -14,7 +14,8 @@ def test_a_damped_semidefinite_system(size, monkeypatch):
     root, weights, vector = rng.normal(size=(size, size - 1)), rng.uniform(1, 2, size), rng.normal(size=size)
     factor, expected = np.empty((size, size)), np.linalg.solve(root @ root.T + np.diag(weights) / 8, vector)
     assert dense.factorise_damped.py_func(root @ root.T, size, 1 / 8, weights, factor) == 0
-    dense.solve_damped.py_func(factor, size, vector)
+    dense.reduce_damped.py_func(factor, size, vector)
+    dense.substitute_damped.py_func(factor, size, vector)
     assert vector == pytest.approx(expected)
     assert dense.factorise_damped.py_func(-np.eye(size), size, 1 / 8, weights, factor) == size
 

@@ -8,8 +8,11 @@ from __future__ import annotations
 import math
 
 from ocdsl.arrays import Array
-from ocdsl.numerics.native.jit import fused, reordered
 
+from .jit import fused, reordered
+
+CHUNK = 512
+"""The entries of each of several long vectors that fit in the fastest cache together."""
 SMALL = 3
 """The most rows for which loops are written so that they unroll."""
 
@@ -20,6 +23,15 @@ def dot(a: Array, b: Array) -> float:
     for i in range(len(a)):
         total += a[i] * b[i]
     return total
+
+
+@reordered.inner
+def combine(rows: Array, weights: Array, start: int, out: Array) -> None:
+    """The part of ``weights @ rows`` from the column `start` on."""
+    for j in range(len(out)):
+        out[j] = 0.0
+    for i in range(len(weights)):
+        add(weights[i], rows[i, start:], out)
 
 
 @reordered.inner
@@ -98,14 +110,31 @@ def factorise_damped(matrix: Array, size: int, damping: float, weights: Array, f
 
 
 @reordered.inner
-def solve_damped(factor: Array, size: int, vector: Array) -> None:
+def reduce_damped(factor: Array, size: int, vector: Array) -> None:
+    """The first half of a solve. Each entry becomes what is left once the later variables have moved."""
     for j in range(size - 1, -1, -1):
         for a in range(j):
             vector[a] -= vector[j] * factor[j, a]
+
+
+@reordered.inner
+def substitute_damped(factor: Array, size: int, vector: Array) -> None:
+    """The second half."""
     for j in range(size):
         vector[j] *= factor[j, j]
         for a in range(j):
             vector[j] -= factor[j, a] * vector[a]
+
+
+@reordered.inner
+def damped_newton_step(derivatives: Array, damping: float, weights: Array, system: Array) -> None:
+    """From a Hessian above minus a gradient, put the step into the last row of `system`."""
+    size = system.shape[1]
+    factorise_damped(derivatives, size, damping, weights, system)
+    for j in range(size):
+        system[size, j] = derivatives[size, j]
+    reduce_damped(system, size, system[size])
+    substitute_damped(system, size, system[size])
 
 
 @fused.inner

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import threading
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,9 @@ from numba.core import event
 from ocdsl.clock import compiling
 
 from .cache import KernelCache
+from .linking import InnerCompiler
+
+_INNER = {"no_cpython_wrapper": True, "_nrt": False, "pipeline_class": InnerCompiler}
 
 
 @dataclass(frozen=True)
@@ -35,11 +39,11 @@ class Preset:
 
     def inner(self, function: Any) -> Any:
         """A function that only kernels call, which saves compiling its wrapper."""
-        return self._compiler(no_cpython_wrapper=True, _nrt=False)(function)
+        return self._compiler(**_INNER)(function)
 
     def inlined(self, function: Any) -> Any:
         """A small inner function that must vanish into its caller."""
-        return self._compiler(no_cpython_wrapper=True, _nrt=False, forceinline=True)(function)
+        return self._compiler(**_INNER, forceinline=True)(function)
 
     def pasted(self, function: Any) -> Any:
         """A function whose source is pasted into its caller's before either is optimised."""
@@ -66,11 +70,15 @@ class _CompileTimer(event.Listener):
     def on_start(self, started: Any) -> None:
         timer = compiling()
         timer.__enter__()
-        vars(self._open).setdefault("timers", []).append(timer)
+        vars(self._open).setdefault("timers", []).append((timer, gc.isenabled()))
+        gc.disable()  # collections would take a tenth of the time, and find little
 
     def on_end(self, ended: Any) -> None:
         if timers := vars(self._open).get("timers"):
-            timers.pop().__exit__(None, None, None)
+            timer, collecting = timers.pop()
+            timer.__exit__(None, None, None)
+            if collecting:
+                gc.enable()
 
 
 event.register("numba:compiler_lock", _CompileTimer())

@@ -4,18 +4,17 @@ What is left is a single stage with no state. Its variables are the free start a
 its rows are those of all the stages, in the same order.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.workspace import OFFSET, VECTOR, Stages
 
-from .stages import OFFSET, VECTOR, Discrete, Layout, Stages
+from .stages import Discrete, Layout
 from .templates import Template
 
-_FEWEST_STATES = 20
+_FEWEST_STATES = 20  # with fewer, a Riccati step costs less than the Python that condenses it
 
 
 def riccati_cost(layout: Layout, steps: int) -> tuple[float, float]:

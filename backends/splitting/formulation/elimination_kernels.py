@@ -1,57 +1,33 @@
-"""Taking the states out of a problem in which they count only at the end, and putting them back."""
-
-from __future__ import annotations
-
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+"""The loops that take the states out of a problem, and put them back."""
 
 import numpy as np
 
 from ocdsl.arrays import Array
-from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
+from ocdsl.backends.splitting.workspace import (
+    CENTRE,
+    CURVATURE,
+    DESCRIPTION,
+    FIRST_ROW,
+    LEAST,
+    LEFT,
+    LOWER,
+    MATRIX,
+    MOST,
+    OFFSET,
+    RIGHT,
+    TEMPLATE,
+    UNIT,
+    UPPER,
+    VECTOR,
+    WEIGHT,
+    Ends,
+    Stages,
+)
+from ocdsl.numerics.native.dense import add, dot
 from ocdsl.numerics.native.jit import reordered
-
-from .dense import add, dot
-from .ends import CENTRE, CURVATURE, DESCRIPTION, LEAST, LEFT, MOST, RIGHT, UNIT, Ends
-from .stages import FIRST_ROW, LOWER, MATRIX, OFFSET, TEMPLATE, UPPER, VECTOR, WEIGHT, Discrete, Stages
 
 _BLOCK = 128  # stages; a run of equal ones is crossed this many at a time
 _MOST_GROWTH = 1e6  # of the adjoint; past it an open-loop rollout loses the end conditions to rounding
-
-
-class Reduced:
-    """The equations of `Ends` as ``basis @ v = target``, and a table with a column for each variable.
-
-    With all the rows of a `DESCRIPTION`, v is the controls, the free start and the ends' own variables. With
-    those that are `SCALED` it is the controls alone. Either way the cost also has `constant`.
-    `zeros` has two vectors like v for a method to work in.
-    """
-
-    def __init__(self, discrete: Discrete, ends: Ends, rows: int) -> None:
-        self._discrete, self._ends, self._stages = discrete, ends, discrete.stages
-        count, size = len(ends.target), (len(discrete.t) - 1) * discrete.layout.source.problem.nu
-        size += (len(discrete.free) + count) * (rows == DESCRIPTION)
-        # One block, which the allocator then keeps for the next solve; several would go back to the system.
-        block = np.empty((2 + rows + count + ends.sloped, size))
-        block[:2] = 0
-        self.zeros, self.table, equations = block[:2], block[2 : 2 + rows], block[2 + rows :]
-        self.basis, self.target = equations[:count], np.empty(count)
-        self.constant: float = _eliminate(self._stages, ends, equations, self.target, self.table)
-        self.suitable = abs(self.constant) < np.inf
-
-    def roll_out(self, v: Array) -> tuple[Trajectory, float]:
-        """The trajectory, and the most by which it misses an equation."""
-        source, t = self._discrete.layout.source, self._discrete.t
-        problem = source.problem
-        x, u = np.empty((len(t), source.n)), np.empty((len(t), problem.nu))
-        miss = _roll_out(self._stages, self._ends, self.table, v, x, u)
-        states = x if source.n == problem.nx else x[:, : problem.nx].copy()
-        arcs = (Arc(t.copy(), states, u),)
-        return Trajectory(arcs, x[0, source.statics].copy(), source.scheme, source.quadrature), miss
-
-    def costate(self, multipliers: Array) -> Callable[[], Array]:
-        return partial(_costate, self._stages, self._ends, multipliers)
 
 
 @reordered.inner
@@ -123,7 +99,7 @@ def _respond(
 
 
 @reordered.allocating_kernel
-def _eliminate(stages: Stages, ends: Ends, basis: Array, target: Array, table: Array) -> float:
+def eliminate(stages: Stages, ends: Ends, basis: Array, target: Array, table: Array) -> float:
     """Fill the last three arrays. Returns the cost at v = 0, or NaN if the problem does not suit.
 
     A slope of the final cost is carried back as one more row of the basis, and then joins the table.
@@ -133,7 +109,7 @@ def _eliminate(stages: Stages, ends: Ends, basis: Array, target: Array, table: A
     sides, response = np.empty((DESCRIPTION, _BLOCK * m)), np.empty((n, _BLOCK * m))
     flow, row, adjoint = np.empty((n, n + 1)), np.empty(n), np.empty((len(basis), n + 1))
     cost, each, known, controls = ends.constant, 0.0, (-1, -1, -1), end * m
-    largest = growth = 0.0
+    largest, growth, scaled = 0.0, 0.0, len(table) < DESCRIPTION
     for i in range(len(basis)):
         adjoint[i, n] = 0.0
         for a in range(n):
@@ -141,14 +117,11 @@ def _eliminate(stages: Stages, ends: Ends, basis: Array, target: Array, table: A
             largest = max(largest, abs(adjoint[i, a]))
     while end > 0:
         k, length = end - 1, min(end, _BLOCK)
-        if (
-            lookup[end - length, MATRIX] != lookup[k, MATRIX]
-            or lookup[end - length, VECTOR] != lookup[k, VECTOR]
-        ):
+        matrix, vector = lookup[k, MATRIX], lookup[k, VECTOR]
+        if lookup[end - length, MATRIX] != matrix or lookup[end - length, VECTOR] != vector:
             length = 1
-        block: Any = (np.int64(lookup[k, MATRIX]), np.int64(lookup[k, VECTOR]), length)
-        if block != known:
-            each, known = _describe_controls(stages, k, sides, len(table) < DESCRIPTION), block
+        if (matrix, vector, length) != known:
+            each, known = _describe_controls(stages, k, sides, scaled), (matrix, vector, length)
             _respond(stages, k, length, sides, flow, response, row)
         cost, end = cost + length * each, end - length
         for side in range(len(table)):
@@ -188,16 +161,16 @@ def _eliminate(stages: Stages, ends: Ends, basis: Array, target: Array, table: A
     return cost if growth <= _MOST_GROWTH * largest else np.nan
 
 
-@reordered.allocating_kernel
-def _roll_out(stages: Stages, ends: Ends, table: Array, v: Array, x: Array, u: Array) -> float:
+@reordered.kernel
+def roll_out(stages: Stages, ends: Ends, table: Array, v: Array, x: Array, u: Array) -> float:
     lookup, matrices, vectors, n, m = stages.lookup, stages.matrices, stages.vectors, stages.n, u.shape[1]
     controls, centre, unit, miss = (len(x) - 1) * m, table[CENTRE], table[UNIT], 0.0
     for i in range(n):
         x[0, i] = stages.start[i]
-    for j, i in enumerate(stages.free):
-        x[0, i] = v[controls + j]
+    for j in range(len(stages.free)):
+        x[0, stages.free[j]] = v[controls + j]
     for k in range(len(x) - 1):
-        matrix, vector = lookup[k, MATRIX] & 0x7FFFFFFF, lookup[k, VECTOR] & 0x7FFFFFFF
+        matrix, vector = lookup[k, MATRIX], lookup[k, VECTOR]
         for j in range(m):
             u[k, j] = u[k + 1, j] = centre[k * m + j] + unit[k * m + j] * v[k * m + j]
         for i in range(n):
@@ -211,19 +184,3 @@ def _roll_out(stages: Stages, ends: Ends, table: Array, v: Array, x: Array, u: A
         own = v[len(v) - len(ends.target) + i] if len(v) > controls else 0.0
         miss = max(miss, abs(dot(ends.rows[i], x[len(x) - 1]) - own - ends.target[i]))
     return miss
-
-
-def _costate(stages: Stages, ends: Ends, multipliers: Array) -> Array:
-    rows = np.zeros((len(stages.lookup) - 1, stages.n))
-    rows[-1] = ends.slope - multipliers @ ends.rows
-    _roll_back(stages, rows)
-    return rows
-
-
-@reordered.allocating_kernel
-def _roll_back(stages: Stages, costate: Array) -> None:
-    """Fill the costates from the last one."""
-    for k in range(len(costate) - 2, -1, -1):
-        for j in range(stages.n):
-            for i in range(stages.n):
-                costate[k, j] += costate[k + 1, i] * stages.matrices[stages.lookup[k, MATRIX], i, j]

@@ -3,37 +3,21 @@
 Where the states have no running cost or constraint, these equations are all that ties the controls together.
 """
 
-from __future__ import annotations
-
-from typing import NamedTuple
-
 import numpy as np
 
 from ocdsl.arrays import Array
-
-from .templates import KIND, SIZE
-
-LEAST, MOST, CENTRE, UNIT, CURVATURE, LEFT, RIGHT = range(7)
-"""The rows of a table of variables. One stands for ``CENTRE + UNIT * v``, with v from LEAST to MOST. It
-costs ``CURVATURE * v**2 / 2``, and v times the slope to the LEFT or to the RIGHT of zero."""
-DESCRIPTION, SCALED = 7, 4
-"""The rows of a whole table, and of one in which each variable costs ``v**2 / 2``."""
-
-
-class Ends(NamedTuple):
-    """``rows @ x - v = target`` at the last state x."""
-
-    rows: Array
-    target: Array
-    table: Array
-    cones: Array
-    """The first variable of each cone, and the one after its last. They follow all the others."""
-    slope: Array
-    constant: float
-    """The cost also has ``slope @ x + constant``."""
-    sloped: bool
-    fixed: bool
-    """Whether they are all equalities."""
+from ocdsl.backends.splitting.workspace import (
+    CENTRE,
+    CURVATURE,
+    DESCRIPTION,
+    KIND,
+    LEAST,
+    LEFT,
+    MOST,
+    RIGHT,
+    SIZE,
+    Ends,
+)
 
 
 def describe_ends(matrix: Array, vector: Array, kinds: Array, n: int) -> Ends | None:
@@ -55,9 +39,8 @@ def describe_ends(matrix: Array, vector: Array, kinds: Array, n: int) -> Ends | 
     roots, shifts = _squares(matrix[n : 2 * n, :n], vector[n : 2 * n])
     squares = np.zeros((DESCRIPTION, len(roots)))
     squares[LEAST], squares[MOST], squares[CURVATURE] = -np.inf, np.inf, 1
-    kept = np.r_[
-        np.flatnonzero(~in_cone & (np.isfinite(lower) | np.isfinite(upper))), np.flatnonzero(in_cone)
-    ]
+    bounded = np.isfinite(lower) | np.isfinite(upper)
+    kept = np.r_[np.flatnonzero(~in_cone & bounded), np.flatnonzero(in_cone)]
     sizes = kinds[kept, SIZE]
     heads = len(roots) + np.flatnonzero(sizes)
     table = np.ascontiguousarray(np.hstack([squares, table[:, kept]]))

@@ -4,53 +4,28 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.workspace import (
+    FIRST_ROW,
+    KIND,
+    MATRIX,
+    SIZE,
+    SLOT,
+    TEMPLATE,
+    VECTOR,
+    Ends,
+    Stages,
+)
 from ocdsl.clock import compiling
 from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization.mesh import Mesh, uniform_mesh
 
-from .ends import Ends, describe_ends
+from .ends import describe_ends
 from .lifting import Site
-from .templates import KIND, SIZE, SLOT, Template, Templates, templates
-
-TEMPLATE, MATRIX, VECTOR, FIRST_ROW = range(4)
-"""The columns of `Stages.lookup`."""
-OFFSET, LOWER, UPPER, WEIGHT = range(4)
-"""The four numbers that each row has in `Stages.vectors`."""
-
-
-class Stages(NamedTuple):
-    """Stage k reads ``matrices[lookup[k, MATRIX]]``, and so on: stages that are alike share their numbers.
-
-    `Template` gives the layout of a matrix and of a vector. The last row of `lookup` only ends the rows.
-    """
-
-    n: int
-    lookup: Array
-    matrices: Array
-    vectors: Array
-    rows: Array
-    """`Template.rows`, for each template."""
-    spans: Array
-    """For each template and each row of its matrix, the first column in use and the one after the last."""
-    free: Array
-    """The components of the first state that are unknown; the others are those of `start`."""
-    start: Array
-    family: Array
-    """For each slot, the slot whose penalty it takes."""
-    slot_share: Array
-    """The part of the horizon that a row of each slot stands for: 1 for an instant."""
-    column_group: Array
-    """Columns of one group have the same size."""
-    column_share: Array
-
-    def finite(self) -> bool:
-        """Whether the model gave numbers. Only bounds and weights may be infinite."""
-        return bool(np.isfinite(self.matrices.sum())) and not np.isnan(self.vectors).any()
+from .templates import Template, Templates
 
 
 @dataclass(frozen=True)
@@ -76,7 +51,7 @@ class Layout:
         self._recent: Discrete | None = None
         self.runs = [run for phase in range(len(self.mesh.fractions)) for run in self._runs(phase)]
         self.lookup = np.empty((self.starts[-1] + 1, 4), dtype=np.int32)
-        self.matrix_count = self.vector_count = self.row_count = 0
+        self.matrix_count = self.vector_count = self.row_count = self.cone_count = 0
         for run in self.runs:
             template, along = self.templates[run.template], np.arange(run.count)
             block = self.lookup[run.first : run.first + run.count]
@@ -87,9 +62,7 @@ class Layout:
             self.matrix_count += run.count if template.linear_varies else 1
             self.vector_count += run.count if template.offsets_vary else 1
             self.row_count += run.count * len(template.rows)
-        self.cone_count = sum(
-            run.count * int(np.count_nonzero(self.templates[run.template].rows[:, SIZE])) for run in self.runs
-        )
+            self.cone_count += run.count * int(np.count_nonzero(template.rows[:, SIZE]))
         self.lookup[-1] = 0, 0, 0, self.row_count
         most = max(len(template.rows) for template in self.templates)
         self.rows = np.zeros((len(self.templates), most, 3), dtype=np.int64)
@@ -128,11 +101,8 @@ class Layout:
             if template not in self.templates:
                 self.templates.append(template)
             fraction = float(nodes[min(after, end)] - nodes[first]) / (after - first)
-            runs.append(
-                Run(
-                    self.templates.index(template), self.starts[phase] + first, after - first, phase, fraction
-                )
-            )
+            number = self.templates.index(template)
+            runs.append(Run(number, self.starts[phase] + first, after - first, phase, fraction))
         return runs
 
     @cached_property
@@ -190,7 +160,8 @@ class Layout:
 def layout(problem: Problem, scheme: str, quadrature: str | None, steps: int) -> Layout:
     def build() -> Layout:
         with compiling():
-            return Layout(templates(problem, scheme, quadrature), steps)
+            key = "splitting templates", scheme, quadrature
+            return Layout(problem.cached(key, lambda: Templates(problem, scheme, quadrature)), steps)
 
     return problem.cached(("splitting layout", scheme, quadrature, steps), build)
 
@@ -268,7 +239,3 @@ class Discrete:
             column_group=layout.column_group,
             column_share=layout.column_share,
         )
-
-    @cached_property
-    def finite(self) -> bool:
-        return self.stages.finite()

@@ -4,19 +4,17 @@ Bang-bang, minimum-fuel and terminal-cost problems are of this kind. The states 
 is a few dozen passes over the controls.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
 from ocdsl.backend import Status
+from ocdsl.backends.splitting.formulation.elimination import Reduced
+from ocdsl.backends.splitting.formulation.stages import Discrete
+from ocdsl.backends.splitting.results import Result, Settings
+from ocdsl.backends.splitting.workspace import DESCRIPTION, Ends
 
-from .elimination import Reduced
 from .endpoint_kernels import Separable, minimise
-from .ends import DESCRIPTION, Ends
-from .results import Result, Settings
-from .stages import Discrete
 
 _SECONDS = 1e-9  # of a pass, for each entry of the basis
 
@@ -27,9 +25,8 @@ def solve_endpoint(discrete: Discrete, ends: Ends, settings: Settings) -> Result
     if not reduced.suitable:
         return None
     source, count = discrete.layout.source, len(ends.target)
-    problem = Separable(
-        reduced.basis, reduced.target, reduced.table, ends.cones, len(discrete.t) - 1, source.problem.nu
-    )
+    sizes = len(discrete.t) - 1, source.problem.nu
+    problem = Separable(reduced.basis, reduced.target, reduced.table, ends.cones, *sizes)
     v, multipliers = reduced.zeros[0], np.zeros(count)
     passes = int(min(1000 + 200 * count, settings.monitor.remaining / (_SECONDS * len(v) * (count + 1))))
     accuracy = settings.tol, settings.feasibility

@@ -8,8 +8,6 @@ The matrices are never differentiated out symbolically, which would be slow for 
 applies them to a direction.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,9 +24,6 @@ from ocdsl.numerics.discretization import schemes
 from ocdsl.numerics.native.rows import RowFunction
 
 from .lifting import Site, bounds, lift
-
-KIND, SIZE, SLOT = range(3)
-"""The columns of `Template.rows`. Only the first row of a cone has a size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,14 +88,11 @@ class Templates:
         extras = [symbol for base in self._bases.values() for symbol in base.lowered.extras]
         self.on_interval = rows_depending(rows, ca.vertcat(problem.u, *extras))
         groups = [base.lowered.terms for base in self._bases.values()] + [instant]
-        self.compound = {
-            label for terms in groups for label, n in Counter(t.label for t in terms).items() if n > 1
-        }
+        counts = [Counter(term.label for term in terms) for terms in groups]
+        self.compound = {label for count in counts for label in count if count[label] > 1}
         """The constraints that became several terms, and so have no one multiplier."""
-        start = problem.initial
-        self.start = RowFunction(
-            ca.Function("start", [problem.p], [ca.densify(ca.vertcat(start.lower, start.upper))])
-        )
+        sides = ca.densify(ca.vertcat(problem.initial.lower, problem.initial.upper))
+        self.start = RowFunction(ca.Function("start", [problem.p], [sides]))
         self._built: dict[tuple[int, bool, tuple[Site, ...]], Template] = {}
 
     def get(self, phase: int, end: bool, sites: tuple[Site, ...]) -> Template:
@@ -114,9 +106,8 @@ class Templates:
         step = schemes.step(problem, self.scheme, self.quadrature, index)
         after, gains = step.call([problem.t, self._h, problem.x, problem.u, problem.w, problem.p])
         states = bounds(phase.state_box, problem.states, problem.x)
-        inner = Lowered(
-            [*bounds(phase.control_box, problem.controls, problem.u).values(), *states.values()], checked=True
-        )
+        controls = bounds(phase.control_box, problem.controls, problem.u)
+        inner = Lowered([*controls.values(), *states.values()], checked=True)
         quadratic, increments = lower_stage(problem, lifted.form, gains, self._h, inner)
         lower_path(problem, lifted.form, index, inner, end=False)
         after = ca.vertcat(after, lifted.totals + increments, lifted.constants)
@@ -159,8 +150,3 @@ class Templates:
             depends(offsets, problem.t),
             symbols_used(linear, problem.p),
         )
-
-
-def templates(problem: Problem, scheme: str, quadrature: str | None) -> Templates:
-    key = ("splitting templates", scheme, quadrature)
-    return problem.cached(key, lambda: Templates(problem, scheme, quadrature))

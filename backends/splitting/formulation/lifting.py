@@ -5,8 +5,6 @@ start. An integral inside a constraint is gathered by a state that starts at zer
 several instants, constant states copy the earlier ones.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -55,10 +53,6 @@ class Lifted:
     """The states whose bounds at the end replace their ordinary ones."""
 
 
-def lift(problem: Problem) -> Lifted:
-    return problem.cached("splitting lifted", lambda: _lift(problem))
-
-
 def bounds(box: Box, layout: Layout, symbols: ca.SX, text: str = "the bounds of {}") -> dict[int, Term]:
     """A term for each component that may have a finite bound."""
     found: dict[int, Term] = {}
@@ -66,11 +60,8 @@ def bounds(box: Box, layout: Layout, symbols: ca.SX, text: str = "the bounds of 
     for block in layout:
         for i in range(block.start, block.start + block.size):
             if not (lower[i].is_minus_inf() and upper[i].is_inf()):
-                label, weight = text.format(layout.labels[i]), ca.SX(np.inf)
-                sides = lower[i], upper[i]
-                found[i] = Bound(
-                    Kind.interval, symbols[i], *sides, weight, label, block.name, i - block.start
-                )
+                limits = lower[i], upper[i], ca.SX(np.inf), text.format(layout.labels[i])
+                found[i] = Bound(Kind.interval, symbols[i], *limits, block.name, i - block.start)
     return found
 
 
@@ -86,7 +77,7 @@ def _end_bounds(problem: Problem, box: Box, own: Box, text: str) -> dict[int, Te
     }
 
 
-def _lift(problem: Problem) -> Lifted:
+def lift(problem: Problem) -> Lifted:
     form, first, last = convex_form(problem), Site(0, 0.0), Site(len(problem.phases) - 1, 1.0)
     totals = ca.vertcat(ca.SX(0, 1), *(use.symbol for use in form.totals))
     symbols, local, homes = [totals], [totals], [last] * totals.numel()

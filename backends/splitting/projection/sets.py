@@ -4,46 +4,13 @@ For rows r with multipliers y and penalty sigma, everything follows from the tri
 ``sigma * (v - prox(v))`` at v = r + y / sigma, which is the gradient of the augmented Lagrangian.
 """
 
-from __future__ import annotations
-
-from typing import NamedTuple
-
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.workspace import KIND, LOWER, OFFSET, SIZE, SLOT, UPPER, WEIGHT, Rows, Stages
 from ocdsl.numerics.native.jit import reordered
 
-from .stages import FIRST_ROW, LOWER, MATRIX, OFFSET, TEMPLATE, UPPER, VECTOR, WEIGHT, Stages
-from .templates import KIND, SIZE, SLOT
-
-
-class Rows(NamedTuple):
-    """One entry for each row of each stage.
-
-    An interval's row is kept as its distances past both bounds, so that a large penalty does not magnify
-    the rounding of the row itself. In a cone both are minus infinity, and `value` has the row.
-    """
-
-    above: Array
-    below: Array
-    value: Array
-    weight: Array
-    penalty: Array
-    y: Array
-    trial: Array
-    change: Array
-    """What the last step does to the row."""
-    apart: Array
-    """The penalty times the row minus its last projection: the memory of the Douglas-Rachford sweeps."""
-    curvature: Array
-    """The derivative of `trial`: this diagonal, and in a cone ``bend * n n' + edge * (n - e0) (n - e0)'``,
-    where n is `normal` and e0 picks the first row."""
-    normal: Array
-    bend: Array
-    edge: Array
-    slot: Array
-    cones: Array
-    """The first row of each cone, and the one after its last."""
+from .riccati import place
 
 
 @reordered.inner
@@ -52,9 +19,9 @@ def load(stages: Stages, rows: Rows, z: Array) -> None:
     lookup, matrices, vectors, spans = stages.lookup, stages.matrices, stages.vectors, stages.spans
     skip, cone = stages.n + z.shape[1], 0
     for k in range(len(z)):
-        template, matrix, vector = lookup[k, TEMPLATE], lookup[k, MATRIX], lookup[k, VECTOR]
-        for r in range(lookup[k + 1, FIRST_ROW] - lookup[k, FIRST_ROW]):
-            i, at = lookup[k, FIRST_ROW] + r, skip + 1 + 4 * r
+        template, matrix, vector, first, count = place(lookup, k)
+        for r in range(count):
+            i, at = first + r, skip + 1 + 4 * r
             value = vectors[vector, at + OFFSET]
             for j in range(spans[template, skip + r, 0], spans[template, skip + r, 1]):
                 value += matrices[matrix, skip + r, j] * z[k, j]
@@ -114,6 +81,12 @@ def project(rows: Rows, keep_active: bool) -> tuple[int, int]:
 
 
 @reordered.inner
+def accept_trial(rows: Rows) -> None:
+    for i in range(len(rows.y)):
+        rows.apart[i], rows.y[i] = rows.trial[i] - rows.y[i], rows.trial[i]
+
+
+@reordered.inner
 def round_multipliers(rows: Rows, level: float) -> None:
     """After barrier steps, send the multipliers of the inactive intervals to their limits."""
     for i in range(len(rows.y)):
@@ -123,19 +96,17 @@ def round_multipliers(rows: Rows, level: float) -> None:
 
 
 @reordered.inner
-def measure(rows: Rows, y: Array, allowed: Array) -> tuple[float, float, float, float, float]:
-    """The rows' cost, their part of the Lagrangian, the gap between the two, the worst violation, and the
-    worst ratio of a violation to what its slot is `allowed`."""
-    cost = lagrangian = gap = violation = excess = 0.0
+def measure(rows: Rows, y: Array, allowed: Array) -> tuple[float, float, float, float]:
+    """The rows' cost, their part of the Lagrangian, the gap between the two, and the worst ratio of a
+    violation to what its slot is `allowed`."""
+    cost = lagrangian = gap = excess = 0.0
     for i in range(len(y)):
         distance = max(rows.above[i], rows.below[i])
         if distance > -np.inf:
-            paid, priced = (
-                0.0,
-                y[i] * rows.above[i] if y[i] > 0 else -y[i] * rows.below[i] if y[i] < 0 else 0.0,
-            )
+            paid = 0.0
+            priced = y[i] * rows.above[i] if y[i] > 0 else -y[i] * rows.below[i] if y[i] < 0 else 0.0
             if distance > 0 and rows.weight[i] == np.inf:
-                violation, excess = max(violation, distance), max(excess, distance / allowed[rows.slot[i]])
+                excess = max(excess, distance / allowed[rows.slot[i]])
             elif distance > 0:
                 paid = rows.weight[i] * distance
             cost, lagrangian, gap = cost + paid, lagrangian + priced, gap + abs(paid - priced)
@@ -145,6 +116,6 @@ def measure(rows: Rows, y: Array, allowed: Array) -> tuple[float, float, float, 
         for i in range(first + 1, rows.cones[c, 1]):
             norm, priced = norm + rows.value[i] ** 2, priced + y[i] * rows.value[i]
         distance = np.sqrt(norm) - rows.value[first]
-        violation, excess = max(violation, distance), max(excess, distance / allowed[rows.slot[first]])
+        excess = max(excess, distance / allowed[rows.slot[first]])
         lagrangian, gap = lagrangian + priced, gap + abs(priced)
-    return cost, lagrangian, gap, violation, excess
+    return cost, lagrangian, gap, excess

@@ -4,17 +4,14 @@ In the scaled controls v the cost is |v|^2 / 2, B is a box, and A is {v : basis 
 with orthonormal rows. So the exact projection onto A is ``v - basis.T @ (basis @ v - target)``.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.workspace import LEAST, MOST, UNIT
+from ocdsl.numerics.native.dense import CHUNK, add, combine, damped_newton_step, dot
 from ocdsl.numerics.native.jit import reordered
-
-from .dense import CHUNK, add, combine, dot, solve_damped
-from .ends import LEAST, MOST, UNIT
 
 
 class Sets(NamedTuple):
@@ -25,7 +22,7 @@ class Sets(NamedTuple):
     table: Array
 
 
-@reordered.allocating_kernel
+@reordered.kernel
 def orthonormalise(basis: Array, target: Array, mixing: Array) -> None:
     """Gram-Schmidt, twice over. A row that depends on earlier ones becomes zero; `mixing` gets the map."""
     for i in range(len(basis)):
@@ -46,11 +43,6 @@ def orthonormalise(basis: Array, target: Array, mixing: Array) -> None:
             basis[i, j] *= scale
         for j in range(len(basis)):
             mixing[i, j] *= scale
-
-
-@reordered.allocating_kernel
-def energy(v: Array) -> float:
-    return dot(v, v) / 2  # type: ignore[no-any-return]
 
 
 @reordered.allocating_kernel
@@ -81,12 +73,8 @@ def sweeps(
             ahead[i] = -sets.target[i]
         for start in range(0, len(x), CHUNK):
             here, seen = x[start : start + CHUNK], shadow[start:]
-            lower, upper, unit, normal = (
-                sets.table[LEAST, start:],
-                sets.table[MOST, start:],
-                sets.table[UNIT, start:],
-                scratch[: len(here)],
-            )
+            lower, upper = sets.table[LEAST, start:], sets.table[MOST, start:]
+            unit, normal = sets.table[UNIT, start:], scratch[: len(here)]
             if done >= 0:
                 combine(sets.basis, miss, start, normal)
                 for j in range(len(here)):
@@ -161,7 +149,7 @@ def ascend(sets: Sets, multipliers: Array, v: Array) -> tuple[float, int]:
             return value, steps
         if apart or not abs(value) < np.inf:
             break
-        solve_damped(here, damping, ones, system)
+        damped_newton_step(here, damping, ones, system)
         for i in range(len(tried)):
             tried[i] = multipliers[i] + system[-1, i]
         reached, apart = dual(sets, tried, v, there)

@@ -6,25 +6,24 @@ function of as many unknowns as there are equations. From round to round the anc
 stiffness falls.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.scaling import allowed_gap, allowed_miss
+from ocdsl.backends.splitting.workspace import CURVATURE, LEAST, LEFT, MOST, RIGHT
+from ocdsl.numerics.native.dense import CHUNK, combine, damped_newton_step, dot
 from ocdsl.numerics.native.jit import reordered
-
-from .dense import CHUNK, combine, dot, solve_damped
-from .ends import CURVATURE, LEAST, LEFT, MOST, RIGHT
-from .scaling import allowed_gap, allowed_miss
 
 _GIVE, _PULL_LEFT, _PULL_RIGHT = range(3)
 """The rows of a round's table: one over the curvature, and the slopes, with the anchor."""
 _ROW_SIZE, _DIAGONAL, _PEAK, _CHANGE, _TRIED = range(5)
 """The rows of a table with a column for each equation. The peak is the largest that a multiplier has been."""
-_FIRST_LEVEL, _GROWTH, _MOST_ROUNDS = 3.0, 10.0, 24
-_ROUNDING = 2e-14
+_FIRST_LEVEL = 3.0  # the cost's size over the proximal term's: the first round is still well conditioned
+_GROWTH = 10.0  # of that ratio in a round; at this rate a few Newton steps follow the active set
+_MOST_ROUNDS = 24  # enough for all the digits there are, and for a fresh start or two
+_ROUNDING = 2e-14  # in a sum of a hundred terms
 
 
 class Separable(NamedTuple):
@@ -257,7 +256,7 @@ def _ascend(
 ) -> tuple[float, int, int]:
     """Semismooth Newton steps until the equations are met to `wanted`, or as well as rounding allows.
 
-    Returns the relative miss, the steps, and the passes over the variables.
+    Returns the relative violation, the steps, and the passes over the variables.
     """
     multipliers, tried, row_sizes = equations[_CHANGE], equations[_TRIED], equations[_ROW_SIZE]
     count = len(multipliers)
@@ -267,7 +266,7 @@ def _ascend(
         miss = _worst(gradient, row_sizes)
         if miss <= wanted or before / 2 < miss <= 1e-9 or not miss < np.inf:
             break
-        solve_damped(derivatives, max(1e-2 * miss, 1e-14), equations[_DIAGONAL], system)
+        damped_newton_step(derivatives, max(1e-2 * miss, 1e-14), equations[_DIAGONAL], system)
         # The maximum along the step lies between `low` and `high`, where these are the values and the slopes.
         first_value, first_slope, length = value, dot(gradient, step), 1.0
         low, low_value, low_slope, high, high_value, high_slope = 0.0, value, first_slope, np.inf, 0.0, 0.0
@@ -313,12 +312,8 @@ def minimise(
     count, kinds = len(multipliers), len(v) - (problem.steps - 1) * problem.controls
     terms, equations, work = np.empty((3, len(v))), np.zeros((5, count)), np.empty((2, CHUNK))
     derivatives, system = np.empty((count + 1, count)), np.empty((count + 1, count))
-    sizes, reach, row_sizes, peaks = (
-        np.empty(kinds),
-        np.empty((count, kinds)),
-        equations[_ROW_SIZE],
-        equations[_PEAK],
-    )
+    sizes, reach = np.empty(kinds), np.empty((count, kinds))
+    row_sizes, peaks = equations[_ROW_SIZE], equations[_PEAK]
     _first_sizes(problem, reach, sizes)
     level, first_size, done, passes = _FIRST_LEVEL, 0.0, 0, 0
     for turn in range(_MOST_ROUNDS):

@@ -3,23 +3,23 @@
 The states are eliminated, so a projection onto the dynamics costs one dot product for each end condition.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import Status
+from ocdsl.backends.splitting.formulation.elimination import Reduced
+from ocdsl.backends.splitting.formulation.stages import Discrete
+from ocdsl.backends.splitting.results import Result, Settings
+from ocdsl.backends.splitting.workspace import LEAST, MOST
 from ocdsl.numerics.discretization.trajectory import Trajectory
 
 from . import energy_kernels as kernels
-from .elimination import Reduced
-from .ends import LEAST, MOST
-from .results import Result, Settings
-from .stages import Discrete
 
-_FIRST_SWEEPS, _CHECK_AFTER, _MOST_SWEEPS = 3, 256, 1_000_000
+_FIRST_SWEEPS = 3  # they bring the multipliers near enough for Newton's method
+_CHECK_AFTER = 256  # a plain iteration that takes longer is tested for sets that do not meet
+_MOST_SWEEPS = 1_000_000  # near the least feasible bound, the plain iterations slow down without limit
 
 
 class Energy:
@@ -69,12 +69,11 @@ class Energy:
     def _plain(self) -> Result | None:
         settings, tol, checked = self.settings, self.settings.tol, False
         scratch, before = np.empty(len(self.v)), settings.counts["sweeps"]
+        derivatives = np.empty((len(self._miss) + 1, len(self._miss)))
         while True:
             settled = self._sweep(max(1, min(64, 20_000_000 // len(scratch))), tol)
             done, multipliers = settings.counts["sweeps"] - before, self._multipliers()
-            value, apart = kernels.dual(
-                self.sets, multipliers, scratch, np.empty((len(multipliers) + 1, len(multipliers)))
-            )
+            value, apart = kernels.dual(self.sets, multipliers, scratch, derivatives)
             stopped = settings.monitor.stop or done >= _MOST_SWEEPS
             if (settled or done >= _CHECK_AFTER) and not (checked or stopped):
                 apart, checked = apart or self._newton(multipliers, scratch) is None, True
@@ -86,9 +85,8 @@ class Energy:
                 v = in_box if not dykstra or settings.iteration.swap else scratch
                 trajectory, miss = self.reduced.roll_out(v)
                 if settled and miss <= settings.feasibility:
-                    return self._result(
-                        trajectory, v, multipliers, value, f"No control moves by more than {tol:.3g}."
-                    )
+                    message = f"No control moves by more than {tol:.3g}."
+                    return self._result(trajectory, v, multipliers, value, message)
                 if stopped:
                     why = settings.monitor.why if settings.monitor.stop else f"{done} iterations"
                     status = Status.feasible if miss <= settings.feasibility else Status.failed
@@ -104,7 +102,7 @@ class Energy:
         self, trajectory: Trajectory, v: Array, multipliers: Array, dual: float, message: str
     ) -> Result:
         constant, costate = self.reduced.constant, self.reduced.costate(multipliers.dot(self.mixing))
-        cost = constant + kernels.energy(v)
+        cost = constant + float(v @ v) / 2
         bound = dual + constant - 1e-12 * (abs(dual) + abs(constant))
         return Result(
             self.discrete, Status.optimal, message, trajectory, cost, bound, costate, stats={"form": "energy"}

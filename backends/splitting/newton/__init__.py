@@ -1,0 +1,1 @@
+"""Semismooth Newton methods, which settle the active set that the projections have found."""
