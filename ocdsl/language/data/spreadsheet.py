@@ -1,58 +1,24 @@
-"""Columns of numbers from a text file, in the forms in which spreadsheets save them."""
+"""Columns of numbers from a text file or a workbook, in the forms in which spreadsheets save them."""
 
 from __future__ import annotations
 
-import codecs
 import csv
-import io
-import math
 import os
-import re
-import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import islice, pairwise
 
 import numpy as np
 
 from ocdsl import limits
 from ocdsl.arrays import Array
-from ocdsl.errors import ModelError, unknown
+from ocdsl.errors import ModelError
 
-_MARKS = {  # UTF-32 comes first, because its mark starts with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp932", "gbk", "latin-1")
-_SEPARATORS = ("\t", ";", "|", ",", " ")
-_HEADER_ROWS = 200
-_MISSING = re.compile(r"|-+|–|—|\?|\.+|#?n/?a|n\.a\.|nan|null|none|#\w+.*", re.IGNORECASE)
-_UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
-_NUMBER = {
-    decimal: re.compile(
-        rf"[+-]?(?:(?:[1-9]\d{{0,2}}([{group} '’])(?:\d{{2,3}}\1)*\d{{3}}|\d+)(?:[{decimal}]\d*)?"
-        rf"|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
-    )
-    for decimal, group in (".,", ",.")
-}
-
-
-@dataclass(frozen=True)
-class Row:
-    """The cells of one row that is not empty, and its number as a spreadsheet shows it."""
-
-    number: int
-    cells: list[str]
-
-    @property
-    def filled(self) -> list[int]:
-        return [index for index, cell in enumerate(self.cells) if cell]
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
+from . import sources
+from .cells import MISSING, Row, is_comment, is_number, looks_like_data, number, rows_of
+from .dates import elapsed, parse_stamps, stamp
+from .layout import HEADER_ROWS, ONE_COLUMN, SEPARATORS, Layout, by_headings, by_shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,14 +30,8 @@ class Columns:
     rows: list[int]
     matrix: bool
     """Whether the first row and the first column are the axes of the rest."""
-
-
-@dataclass(frozen=True)
-class _Layout:
-    separator: str
-    header: Row | None
-    columns: list[int]
-    matrix: bool = False
+    start: np.datetime64 | None = None
+    """The date from which the first column counts, if it holds dates."""
 
 
 def read_columns(
@@ -79,219 +39,229 @@ def read_columns(
     wanted: Sequence[str | int] | None,
     decimal: str | None = None,
     encoding: str | None = None,
+    *,
+    sheet: str | int | None = None,
+    unit: str | None = None,
 ) -> Columns:
-    """Read columns by heading or by position. With none named: the only two, or a matrix with its axes."""
-    if decimal not in (None, ".", ","):
-        raise ModelError(f"decimal must be '.' or ',', not {decimal!r}.")
-    data = _read(path)
+    """Read columns by heading or by position. With none named: the only two, or a matrix with its axes.
+
+    Dates in the first column count from the earliest, in `unit`. An axis that falls is turned round.
+    """
+    data = sources.read_bytes(path)
+    with _naming(path):
+        text, layout = _locate(data, wanted, decimal, encoding, sheet)
+        if wanted is None and layout.separator == ONE_COLUMN and "," in text:
+            raise ModelError(
+                f"It has one column ({layout.names[0][:60]}), with decimal commas, and a table needs two. If "
+                "the commas separate columns, give decimal='.'."
+            )
+        if wanted is None and not layout.matrix and len(layout.columns) != 2:
+            listed = f" ({', '.join(name[:60] for name in layout.names[:30])})" if layout.header else ""
+            if len(layout.columns) == 1:
+                raise ModelError(f"It has one column{listed}, and a table needs two.")
+            raise ModelError(
+                f"It has {len(layout.columns)} columns{listed}. Choose among them with x= and y=."
+            )
+        return _rising(_parse(_data_rows(text, layout, limits.MAX_TABLE_VALUES), layout, decimal, unit))
+
+
+def read_series(
+    path: str | os.PathLike[str],
+    x: str | int | None = None,
+    y: str | int | Sequence[str | int] | None = None,
+    *,
+    sheet: str | int | None = None,
+    unit: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> tuple[Array | None, Array, np.datetime64 | None]:
+    """The times, the values and the first date of data in time. A single column has no times.
+
+    The times are in the column `x`, by default the first, and the values in `y`, by default all others.
+    """
+    data = sources.read_bytes(path)
+    chosen = [] if y is None else [y] if isinstance(y, str | int) else list(y)
+    with _naming(path):
+        text, layout = _locate(data, chosen if x is None else [x, *chosen], decimal, encoding, sheet)
+        if layout.matrix:  # headings that are numbers, over an index without one
+            top = next(r for r in rows_of(text, layout.separator) if is_number(r.cell(layout.columns[-1])))
+            layout = replace(layout, header=top, matrix=False)
+        rows = _data_rows(text, layout, limits.MAX_STEPS)
+        filled = range(max(len(rows[0].cells), layout.columns[-1] + 1))
+        data = [c for c in filled if any(looks_like_data(row.cell(c)) for row in rows)]
+        dates = [c for c in data if stamp(rows[0].cell(c))]
+        time = layout.columns[0] if x is not None else [*dates, *data, 0][0]
+        columns = layout.columns[-len(chosen) :] if chosen else [c for c in data if c not in (time, *dates)]
+        if not chosen and len(data) < 2 and (x is not None or len(layout.columns) > 1):
+            columns = [c for c in layout.columns if c != time and not any(row.cell(c) for row in rows)]
+        if layout.separator == "," and not (layout.header or decimal or chosen or x is not None):
+            _refuse_decimal_commas(rows, text)
+        timed = bool(columns) and time not in columns
+        found = _parse(rows, replace(layout, columns=[time] * timed + (columns or [time])), decimal, unit)
+        if timed:
+            found = _rising(found)
+            _check_times(found)
+        elif len(data) == 1:
+            _check_no_gaps(found, text, layout.header)
+        values = found.values[:, int(timed) :]
+        several = values.shape[1] > 1 or not isinstance(y, str | int | None)
+        return found.values[:, 0] if timed else None, values if several else values[:, 0], found.start
+
+
+@contextmanager
+def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        text, layout = _find_layout(data, wanted, encoding)
-        return _parse(text, layout, decimal)
+        yield
     except csv.Error as error:
         raise ModelError(f"{os.fspath(path)} is not a CSV file: {error}.") from None
     except ModelError as error:
         raise ModelError(f"{os.fspath(path)}: {error.reason}") from None
 
 
-def _read(path: str | os.PathLike[str]) -> bytes:
-    if not isinstance(path, str | os.PathLike):
-        raise ModelError(f"from_csv needs the path of a file, not a {type(path).__name__}.")
-    try:
-        with open(path, "rb") as file:
-            data = file.read(limits.MAX_TABLE_BYTES + 1)
-    except OSError as error:
+def _locate(
+    data: bytes,
+    wanted: Sequence[str | int] | None,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: str | int | None,
+) -> tuple[str, Layout]:
+    if decimal not in (None, ".", ","):
+        raise ModelError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if not all(isinstance(c, str) or (type(c) is int and c >= 0) for c in wanted or ()):
+        raise ModelError("Give columns as headings, or as positions from 0.")
+    if sources.is_workbook(data):
+        texts, separators = iter([sources.sheet_text(data, sheet)]), SEPARATORS[:1]
+    elif sheet is None:
+        texts, separators = sources.decodings(data, encoding), SEPARATORS[:]
+    else:
+        raise ModelError("It is text, not a workbook, so it has no sheets. Leave out sheet=.")
+    if any(isinstance(column, str) for column in wanted or ()):
+        return by_headings(texts, wanted or (), separators)
+    text = next(texts)
+    layout = by_shape(text, separators, decimal)
+    if wanted and layout.separator == ONE_COLUMN and max(wanted) != 0 and decimal is None:
+        layout = by_shape(text, separators, ".")  # a second column is asked for, so the commas separate
+    return text, replace(layout, columns=[int(c) for c in wanted], matrix=False) if wanted else layout
+
+
+def _refuse_decimal_commas(rows: list[Row], text: str) -> None:
+    if all(number(",".join(row.cells), ",") is not None for row in rows) and ", " not in text:
         raise ModelError(
-            f"Cannot read the table {os.path.abspath(path)}: {error.strerror}. For a file that lies beside "
-            "the model, write Path(__file__).with_name(...)."
-        ) from None
-    if len(data) > limits.MAX_TABLE_BYTES:
-        raise ModelError(
-            f"{os.fspath(path)} is larger than the limit of {limits.MAX_TABLE_BYTES / 2**20:g} MB for a "
-            "table. Keep only the rows and columns that the model needs."
+            f"row {rows[0].number}: {','.join(rows[0].cells)!r} is ambiguous: it is a time and a value with "
+            "decimal='.', and one value with decimal=','. Give one of the two."
         )
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ModelError(f"{os.fspath(path)} is a workbook or an archive, not text. Save the sheet as CSV.")
-    return data
 
 
-def _decodings(data: bytes, encoding: str | None) -> Iterator[str]:
-    """The texts that the bytes may stand for.
-
-    Digits are the same in every code page, so a wrong one can only fail to match a heading.
-    """
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if marked is None and 0 in data[:200]:
-        marked = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
-    stated, decoded = encoding or marked, False
-    for name in [stated] if stated else ["utf-8", *_CODE_PAGES]:
-        try:
-            text = data.decode(name)
-        except LookupError:
-            raise ModelError(f"There is no encoding {name!r}. Try 'utf-8' or 'cp1252'.") from None
-        except UnicodeError:
-            continue
-        decoded = True
-        yield text.replace("\ufeff", "").rstrip("\x1a\x00")
-        if name == "utf-8":
-            break
-    if not decoded:
-        raise ModelError(f"It is not {stated} text. Save it as CSV in UTF-8, or give encoding=.")
+def _check_times(found: Columns) -> None:
+    times = found.values[:, 0]
+    if len(times) < 2:
+        raise ModelError("It has one row of numbers. A series has a row for each time: transpose it.")
+    for index in np.flatnonzero(np.diff(times) <= 0)[:1] + 1:
+        fault = "repeats" if times[index] == times[index - 1] else "lies before"
+        advice = "The first column holds the times, in order."
+        if found.start is not None:
+            advice = "Sort the rows. If the clocks went back here, write the times in UTC or with offsets."
+        raise ModelError(
+            f"row {found.rows[index]}: The time in {found.names[0]!r} {fault} that of row "
+            f"{found.rows[index - 1]}. {advice}"
+        )
 
 
-def _rows(text: str, separator: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    for number, raw in enumerate(reader, start=1):
-        cells = [unicodedata.normalize("NFKC", cell).replace("\u200b", "").strip() for cell in raw]
-        if any(cells):
-            yield Row(number, cells)
-
-
-def _find_layout(
-    data: bytes, wanted: Sequence[str | int] | None, encoding: str | None
-) -> tuple[str, _Layout]:
-    names = [column for column in wanted or () if isinstance(column, str)]
-    first_text = None
-    for text in _decodings(data, encoding):
-        first_text = text if first_text is None else first_text
-        for separator in _SEPARATORS if names else ():
-            for row in islice(_rows(text[:500_000], separator), _HEADER_ROWS):
-                columns = [c if isinstance(c, int) else _column(row, c) for c in wanted or ()]
-                # Split at spaces, a title such as "height against distance" would pass for the header.
-                if None not in columns and (separator != " " or len(_by_shape(text)[2]) == len(row.filled)):
-                    return text, _Layout(separator, row, [c for c in columns if c is not None])
-    separator, header, filled = _by_shape(first_text or "")
-    if names:
-        if header is None:
-            raise ModelError(f"No row has the heading {names[0]!r}. Choose columns by position: x=0, y=1.")
-        missing = next((name for name in names if _column(header, name) is None), names[0])
-        reason = unknown("column", missing, [cell[:60] for cell in header.cells if cell]).reason
-        raise ModelError(f"row {header.number}: {reason}")
-    if wanted is None and header is None and len(filled) > 1:
-        top = next(row for row in _rows(first_text or "", separator) if row.filled == filled)
-        if not _is_number(top.cells[0]) and top.filled[-1] > 1:
-            return first_text or "", _Layout(separator, None, list(range(filled[-1] + 1)), matrix=True)
-    if wanted is None and len(filled) != 2:
-        listed = f" ({', '.join(header.cell(c)[:60] for c in filled[:30])})" if header else ""
-        raise ModelError(f"It has {len(filled)} columns{listed}. Choose among them with x= and y=.")
-    return first_text or "", _Layout(separator, header, [int(c) for c in wanted or filled])
-
-
-def _key(heading: str) -> str:
-    return " ".join(
-        unicodedata.normalize("NFKC", heading).casefold().replace("_", " ").strip("#\"' ").split()
-    )
-
-
-def _column(row: Row, name: str) -> int | None:
-    """The column with this heading: exactly, else in any letter case, else with a unit after it."""
-    for form in (str, _key, lambda heading: _UNIT.sub("", _key(heading[:300]))):
-        target = name if form is str else _key(name)
-        found = [index for index, cell in enumerate(row.cells) if form(cell) == target]
-        if len(found) > 1:
+def _check_no_gaps(found: Columns, text: str, header: Row | None) -> None:
+    """In a single column an empty row is a missing value, and to skip it would shift all that follows."""
+    written = {row.number for row in rows_of(text, ONE_COLUMN) if row.cells[0].strip('\t",;')}
+    numbers = [header.number, *found.rows] if header else found.rows
+    gaps = [sum(n not in written for n in range(a + 1, b)) for a, b in pairwise(numbers)]
+    for row, gap in zip(numbers, gaps, strict=False):
+        if gap > min(gaps):
             raise ModelError(
-                f"row {row.number}: Several columns are called {name!r}. Choose one by its position: "
-                f"{' or '.join(map(str, found[:5]))}."
+                f"row {row + 1}: The value of {found.names[0]!r} is missing. Give it, or delete the row."
             )
-        if found:
-            return found[0]
-    return None
 
 
-def _is_number(cell: str) -> bool:
-    return _number(cell, ".") is not None or _number(cell, ",") is not None
+def _rising(found: Columns) -> Columns:
+    values, rows, skip = found.values, found.rows, int(found.matrix)
+
+    def order(axis: Array) -> list[int]:
+        falls = len(axis) > skip + 1 and (np.diff(axis[skip:]) < 0).all()
+        return [*range(skip), *range(skip, len(axis))[:: -1 if falls else 1]]
+
+    down = order(values[:, 0])
+    values = values[down][:, order(values[0]) if found.matrix else slice(None)]
+    return replace(found, values=values, rows=[rows[index] for index in down])
 
 
-def _by_shape(text: str) -> tuple[str, Row | None, list[int]]:
-    """The separator, the header and the filled columns, from the first row with two numbers in it."""
-    for separator in _SEPARATORS:
-        above: list[Row] = []
-        for row in islice(_rows(text[:500_000], separator), _HEADER_ROWS):
-            numbers = sum(map(_is_number, row.cells))
-            # With one cell missing, the first row of data is still no header.
-            if numbers >= 2 or (
-                numbers and above and len(row.cells) == len(above[-1].cells) and "" in row.cells
-            ):
-                headers = [other for other in above if len(other.filled) >= len(row.filled)]
-                if len(headers) > 1 and len(headers[-2].filled) == len(headers[-1].filled):
-                    headers = headers[: -1 if headers[-2].number + 1 == headers[-1].number else None]  # units
-                header = headers[-1] if headers else None
-                return separator, header, sorted({*row.filled, *(header.filled if header else ())})
-            if len(row.filled) > 1:
-                above.append(row)
-    raise ModelError("It has no row with two numbers, separated by a comma, a semicolon, a tab or spaces.")
-
-
-def _number(cell: str, decimal: str) -> float | None:
-    """The value of a cell if this is the decimal mark; None if it is then no number."""
-    cell = cell.replace("−", "-").replace("–", "-").removeprefix("=").strip("\"'")
-    if cell.startswith("(") and cell.endswith(")"):
-        cell = "-" + cell[1:-1]
-    elif cell.endswith("-"):
-        cell = "-" + cell[:-1]
-    digits = cell.removesuffix("%").rstrip()
-    if len(digits) > 100 or not (match := _NUMBER[decimal].fullmatch(digits)):
-        return None
-    value = float((digits.replace(match[1], "") if match[1] else digits).replace(",", "."))
-    return None if not math.isfinite(value) else value / 100 if cell.endswith("%") else value
-
-
-def _parse(text: str, layout: _Layout, decimal: str | None) -> Columns:
-    header, columns = layout.header, layout.columns
-    names = tuple((header.cell(c) if header else "") or f"column {c}" for c in columns)
-    most = limits.MAX_TABLE_VALUES + _HEADER_ROWS
-    if len(rows := list(islice(_rows(text, layout.separator), most + 1))) > most:
-        raise ModelError(
-            f"It has more rows than the limit of {limits.MAX_TABLE_VALUES:,}. Resample it more coarsely."
-        )
+def _data_rows(text: str, layout: Layout, most: int) -> list[Row]:
+    header = layout.header
+    if (
+        len(rows := list(islice(rows_of(text, layout.separator), most + HEADER_ROWS + 1)))
+        > most + HEADER_ROWS
+    ):
+        raise ModelError(f"It has more rows than the limit of {most:,}. Resample it more coarsely.")
     rows = [
         row
         for row in rows
         if (header is None or (row.number > header.number and row.cells != header.cells))
-        and not (row.cells[0].startswith("#") and _is_comment(row))
+        and not is_comment(row)
     ]
-    while rows and not any(_looks_like_data(cell) for cell in rows[0].cells if cell):
+    while rows and not any(looks_like_data(cell) for cell in rows[0].cells if cell):
         del rows[0]  # units below the header, or a title where there is no header
-    while rows and not any(rows[-1].cells[1:]) and not _looks_like_data(rows[-1].cells[0]):
-        del rows[-1]  # a footnote
+    while rows and len(rows[-1].filled) == 1 and _is_note(rows[-1], rows[0].filled[0]):
+        del rows[-1]
     if not rows:
         raise ModelError("There are no rows of numbers below the header.")
+    return rows
+
+
+def _is_note(row: Row, left: int) -> bool:
+    return row.filled[0] <= left and not looks_like_data(row.cell(row.filled[0]))
+
+
+def _parse(rows: list[Row], layout: Layout, decimal: str | None, unit: str | None) -> Columns:
+    first = layout.columns[0]
     if layout.matrix:
-        rows[0].cells[0] = "0"  # the corner holds a caption, or nothing
-    width = len((header or rows[0]).cells)
+        rows[0].cells[first] = "0"  # the corner holds a caption, or nothing
+    width = max(len((layout.header or rows[0]).cells), layout.matrix * (layout.columns[-1] + 1))
     for row in rows:
         if any(row.cells[width:]):
             raise ModelError(
                 f"row {row.number}: It has {len(row.cells)} cells, not {width}. If numbers hold commas, "
                 "separate the columns with semicolons."
             )
-        for name, column in zip(names, columns, strict=True):
-            cell = row.cell(column)
-            if not _is_number(cell):
-                cause = "is missing" if _MISSING.fullmatch(cell) else "is not a finite number"
-                shown = f" ({cell[:40]!r})" if cell else ""
-                raise ModelError(
-                    f"row {row.number}: The value of {name!r} {cause}{shown}. "
-                    "Give a number, or delete the row."
-                )
-    return Columns(names, _values(rows, layout, decimal), [row.number for row in rows], layout.matrix)
+    dated = rows[int(layout.matrix) :]
+    date, clock = (stamp(row.cell(first + i)) for row in dated[:1] or rows for i in (0, 1))
+    if date is None or len(layout.columns) == 1:
+        values = _values(rows, layout, decimal)
+        if unit and len(layout.columns) > 1 and (abs(values[:, 0] - 45_000) < 20_000).all():  # 1968 to 2077
+            raise ModelError(
+                f"row {rows[0].number}: {rows[0].cell(first)!r} may be a spreadsheet's number for a date. If "
+                "so, format the column as dates; if not, leave out unit=."
+            )
+        return Columns(layout.names, values, [row.number for row in rows], layout.matrix)
+    apart = bool(not date["hour"] and clock and not clock["date"])  # the clock has a column of its own
+    cells = [f"{row.cell(first)} {row.cell(first + 1)}" if apart else row.cell(first) for row in dated]
+    ticks = parse_stamps(cells, lambda index: f"row {dated[index].number}")
+    start = ticks.min() if ticks.dtype.kind == "M" else None
+    rest = replace(layout, columns=layout.columns[1:])
+    times = np.concatenate([[0.0] * layout.matrix, elapsed(ticks, unit, start)])
+    values = np.column_stack([times, _values(rows, rest, decimal)])
+    return Columns((layout.names[0], *rest.names), values, [row.number for row in rows], layout.matrix, start)
 
 
-def _is_comment(row: Row) -> bool:
-    return not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", row.cells[0])  # these are a spreadsheet's error values
-
-
-def _looks_like_data(cell: str) -> bool:
-    """Whether a cell is meant as a value, even a faulty one. "1/s" and "-" are units."""
-    missing = cell.strip("-–—") and _MISSING.fullmatch(cell)
-    return bool(_is_number(cell) or missing or re.match(r"(?!1/)[-+−]?[.,]?\d", cell))
-
-
-def _values(rows: list[Row], layout: _Layout, decimal: str | None) -> Array:
+def _values(rows: list[Row], layout: Layout, decimal: str | None) -> Array:
     """The numbers, read with the one decimal mark that suits them all."""
     cells = [(row, row.cell(column)) for row in rows for column in layout.columns]
-    readings = {mark: [_number(cell, mark) for _, cell in cells] for mark in decimal or ".,"}
+    readings = {mark: [number(cell, mark) for _, cell in cells] for mark in decimal or ".,"}
     marks = [mark for mark, values in readings.items() if None not in values]
     if not marks:
+        for index, (row, cell) in enumerate(cells):
+            if not is_number(cell):
+                cause = "is missing" if MISSING.fullmatch(cell) else "is not a finite number"
+                shown = f" ({cell[:40]!r})" if cell else ""
+                raise ModelError(
+                    f"row {row.number}: The value of {layout.names[index % len(layout.columns)]!r} "
+                    f"{cause}{shown}. Give a number, or delete the row."
+                )
         places = sorted((values.index(None), mark) for mark, values in readings.items())
         (first, first_cell), (last, last_cell) = cells[places[0][0]], cells[places[-1][0]]
         cause = f"decimal={decimal!r}" if decimal else f"{first_cell!r} in row {first.number}"
@@ -300,9 +270,9 @@ def _values(rows: list[Row], layout: _Layout, decimal: str | None) -> Array:
             "Use one mark throughout."
         )
     if len(marks) == 2 and readings["."] != readings[","]:
-        others = [cell for row in rows for cell in row.cells if _is_number(cell)]
-        marks = [mark for mark in marks if all(_number(cell, mark) is not None for cell in others)]
-        if layout.separator in ", " and not any("," in cell for _, cell in cells):
+        others = [cell for row in rows for cell in row.cells if is_number(cell)]
+        marks = [mark for mark in marks if all(number(cell, mark) is not None for cell in others)]
+        if layout.separator in (",", " ", ONE_COLUMN) and not any("," in cell for _, cell in cells):
             marks = ["."]  # whoever groups digits with points separates columns with something else
         if len(marks) != 1:
             at = next(i for i, value in enumerate(readings["."]) if value != readings[","][i])
