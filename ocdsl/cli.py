@@ -7,7 +7,10 @@ import importlib
 import json
 import os
 import signal
+import socket
 import sys
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
@@ -18,6 +21,7 @@ import typer
 
 import ocdsl as oc
 from ocdsl.results.files import csv_text, write_text
+from ocdsl.results.reporting.tables import Table, trace_table
 from ocdsl.results.storage import plain
 
 from .model_files import open_model
@@ -41,12 +45,18 @@ Sets = Annotated[
 Options = Annotated[
     list[str] | None, typer.Option("--option", metavar="NAME=VALUE", help="An option of the solve.")
 ]
+Pure = Annotated[
+    bool, typer.Option("--pure", help="The published method alone: no pilot, polish or fallback.")
+]
+Backends = Annotated[list[str] | None, typer.Option(help="Only these; repeat it, or use commas.")]
+Folder = Annotated[Path | None, typer.Option(metavar="DIR", help="Save each result here, and resume.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw to a .png, .svg or .pdf file.")]
 Html = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a self-contained report.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 
 _EXPORTS = {".md": "to_markdown", ".csv": "to_csv", ".json": "to_json", ".tex": "to_latex"}
+_UNWIND_SECONDS = 3.0  # ample to end the workers, and well within the ten that Docker waits before it kills
 
 
 @app.command()
@@ -57,6 +67,7 @@ def solve(
     scheme: Scheme = None,
     sets: Sets = None,
     option: Options = None,
+    pure: Pure = False,
     as_json: Json = False,
     plot: Plot = None,
     out: Annotated[
@@ -66,7 +77,7 @@ def solve(
 ) -> None:
     """Solve a model with one backend."""
     _check_targets(plot, out, html)
-    model, options = _inputs(name, sets, option, steps, scheme)
+    model, options = _inputs(name, sets, _options(option, steps, scheme, pure))
     with redirect_stdout(sys.stderr):
         solution = model.solve(options.pop("backend", backend), **options)
     print(json.dumps(_summary(solution), indent=2) if as_json else _report(solution), flush=True)
@@ -83,11 +94,12 @@ def solve(
 @app.command()
 def compare(
     name: Name,
-    backend: Annotated[list[str] | None, typer.Option(help="Only these; repeat it, or use commas.")] = None,
+    backend: Backends = None,
     steps: Steps = None,
     scheme: Scheme = None,
     sets: Sets = None,
     option: Options = None,
+    pure: Pure = False,
     as_json: Json = False,
     plot: Plot = None,
     out: Annotated[
@@ -100,10 +112,9 @@ def compare(
     _check_targets(plot, out, html)
     if out and out.suffix.lower() not in _EXPORTS:
         raise oc.Error(f"Cannot tell the format of {out}: end the name with {', '.join(_EXPORTS)}.")
-    model, options = _inputs(name, sets, option, steps, scheme)
-    backends = [each for listed in backend for each in listed.split(",")] if backend else None
+    model, options = _inputs(name, sets, _options(option, steps, scheme, pure))
     with _executor(scheduler) as executor:
-        result = oc.compare(model, backends, executor=executor, show=False, **options)
+        result = oc.compare(model, _split(backend), executor=executor, show=False, **options)
     print(result.to_json() if as_json else result, flush=True)
     if out:
         getattr(result, _EXPORTS[out.suffix.lower()])(out)
@@ -112,6 +123,42 @@ def compare(
     if html:
         result.to_html(html)
     raise typer.Exit(0 if result.best else 1 if result.solutions else 2)
+
+
+@app.command()
+def benchmark(
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[MODEL]...", help="Files or names; by default the library.")
+    ] = None,
+    backend: Backends = None,
+    steps: Steps = None,
+    scheme: Scheme = None,
+    option: Options = None,
+    pure: Pure = False,
+    as_json: Json = False,
+    plot: Plot = None,
+    out: Folder = None,
+    html: Html = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Compare backends on many models, and draw their performance profiles."""
+    from .benchmarking import benchmark
+    from .running.resuming import result_folder
+
+    result_folder(out)  # the pictures may go there too
+    _check_targets(plot, html)
+    options = _options(option, steps, scheme, pure)
+    with _executor(scheduler) as executor, redirect_stdout(sys.stderr):
+        models = names or oc.models.names()
+        result = benchmark(models, _split(backend), executor=executor, out=out, show=False, **options)
+    print(result.to_json() if as_json else result, flush=True)
+    if out:
+        result.to_csv(out / "summary.csv")
+    if plot:
+        _draw(result, plot)
+    if html:
+        result.to_html(html)
+    raise typer.Exit(0 if all(comparison.best for comparison in result.comparisons.values()) else 1)
 
 
 @app.command()
@@ -126,10 +173,9 @@ def sweep(
     scheme: Scheme = None,
     sets: Sets = None,
     option: Options = None,
+    pure: Pure = False,
     as_json: Json = False,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Save each result here, and resume.")
-    ] = None,
+    out: Folder = None,
     workers: Annotated[int | None, typer.Option(help="Local processes; by default one a core.")] = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -138,16 +184,17 @@ def sweep(
 
     if not over:
         raise oc.Error("Say what to sweep: --over NAME=1,2,5 or --over NAME=FIRST:LAST:COUNT.")
-    model, options = _inputs(name, sets, option, steps, scheme)
+    model, options = _inputs(name, sets, _options(option, steps, scheme, pure))
     cases = cases_of({key: _values(key, value) for key, value in _pairs(over, "--over").items()})
     fixed = options.pop("parameters", {})
     with _executor(scheduler) as executor:
         options |= {"backend": options.get("backend", backend), "workers": workers, "out": out}
         solutions = oc.sweep(model, [fixed | case for case in cases], executor, **options)
     rows = [
-        [*cases[0], "status", "cost", "referee_cost", "ok"],
+        [*cases[0], "status", "cost", "referee_cost", "ok", "steps", "scheme", "algorithm"],
         *(
             [*case.values(), str(s.status), s.cost, s.check.cost, s.check.ok]
+            + [s.stats.get("steps", ""), s.stats.get("scheme", ""), s.algorithm]
             for case, s in zip(cases, solutions, strict=True)
         ),
     ]
@@ -156,15 +203,19 @@ def sweep(
     if as_json:
         print(json.dumps([_summary(solution) for solution in solutions], indent=2))
     else:
-        for row in rows:
-            print("  ".join(f"{cell:>14.8g}" if isinstance(cell, float) else f"{cell!s:>14}" for cell in row))
+        head, *body = ([f"{c:.8g}" if isinstance(c, float) else str(c) for c in row] for row in rows)
+        print(
+            Table(
+                head, body, list(dict.fromkeys(s.message for s in solutions if s.stats.get("crashed")))
+            ).text()
+        )
     raise typer.Exit(0 if all(solution.success for solution in solutions) else 1)
 
 
 @app.command()
 def explain(name: Name, sets: Sets = None, as_json: Json = False) -> None:
     """Show a model's structure, and which backends take it."""
-    found = _inputs(name, sets, None, None, None)[0].explain()
+    found = _inputs(name, sets, {})[0].explain()
     content = {"structure": found.structure, "accepted": found.accepted, "refusals": found.refusals}
     print(json.dumps(content, indent=2) if as_json else found)
 
@@ -205,18 +256,23 @@ def _values(name: str, value: Any) -> Any:
         raise oc.Error(f"Give the values of {name} as 1,2,5 or FIRST:LAST:COUNT, not {value!r}.") from None
 
 
-def _inputs(
-    name: str, sets: list[str] | None, option: list[str] | None, steps: int | None, scheme: str | None
-) -> tuple[oc.Model, dict[str, Any]]:
-    with redirect_stdout(sys.stderr):  # what a model file prints must not spoil --json
-        model, parameters = open_model(name, _pairs(sets, "--set"))
-    given = {"steps": steps, "scheme": scheme, "parameters": parameters or None}
-    options: dict[str, Any] = _pairs(option, "--option") | {
-        key: value for key, value in given.items() if value is not None
-    }
+def _split(backends: list[str] | None) -> list[str] | None:
+    return [each for listed in backends for each in listed.split(",")] if backends else None
+
+
+def _options(option: list[str] | None, steps: int | None, scheme: str | None, pure: bool) -> dict[str, Any]:
+    given = {"steps": steps, "scheme": scheme, "pure": pure or None}
+    options = _pairs(option, "--option")
+    options |= {key: value for key, value in given.items() if value is not None}
     if isinstance(options.get("guess"), str):
         options["guess"] = oc.load(options["guess"])
-    return model, options
+    return options
+
+
+def _inputs(name: str, sets: list[str] | None, options: dict[str, Any]) -> tuple[oc.Model, dict[str, Any]]:
+    with redirect_stdout(sys.stderr):  # what a model file prints must not spoil --json
+        model, parameters = open_model(name, _pairs(sets, "--set"))
+    return model, options | ({"parameters": parameters} if parameters else {})
 
 
 def _check_targets(plot: Path | None, *others: Path | None) -> None:
@@ -262,6 +318,8 @@ def _summary(s: oc.Solution) -> Any:
         "lower_bound",
         "upper_bound",
         "feasibility_tol",
+        "algorithm",
+        "trace",
     )
     return plain(
         {
@@ -278,6 +336,7 @@ def _summary(s: oc.Solution) -> Any:
 def _report(s: oc.Solution) -> str:
     lines = {
         "backend": s.backend + (f":{s.stats['method']}" if "method" in s.stats else ""),
+        "algorithm": s.algorithm,
         "status": s.status,
     }
     if s.trajectory is not None:
@@ -291,14 +350,47 @@ def _report(s: oc.Solution) -> str:
     if s.success and s.trajectory is not None:
         check = s.check
         lines["referee"] = f"cost {check.cost:.9g}, violation {check.violation:.2g}. {check.message}"
-    return "\n".join([s.names.model, *(f"  {key:<12} {value}" for key, value in lines.items())])
+    trace = ["", *trace_table(s.trace).text().splitlines()] * (
+        len(s.trace) > 1 or any(p.note for p in s.trace)
+    )
+    body = [*(f"{key:<12} {value}" for key, value in lines.items()), *trace]
+    return "\n".join([s.names.model, *(line and f"  {line}" for line in body)])
 
 
+@contextmanager
+def _ending_at_sigterm() -> Iterator[None]:
+    """SIGTERM unwinds the program, which ends its workers and removes unfinished files.
+
+    Native code may put off or swallow that exception, so a thread ends the process if it lives on.
+    """
+    code, (alarm, bell) = 128 + signal.SIGTERM, socket.socketpair()
+    terminated = threading.Event()
+
+    def unwind(number: int, frame: object) -> None:
+        terminated.set()
+        raise SystemExit(code)
+
+    def enforce() -> None:
+        while number := alarm.recv(1):
+            if number[0] == signal.SIGTERM:
+                time.sleep(_UNWIND_SECONDS)
+                os._exit(code)
+
+    bell.setblocking(False)
+    signal.set_wakeup_fd(bell.fileno())
+    signal.signal(signal.SIGTERM, unwind)
+    threading.Thread(target=enforce, daemon=True).start()
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(-1)
+        bell.close()
+        if terminated.is_set():
+            sys.exit(code)
+
+
+@_ending_at_sigterm()
 def main() -> None:
-    def terminate(number: int, frame: object) -> None:
-        raise SystemExit(128 + number)  # unwinding ends the workers and removes unfinished files
-
-    signal.signal(signal.SIGTERM, terminate)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -2,31 +2,26 @@
 
 from __future__ import annotations
 
-import hashlib
 import itertools
-import json
 import math
 from collections import deque
 from collections.abc import Iterable, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import BrokenExecutor, Executor, Future
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import casadi as ca
-
 from ocdsl.compiler.build import compiled
-from ocdsl.compiler.problem import Problem, stack
-from ocdsl.compiler.tape import Tape
-from ocdsl.errors import Error, ModelError, UnsupportedError
+from ocdsl.errors import ModelError, UnsupportedError
 from ocdsl.monitor import Monitor
 from ocdsl.pool import local_pool
 from ocdsl.results.solution import Solution
-from ocdsl.results.storage import load, plain, to_bytes
+from ocdsl.results.storage import to_bytes
 
 from .plans import validate
 from .requests import parameter_values, whole
-from .workers import Task, collect, failure, pack, work
+from .resuming import CaseFile, result_folder
+from .workers import Task, as_executor, collect, failure, first_done, pack, submit, work
 
 if TYPE_CHECKING:
     from ocdsl.language.model import DeclaredModel
@@ -71,14 +66,10 @@ def sweep(
     """
     cases = cases_of(parameters)
     validate(compiled(model), backend, options | {"parameters": cases[0]})
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
-    state = _Sweep(
-        model, backend, cases, options, None if out is None else Path(out), Monitor(progress=progress)
-    )
+    state = _Sweep(model, backend, cases, options, result_folder(out), Monitor(progress=progress))
     try:
         if executor is not None:
-            for case in state.run(executor, math.inf) + state.unsolved():
+            for case in state.run(as_executor(executor), math.inf) + state.unsolved():
                 state.results.setdefault(case, failure(state.problem, backend, state.p[case], state.crash))
         else:
             from loky import cpu_count
@@ -132,33 +123,20 @@ class _Sweep:
         self.crash: BaseException = BrokenExecutor("the executor broke")
         monitor.label = "sweep"
         if folder is not None:
-            self.key = _fingerprint(self.problem, backend, options)
-            self._resume(folder)
+            saved = {case: self._file(case).load() for case in range(len(cases))}
+            self.results = {case: solution for case, solution in saved.items() if solution is not None}
         first = (case for case in self.unsolved() if case % self.length == 0 or case - 1 in self.results)
         self.ready = deque(first)
 
     def unsolved(self) -> list[int]:
         return [case for case in range(len(self.cases)) if case not in self.results]
 
-    def _file(self, case: int) -> Path:
+    def _file(self, case: int) -> CaseFile:
         assert self.folder is not None
-        return self.folder / f"case-{case:06d}.ocdsl"
-
-    def _resume(self, folder: Path) -> None:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise Error(f"Cannot use {folder} as a folder: {error.strerror}. Choose another.") from None
-        for case, p in enumerate(self.p):
-            if self._file(case).exists():
-                saved = load(self._file(case))
-                if saved.stats.get("sweep") != self.key or saved.p.tolist() != p.tolist():
-                    raise Error(
-                        f"{self._file(case)} is from a sweep with another model, options or values. "
-                        "Choose a new folder, or delete the old results."
-                    )
-                saved.problem = self.problem
-                self.results[case] = saved
+        options = {name: value for name, value in self.options.items() if name != "time_limit"}
+        return CaseFile(
+            self.folder / f"case-{case:06d}.ocdsl", self.problem, self.backend, options, self.p[case]
+        )
 
     def task(self, case: int) -> Task:
         before = self.results.get(case - 1) if case % self.length else None
@@ -175,9 +153,8 @@ class _Sweep:
         except UnsupportedError as refusal:  # of these values alone, so the other cases go on
             solution = failure(self.problem, self.backend, self.p[case], refusal)
         self.results[case] = solution
-        if self.folder is not None and not solution.stats.get("crashed"):
-            solution.stats["sweep"] = self.key
-            solution.save(self._file(case))
+        if self.folder is not None:
+            self._file(case).save(solution)
         if (case + 1) % self.length and case + 1 < len(self.cases) and case + 1 not in self.results:
             self.ready.appendleft(case + 1)
         self.monitor.update(len(self.results), len(self.cases))
@@ -190,13 +167,11 @@ class _Sweep:
             while flying or (self.ready and not lost):
                 while self.ready and len(flying) < width and not lost:
                     case = self.ready.popleft()
-                    try:
-                        flying[executor.submit(work, self.task(case))] = case
-                    except BrokenExecutor as error:
-                        self.crash, lost = error, [case]
-                for future in wait(flying, return_when=FIRST_COMPLETED).done:
+                    flying[submit(executor, self.task(case))] = case
+                for future in first_done(executor, flying):
                     case = flying.pop(future)
-                    if not future.cancelled() and isinstance(crash := future.exception(), BrokenExecutor):
+                    crash = BrokenExecutor("it was cancelled") if future.cancelled() else future.exception()
+                    if isinstance(crash, BrokenExecutor):
                         self.crash, lost = crash, [*lost, case]
                     else:
                         self.finish(case, future)
@@ -204,23 +179,3 @@ class _Sweep:
             for future in flying:
                 future.cancel()
         return lost
-
-
-def _fingerprint(problem: Problem, backend: str, options: Mapping[str, Any]) -> str:
-    """A digest of all that decides the results but the parameters' values, the guess and the time limit."""
-    boxes = [problem.initial, problem.final, problem.static_box]
-    running, kinds = [problem.discount], [c.equality for c in problem.constraints]
-    for phase in problem.phases:
-        boxes += [phase.state_box, phase.control_box]
-        running += [phase.duration, phase.dynamics, phase.integrands, phase.peaks, stack(phase.path)[0]]
-        running += [] if phase.jump is None else [phase.jump]
-        kinds += [c.equality for c in phase.path]
-    running += [side for box in boxes for side in (box.lower, box.upper)]
-    boundary = problem.boundary_function(problem.objective, stack(problem.constraints)[0])
-    settings = {name: value for name, value in options.items() if name not in ("guess", "time_limit")}
-    facts = [backend, settings, kinds, problem.sign, problem.discrete, problem.control_values]
-    facts += [[(point.phase, point.fraction) for point in problem.points]]
-    digest = hashlib.sha256(json.dumps(plain(facts), sort_keys=True).encode())
-    for tape in map(Tape.of, (problem.stage_function(ca.vertcat(*running)), boundary)):
-        digest.update(tape.code.tobytes() + tape.constants.tobytes())
-    return digest.hexdigest()[:16]

@@ -4,8 +4,18 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Mapping
-from concurrent.futures import Future
+import time
+from collections.abc import Collection, Mapping
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    InvalidStateError,
+    wait,
+)
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -15,7 +25,7 @@ import cloudpickle
 from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Status
 from ocdsl.compiler.problem import Problem
-from ocdsl.errors import UnsupportedError
+from ocdsl.errors import ModelError, UnsupportedError
 from ocdsl.results.solution import Solution
 from ocdsl.results.storage import from_bytes, to_bytes
 
@@ -64,6 +74,39 @@ def work(task: Task) -> bytes:
         )
 
 
+def as_executor(executor: Any) -> Executor:
+    """An executor, from one or from a Dask client."""
+    if not hasattr(executor, "submit"):
+        raise ModelError(
+            f"`executor` must be a concurrent.futures.Executor or a Dask client, not {executor!r}."
+        )
+    return executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor  # type: ignore[no-any-return]
+
+
+def submit(executor: Executor, task: Task) -> Future[bytes]:
+    """Start a task. If the executor takes no more, the future says so, and earlier results are safe."""
+    try:
+        return executor.submit(work, task)
+    except Exception as error:  # each kind of executor has its own, such as Dask's ClosedClientError
+        lost: Future[bytes] = Future()
+        lost.set_exception(error if isinstance(error, BrokenExecutor) else BrokenExecutor(error))
+        return lost
+
+
+def first_done(
+    executor: Executor, futures: Collection[Future[bytes]], seconds: float | None = None
+) -> Collection[Future[bytes]]:
+    """Wait for some of the futures to end, and return those; none, if the seconds run out."""
+    deadline = math.inf if seconds is None else time.monotonic() + seconds
+    while not (done := wait(futures, 0.5, FIRST_COMPLETED).done) and time.monotonic() < deadline:
+        # Dask never ends a future that it took while its scheduler was gone.
+        if getattr(getattr(executor, "_client", None), "status", None) == "closed":
+            for future in futures:
+                with suppress(InvalidStateError):
+                    future.set_exception(BrokenExecutor("the Dask client is closed"))
+    return done
+
+
 def received(data: bytes, problem: Problem) -> Solution:
     """A worker's solution, joined to this process's own copy of the problem."""
     solution = from_bytes(data)
@@ -77,6 +120,8 @@ def failure(problem: Problem, backend: str, p: Array, error: BaseException) -> S
         why = "It did not stop at its time limit, and was given up."
     elif type(error).__name__ in ("TerminatedWorkerError", "BrokenProcessPool", "KilledWorker"):
         why = "Its process died: it crashed, ran out of memory or was killed."
+    elif isinstance(error, BrokenExecutor | CancelledError):
+        why = "It was not solved: its executor was shut down, or lost its scheduler. Run it again."
     else:
         why = f"It raised {type(error).__name__}: {error}"
     solution = judge(problem, Candidate(Status.failed, why), p, backend, DEFAULT_FEASIBILITY_TOL)

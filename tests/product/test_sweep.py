@@ -78,6 +78,36 @@ def test_a_dask_cluster_from_the_command_line(cli, tmp_path):
     assert costs == pytest.approx([4 / (9 * wall) for wall in (0.1, 0.125, 0.15)], rel=1e-5)
 
 
+def test_losing_the_dask_scheduler_keeps_the_finished_cases(outside, tmp_path):
+    import dask
+    from distributed import Client, LocalCluster
+
+    marker, folder = tmp_path / "hanging", tmp_path / "results"
+    starts = {"start": [[s, 0] for s in range(1, 9)]}  # four runs of two, and the second case hangs
+    options = {"backend": "unruly", "fault": "hang", "when": 2, "marker": str(marker), "out": folder}
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "3s"}),
+        LocalCluster(n_workers=1, **settings) as cluster,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        client = Client(cluster.scheduler_address, timeout=2)
+        running = thread.submit(oc.sweep, oc.models.load("steering"), starts, client, **options)
+        while not marker.exists():
+            assert not running.done()
+            time.sleep(0.05)
+        cluster.sync(cluster.scheduler.close)
+        solutions = running.result(120)
+        psutil.Process(int(marker.read_text())).kill()
+        later = oc.sweep(oc.models.load("steering"), starts, client, **options)
+        assert [s.success for s in later] == [s.success for s in solutions]
+        client.close()
+    solved = [s for s in solutions if s.success]
+    assert solutions[0].cost == 1 and all(s.cost == s["start"][0] for s in solved)
+    assert len(solved) == len(list(folder.iterdir())) and len(solutions) == 8
+    assert {"lost its scheduler" in s.message for s in solutions if not s.success} == {True}
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_ctrl_c_leaves_no_process_and_no_partial_file(outside, tmp_path):
     marker = tmp_path / "hanging"

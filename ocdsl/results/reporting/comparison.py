@@ -5,17 +5,21 @@ from __future__ import annotations
 import html
 import json
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, astuple, dataclass, fields
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL
 from ocdsl.results.files import csv_text, write_text
 from ocdsl.results.solution import Solution
 from ocdsl.results.storage import plain
 from ocdsl.results.verification.referee import RELATIVE_VIOLATION
+
+from .tables import Table, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,23 +27,23 @@ if TYPE_CHECKING:
     from ocdsl.language.model import DeclaredModel
 
 Path = str | PathLike[str] | None
-HEADINGS = ("#", "backend", "status", "referee's cost", "cost", "violation", "ok", "solve s", "compile s")
+HEADINGS = (
+    *("#", "backend", "status", "referee's cost", "cost", "violation", "ok", "solve s", "compile s"),
+    *("gap", "mesh", "algorithm"),
+)
 HANDICAP = 10 * RELATIVE_VIOLATION
-"""The share of its cost that a result is charged for a miss so slight that the referee tolerates it."""
-_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "\n": " ",
-}
+"""The share of its cost that a result is charged for a violation so slight that the referee tolerates it."""
+ZERO_COST = 1e-6
+"""Solvers stop about this far from a cost of zero, so a share of such a cost would only compare noise."""
+LEAST_GAP = 1e-10
+"""The referee's own accuracy. On a log axis, the best result is drawn here."""
+_SOLVERS = ("IPOPT", "Fatrop", "Bonmin", "HiGHS", "SCIP")
+"""Several backends call these, each under a name of its own, such as "IPOPT pilot"."""
 
 
 @dataclass(frozen=True)
 class Row:
-    """One line of the table. A result that did not succeed has no rank."""
+    """One line of the table. A result that did not succeed has no rank and no gap."""
 
     rank: int | None
     backend: str
@@ -51,15 +55,24 @@ class Row:
     solve_seconds: float
     compile_seconds: float
     message: str
+    gap: float
+    steps: int | None
+    scheme: str | None
+    algorithm: str
+    not_independent_of: str
 
     @property
     def cells(self) -> tuple[str, ...]:
-        def number(value: float, style: str) -> str:
-            return format(value, style) if math.isfinite(value) else "-"
-
         costs = number(self.referee_cost, ".8g"), number(self.cost, ".8g"), number(self.violation, ".2g")
         times = number(self.solve_seconds, ".3f"), number(self.compile_seconds, ".2f")
-        return str(self.rank or "-"), self.backend, self.status, *costs, "yes" if self.ok else "no", *times
+        found = str(self.rank or "-"), self.backend, self.status, *costs, "yes" if self.ok else "no", *times
+        mesh = f"{self.steps} {self.scheme}" if self.steps else "-"
+        return *found, number(self.gap, ".2g"), mesh, self.algorithm
+
+
+def listed(words: Iterable[str]) -> str:
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 class Comparison:
@@ -68,10 +81,10 @@ class Comparison:
     Attributes
     ----------
     solutions
-        By backend, in the order of the ranking. First come the results whose replay keeps every constraint,
-        by the referee's cost; then those that miss one, by how little; then the failures.
+        By label, in the order of the ranking. First come the results whose replay keeps every constraint,
+        by the referee's cost; then those that violate one, by how little; then the failures.
     refusals
-        By backend, the reasons why it did not take the model.
+        By label, the reasons why the backend did not take the model.
     """
 
     def __init__(
@@ -105,101 +118,96 @@ class Comparison:
 
     @property
     def rows(self) -> list[Row]:
-        rows = []
+        """The table's lines, with all digits."""
+        rows, groups = [], self._shared()
         for rank, (name, s) in enumerate(self.solutions.items(), 1):
-            seconds, compiling = s.stats.get("seconds", math.nan), s.stats.get("compile_seconds", 0.0)
-            found = (s.check.cost, s.cost, s.check.violation, s.success and s.check.ok)
-            message = s.check.message if s.success else s.message
-            rows.append(
-                Row(
-                    rank if s.success else None,
-                    name,
-                    str(s.status),
-                    *found,
-                    seconds - compiling,
-                    compiling,
-                    message,
-                )
+            compiling = s.stats.get("compile_seconds", 0.0)
+            related = (other for group in groups if name in group for other in group if other != name)
+            row = Row(
+                rank if s.success else None,
+                name,
+                str(s.status),
+                s.check.cost,
+                s.cost,
+                s.check.violation,
+                ok=s.success and s.check.ok,
+                solve_seconds=s.stats.get("seconds", math.nan) - compiling,
+                compile_seconds=compiling,
+                message=s.check.message if s.success else s.message,
+                gap=self._gap(s.check.cost) if s.success else math.nan,
+                steps=s.stats.get("steps"),
+                scheme=s.stats.get("scheme"),
+                algorithm=s.algorithm,
+                not_independent_of=", ".join(dict.fromkeys(related)),
             )
+            rows.append(row)
         return rows
 
-    def _notes(self) -> list[str]:
-        notes = [f"{row.backend}: {row.message}" for row in self.rows if not row.ok]
-        return notes + [f"{name} refused: {why}" for name, why in self.refusals.items()]
+    def _gap(self, cost: Any) -> Any:
+        """How much worse than the best a cost is, as a share of the best; outright, if that is zero."""
+        if (best := self.best) is None:
+            return cost * math.nan
+        size = abs(best.check.cost)
+        return best.names.sign * (cost - best.check.cost) / (size if size > ZERO_COST else 1.0) + 0.0
+
+    def _shared(self) -> dict[tuple[str, ...], list[str]]:
+        """For each group of rows that ran the same algorithms, those algorithms."""
+        users: dict[str, dict[str, None]] = {}
+        for name, solution in self.solutions.items():
+            for algorithm in [part.algorithm for part in solution.trace] or [solution.backend]:
+                for common in [solver for solver in _SOLVERS if solver in algorithm] or [algorithm]:
+                    users.setdefault(common, {})[name] = None
+        groups: dict[tuple[str, ...], list[str]] = {}
+        for algorithm, names in users.items():
+            if len(names) > 1:
+                groups.setdefault(tuple(names), []).append(algorithm)
+        return groups
+
+    def _table(self, findings: bool = True) -> Table:
+        rows = self.rows
+        notes = [f"Not independent: {listed(n)} each ran {listed(a)}." for n, a in self._shared().items()]
+        if findings:
+            notes += [f"{row.backend}: {row.message}" for row in rows if not row.ok]
+            notes += [f"{name} refused: {why}" for name, why in self.refusals.items()]
+        return Table(HEADINGS, [row.cells for row in rows], notes)
+
+    def _content(self) -> dict[str, Any]:
+        results = [asdict(row) | {"trace": self.solutions[row.backend].trace} for row in self.rows]
+        return {"model": self.title, "results": results, "refusals": self.refusals}
 
     def __repr__(self) -> str:
-        lines = [HEADINGS, *(row.cells for row in self.rows)]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        aligned = [
-            "  ".join(
-                c.ljust(w) if i in (1, 2) else c.rjust(w)
-                for i, (c, w) in enumerate(zip(line, widths, strict=True))
-            )
-            for line in lines
-        ]
-        return "\n".join([self.title, aligned[0], "-" * len(aligned[0]), *aligned[1:], *self._notes()])
-
-    def _html_table(self) -> str:
-        def line(cells: Sequence[str], tag: str) -> str:
-            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
-        body = "".join(line(row.cells, "td") for row in self.rows)
-        return f"<table><thead>{line(HEADINGS, 'th')}</thead><tbody>{body}</tbody></table>"
+        return f"{self.title}\n{self._table().text()}"
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes())
-        inner = f"<b>{html.escape(self.title)}</b>{self._html_table()}<ul>{notes}</ul>"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{inner}</div>'
+        return f'<b class="tex2jax_ignore mathjax_ignore">{html.escape(self.title)}</b>{self._table().html()}'
 
     def to_markdown(self, path: Path = None) -> str:
         """The table as Markdown. Each export returns its text, and writes it too if given a path."""
-
-        def text(value: str) -> str:
-            return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", html.escape(" ".join(value.split()), quote=False))
-
-        cells = [HEADINGS, ("---",) * len(HEADINGS), *(row.cells for row in self.rows)]
-        lines = [f"| {' | '.join(map(text, line))} |" for line in cells]
-        return write_text(
-            path, "\n".join([*lines, "", *(f"- {text(n)}" for n in self._notes())]).rstrip() + "\n"
-        )
+        return write_text(path, self._table().markdown())
 
     def to_csv(self, path: Path = None) -> str:
         """The table as CSV, with all digits."""
         return write_text(path, csv_text([[f.name for f in fields(Row)], *map(astuple, self.rows)]))
 
     def to_json(self, path: Path = None) -> str:
-        """The table and the refusals as JSON. A number that is not finite becomes null."""
-        content: dict[str, Any] = {"model": self.title, "results": list(map(asdict, self.rows))}
-        return write_text(path, json.dumps(plain(content | {"refusals": self.refusals}), indent=2) + "\n")
+        """The table, the traces and the refusals as JSON. A number that is not finite becomes null."""
+        return write_text(path, json.dumps(plain(self._content()), indent=2) + "\n")
 
     def to_latex(self, path: Path = None) -> str:
         """The table as a LaTeX tabular."""
-        cells = [HEADINGS, *(row.cells for row in self.rows)]
-        head, *body = (
-            " & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in line) + r" \\" for line in cells
-        )
-        lines = [
-            r"\begin{tabular}{rllrrrlrr}",
-            r"\hline",
-            head,
-            r"\hline",
-            *body,
-            r"\hline",
-            r"\end{tabular}",
-        ]
-        return write_text(path, "\n".join(lines) + "\n")
+        return write_text(path, self._table(findings=False).latex())
 
     def to_html(self, path: Path = None) -> str:
         """A self-contained page that works offline: the model, the ranking, the findings and the plots."""
-        from .page import page
+        from .page import comparison_page
 
-        return write_text(path, page(self))
+        return write_text(path, comparison_page(self))
 
     def plot(self) -> Figure:
-        """The trajectories overlaid, and each backend's best cost against time."""
+        """The trajectories overlaid, and each one's gap to the best against solving time."""
         from .plots import plot_trajectories
 
-        return plot_trajectories(self._plotted(), self.title, progress=True)
+        return plot_trajectories(self._plotted(), self.title, gaps=self._gap_curves())
 
     def _plotted(self) -> dict[str, Solution]:
         """The successes; only if there is none, whatever the failures returned."""
@@ -207,3 +215,15 @@ class Comparison:
         return {name: s for name, s in drawn.items() if s.success} or {
             f"{n} ({s.status})": s for n, s in drawn.items()
         }
+
+    def _gap_curves(self) -> dict[str, Array]:
+        """Rows of (seconds, size of the gap) for each success, which end at the table's own entry."""
+        curves = {}
+        for row in self.rows:
+            if math.isfinite(row.gap):
+                seconds, costs = np.reshape(self.solutions[row.backend].stats.get("history", ()), (-1, 2)).T
+                # On its own mesh a cost can look better than the referee will ever find it.
+                gaps = np.maximum([*self._gap(costs), 0.0], max(abs(row.gap), LEAST_GAP))
+                times = np.minimum([*seconds, math.inf], row.solve_seconds)
+                curves[row.backend] = np.column_stack([times, gaps])
+        return curves

@@ -21,7 +21,12 @@ if TYPE_CHECKING:
 
     from ocdsl.results.solution import Solution
 
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#8c564b")
+# Okabe and Ito's palette for colour-blind readers, without its yellow, and four more. Dashes differ too.
+COLOURS = (
+    *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"),
+    *("#7a1fa2", "#999933", "#8c2d04", "#999999"),
+)
+GAP_AXES = ("seconds of solving", "gap to the best")
 _DASHES = ("-", "--", "-.", ":")
 _MOST_POINTS = 4000
 _MOST_PANELS = 12
@@ -90,14 +95,17 @@ def _style(index: int) -> dict[str, Any]:
 
 
 def plot_trajectories(
-    records: Mapping[str, Record], title: str, knots: Sequence[float] = (), progress: bool = False
+    records: Mapping[str, Record],
+    title: str,
+    knots: Sequence[float] = (),
+    gaps: Mapping[str, Array] | None = None,
 ) -> Figure:
-    """Overlaid trajectories. With `progress`, one more panel shows each solve's best cost against time."""
+    """Overlaid trajectories. One more panel shows any `gaps`, which are rows of (seconds, gap) by label."""
     drawn = {label: record for label, record in records.items() if record.trajectory is not None}
     if not drawn:
         raise Error("There is no trajectory to plot. The solution's message says why.")
     layout = panels(next(iter(drawn.values())).names)
-    figure, axes_list = _figure(len(layout) + progress, title)
+    figure, axes_list = _figure(len(layout) + bool(gaps), title)
     for axes, panel in zip(axes_list, layout, strict=False):
         for index, record in enumerate(drawn.values()):
             t, values, stepped = curve(record, panel)
@@ -111,18 +119,32 @@ def plot_trajectories(
                     axes.plot(np.full(values.shape[1], t[row]), values[row], "o", color="k", markersize=4)
         axes.set_ylabel(panel.title, parse_math=False)
         axes.set_xlabel("t")
-    if progress:
-        for index, record in enumerate(drawn.values()):
-            _draw_history(axes_list[-1], getattr(record, "stats", {}).get("history"), _style(index))
-        axes_list[-1].set(xlabel="seconds of solving", ylabel="best cost", xscale="log")
+    if gaps:
+        for index, label in enumerate(drawn):
+            _draw_history(axes_list[-1], gaps.get(label), _style(index))
+        axes_list[-1].set(xlabel=GAP_AXES[0], ylabel=GAP_AXES[1], xscale="log", yscale="log")
     if len(drawn) > 1:
-        lines = axes_list[0].lines[:: len(layout[0].columns)]
-        legend = figure.legend(
-            lines, list(drawn), loc="outside lower center", ncols=min(len(drawn), 7), frameon=False
-        )
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+        _legend(figure, axes_list[0].lines[:: len(layout[0].columns)], list(drawn))
     return figure
+
+
+def plot_profiles(profiles: Mapping[str, Mapping[str, Array]]) -> Figure:
+    """One panel for each measure, with a staircase of (measure, share of the models) for each label."""
+    figure, axes_list = _figure(len(profiles), "Performance profiles")
+    figure.set_figheight(6.5)
+    for axes, (measure, curves) in zip(axes_list, profiles.items(), strict=True):
+        for index, points in enumerate(curves.values()):
+            axes.plot(*points.T, drawstyle="steps-post", **_style(index))
+        axes.set(xlabel=measure, ylabel="share of the models", xscale="log", ylim=(-0.03, 1.03))
+    _legend(figure, axes.lines, list(curves))
+    return figure
+
+
+def _legend(figure: Figure, lines: Sequence[Any], labels: list[str]) -> None:
+    columns = max(1, min(len(labels), int(11 * figure.get_figwidth()) // (8 + max(map(len, labels)))))
+    legend = figure.legend(lines, labels, loc="outside lower center", ncols=columns, frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def _draw_history(axes: Any, history: Array | None, style: dict[str, Any]) -> None:
