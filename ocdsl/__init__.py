@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 __path__ = pkgutil.extend_path(__path__, __name__)
 
 from .errors import Error, ModelError, UnsupportedError
-from .language.costs import integral, max_over_time, min_over_time, sum_over_time
+from .language.costs import integral, max_over_time, min_over_time, sum_over_time, switches
 from .language.declarations import free
 from .language.expr import Expr
 from .language.functions import (
@@ -52,6 +52,7 @@ from .model import Model
 
 if TYPE_CHECKING:
     from .backend import Status
+    from .benchmarking import benchmark
     from .language.data.tables import table
     from .results.solution import Solution
     from .results.storage import load
@@ -65,6 +66,7 @@ __version__ = "0.1.0"
 _ON_FIRST_USE = {
     "Solution": ".results.solution",
     "Status": ".backend",
+    "benchmark": ".benchmarking",
     "compare": ".running.compare",
     "from_sympy": ".symbolic.from_sympy",
     "load": ".results.storage",
@@ -89,6 +91,7 @@ __all__ = [
     "atan",
     "atan2",
     "atanh",
+    "benchmark",
     "ceil",
     "clip",
     "compare",
@@ -118,6 +121,7 @@ __all__ = [
     "sqrt",
     "sum_over_time",
     "sweep",
+    "switches",
     "table",
     "tan",
     "tanh",

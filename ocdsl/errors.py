@@ -5,12 +5,25 @@ from __future__ import annotations
 import difflib
 import os
 import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from types import FrameType
+from typing import Any
 
 _HERE = os.path.dirname(__file__) + os.sep
-_LIBRARIES = ("numpy", "scipy", "sympy", "casadi", "functools", "contextlib", "dataclasses", "builtins")
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "sympy",
+    "casadi",
+    "functools",
+    "contextlib",
+    "dataclasses",
+    "builtins",
+    "pandas",
+)
+_WARNED: dict[Any, Any] = {}
 
 
 @dataclass(frozen=True)
@@ -35,6 +48,12 @@ def caller() -> Source | None:
             return Source(file, frame.f_lineno)
         frame = frame.f_back
     return None
+
+
+def warn(message: str, source: Source | None = None) -> None:
+    """A `UserWarning` that points at the user's line."""
+    source = source or caller() or Source("<model>", 0)
+    warnings.warn_explicit(message, UserWarning, source.file, source.line, registry=_WARNED)
 
 
 class Error(Exception):

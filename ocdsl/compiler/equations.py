@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import casadi as ca
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.compiler.analysis.structure import is_polynomial
 from ocdsl.errors import ModelError, Source
 from ocdsl.language.declarations import Statement
@@ -123,8 +124,12 @@ def _substituted(explicit: dict[int, ca.SX], motion: ca.SX, source: Source | Non
     return _not_linear(source)
 
 
+class NotLinearError(ModelError):
+    """Equations that cannot be solved for the rates, or for the next states, by linear algebra."""
+
+
 def _not_linear(source: Source | None) -> ca.SX:
-    raise ModelError(
+    raise NotLinearError(
         "The dynamics are not linear in the derivatives, so they cannot be solved for them. Write x.dot == z "
         "with z = m.algebraic(...), and the equation in terms of z.",
         source,
@@ -158,4 +163,24 @@ def check_algebraic(equations: Sequence[Constraint], z: ca.SX, source: Source | 
             f"This DAE is of higher index than 1: {culprit.label} does not determine an algebraic variable. "
             "Differentiate the equation in time until one appears in it.",
             culprit.source,
+        )
+
+
+def check_start(residual: ca.SX, z: ca.SX, stated: ca.SX, values: Array, source: Source | None) -> None:
+    """Refuse initial values of algebraic variables that their equations, of z alone, contradict."""
+    from scipy.optimize import root
+
+    function = ca.Function("start", [z], [ca.densify(residual), ca.densify(ca.jacobian(residual, z))])
+    rows, start = np.flatnonzero(symbols_used(stated, z)), np.ones(z.numel())
+    start[rows] = np.where(np.isfinite(values), values, 1.0)
+    found = root(lambda v: (function(v)[0].full().ravel(), function(v)[1].full()), start, jac=True)
+    # The values may have been typed with three digits.
+    wrong = np.isfinite(values) & ~np.isclose(
+        found.x[rows], values, 5e-3, 1e-6 * np.abs(found.x).max() + 1e-12
+    )
+    for i in np.flatnonzero(wrong & found.success)[:1]:
+        raise ModelError(
+            f"The initial states and the algebraic equations make {stated[int(i)]} start at "
+            f"{found.x[rows[i]]:.6g}, not at {values[i]:g}. Give it as guess=, or free a state's start.",
+            source,
         )

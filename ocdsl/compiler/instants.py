@@ -10,12 +10,12 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.errors import ModelError
-from ocdsl.language.expr import Expr
+from ocdsl.language.expr import Expr, Has
 from ocdsl.language.text import text
 
-from .lowering import Lowering, Scope
+from .lowering import Lowering, Scope, spelling
 from .problem import Constraint, Layout, Point
-from .sx import symbols_named
+from .sx import depends, symbols_named
 
 if TYPE_CHECKING:
     from ocdsl.language.model import DeclaredModel
@@ -46,8 +46,9 @@ class Boundary:
         self.peaks: list[list[ca.SX]] = []
         self.lifted: list[ca.SX] = []
         self._pending: dict[int, tuple[Expr, ca.SX]] = {}
-        self._point(0, 0.0, "initial")
-        self._point(max(len(model._phases) - 1, 0), 1.0, "final")
+        self._places: dict[tuple[int, int], list[Point]] = {}
+        self.point(0, 0.0, "initial")
+        self.point(max(len(model._phases) - 1, 0), 1.0, "final")
 
     def lift(self, node: Expr) -> ca.SX:
         """An instant or an integral inside a running term: a static unknown, tied to it by a constraint."""
@@ -67,21 +68,31 @@ class Boundary:
             )
         return constraints
 
-    def _point(self, phase: int, fraction: float, suffix: str) -> Point:
-        for point in self.points:
-            if point.phase == phase and abs(point.fraction - fraction) <= 1e-9:
+    def point(self, phase: int, fraction: float, suffix: str) -> Point:
+        place = round(fraction * 1e6)  # so that thousands of measurements need no search through all
+        for point in (a for i in (-1, 0, 1) for a in self._places.get((phase, place + i), ())):
+            if abs(point.fraction - fraction) <= 1e-9:
                 return point
         x, u = (symbols_named(f"{n}.{suffix}" for n in each.labels) for each in (self.states, self.controls))
         self.points.append(Point(phase, fraction, x, u))
+        self._places.setdefault((phase, place), []).append(self.points[-1])
         return self.points[-1]
 
     def _timeless(self, node: Expr) -> ca.SX:
         if not self.running:
             raise ModelError(f"{node} cannot set a duration. Use oc.free(...), and a constraint on it.")
+        if node.op == "switches":
+            return self.lower(self.scope.stand_ins[spelling(node)])
+        if node.op == "at" and node.args[0].flags & Has.DATA and not self.scope.inline:
+            value = self.running[0](node.args[0])
+            if not node.args[0].flags & (Has.DOT | Has.NEXT) and not depends(
+                value, self.scope.x, self.scope.u
+            ):
+                return ca.substitute(value, self.scope.t, self.lower(node.args[1]))  # data need no node
         if node.op not in ("initial", "final", "at"):
             return self._gathered(node)
         if node.op == "at":
-            point = self._point(*self._locate(node.args[1]), f"at({text(node.args[1], 30)})")
+            point = self.point(*self._locate(node.args[1]), f"at({text(node.args[1], 30)})")
         else:
             point = self.points[node.op == "final"]
         if self.model._infinite and point.fraction:
@@ -110,13 +121,8 @@ class Boundary:
         (self.s if is_peak else self.q).append(symbols)
         return symbols
 
-    def _locate(self, time: Expr) -> tuple[int, float]:
-        """The phase and the fraction of it at which an instant lies, whatever the durations."""
-        if time.op in ("phase_start", "phase_end"):
-            return time.data, float(time.op == "phase_end")
-        if time.op == "horizon":
-            return self.points[1].phase, 1.0
-        times = ca.vertcat(self.lower(time), *self.scope.times)
+    def _sampled(self, time: Expr, times: ca.SX) -> Array:
+        """Some times, in a row for each of a few random durations and parameters."""
         function = ca.Function("times", [self.w, self.p], [times], {"allow_free": True})
         if function.has_free():
             raise ModelError(f"The time in .at({time}) cannot depend on the trajectory.")
@@ -125,8 +131,17 @@ class Boundary:
             (random.uniform(1, 2, self.w.numel()), self.defaults * random.uniform(1, 1.1, len(self.defaults)))
             for _ in range(3)
         ]
-        samples = np.array([function.call(list(trial))[0].nonzeros() for trial in trials])
-        if np.all(samples[:, 0] == 0):
+        return np.array([function.call(list(trial))[0].nonzeros() for trial in trials])
+
+    def _locate(self, time: Expr) -> tuple[int, float]:
+        """The phase and the fraction of it at which an instant lies, whatever the durations."""
+        if time.op in ("phase_start", "phase_end"):
+            return time.data, float(time.op == "phase_end")
+        if time.op == "horizon":
+            return self.points[1].phase, 1.0
+        times = ca.vertcat(self.lower(time), *self.scope.times)
+        samples = ca.DM(times).full().T if times.is_constant() else self._sampled(time, times)
+        if np.all(samples[:, 0] == samples[:, 1]):
             return 0, 0.0
         if self.model._infinite:
             raise ModelError(f"On an infinite horizon only the start can be read, not .at({time}).")
@@ -141,7 +156,8 @@ class Boundary:
                 return phase, float(np.clip(fractions[0], 0, 1))
         if np.ptp(samples, axis=0).max() == 0:
             raise ModelError(
-                f".at({time}) lies outside the horizon, which runs from 0 to {samples[0, -1]:g}."
+                f".at({time}) lies outside the horizon, which runs from {samples[0, 1]:g} "
+                f"to {samples[0, -1]:g}."
             )
         raise ModelError(
             f".at({time}) does not stay at one fraction of the horizon when durations or parameters change. "

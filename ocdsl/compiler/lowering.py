@@ -4,20 +4,29 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
 
+from ocdsl.arrays import Array
 from ocdsl.errors import ModelError
-from ocdsl.language.expr import UNARY, Expr, Variable, nodes
+from ocdsl.language.data import lookups
+from ocdsl.language.expr import UNARY, Expr, Has, Variable, nodes
 
-from .sx import depends
+from .hinges import MOST_TESTS, as_hinges
+from .sx import column, depends
 
-TIMELESS = frozenset({"initial", "final", "at", "integral", "sum_over_time", "max_over_time"})
+if TYPE_CHECKING:
+    from ocdsl.language.data.series import Series
+
+TIMELESS = frozenset({"initial", "final", "at", "integral", "sum_over_time", "max_over_time", "switches"})
+_ROUNDING = 1e-9  # by which an index is rounded up, so that 0.3 / 0.1 reads row 3
+
+_OWN_OPERANDS = TIMELESS | {"lookup", "apply_with", "delay"}
 
 _ELEMENTWISE: dict[str, Callable[..., ca.SX]] = {n: getattr(ca, n) for n in UNARY if hasattr(ca, n)} | {
     **{
@@ -50,6 +59,29 @@ class Scope:
     discrete: bool
     origin: ca.SX | float = 0.0
     """What the model's clock reads at t = 0."""
+    data: Mapping[str, Array] = field(default_factory=dict)
+    """The parameters and series that have numbers in place of symbols."""
+    series: Mapping[str, Series] = field(default_factory=dict)
+    stand_ins: Mapping[Hashable, Expr] = field(default_factory=dict)
+    """By its `spelling`, what replaces a delay or a count of switches."""
+    foreseen: Mapping[str, str] = field(default_factory=dict)
+    """For a finite control, the added control that holds its next value."""
+    p: ca.SX = field(default_factory=lambda: ca.SX(0, 1))
+    inline: bool = False
+    """Whether to lower everything as it is spelt, with all data in the graph."""
+
+
+def spelling(expr: Expr) -> Hashable:
+    """The same for two small expressions that were typed alike."""
+    return tuple(
+        (node.op, node.name if isinstance(node, Variable) else _data_of(node), len(node.args))
+        for root in (expr, *expr.args[1:])
+        for node in nodes([root])
+    )
+
+
+def _data_of(node: Expr) -> Hashable:
+    return node.data.tobytes() if isinstance(node.data, np.ndarray) else id(node.data)
 
 
 class Lowering:
@@ -63,29 +95,111 @@ class Lowering:
         self.scope, self.motion, self.timeless = scope, motion, timeless
         self.jumping = False
         self._done: dict[int, tuple[Expr, ca.SX]] = {}
+        self._choices: dict[int, tuple[ca.SX, ca.SX]] = {}
+        """For each `where`: its value as spelt, and its conditions with those of the ones that it chooses."""
 
     def __call__(self, expr: Expr) -> ca.SX:
         done = self._done
-        for node in nodes([expr], lambda n: id(n) not in done and n.op not in TIMELESS):
+        for node in nodes([expr], lambda n: id(n) not in done and n.op not in _OWN_OPERANDS):
             if id(node) not in done:
                 if node.op in TIMELESS:
                     value = self.timeless(node)
+                elif node.op in _OWN_OPERANDS:
+                    value = self._data(node)
                 else:
                     value = self._node(node, [done[id(arg)][1] for arg in node.args])
                 done[id(node)] = node, value
         return ca.densify(done[id(expr)][1])
 
+    def _data(self, node: Expr) -> ca.SX:
+        """The operations that read arrays, which must not become SX if they are long."""
+        if node.op == "lookup":
+            return self._lookup(node.args[0], self(node.args[1]))
+        if node.op == "apply_with":
+            return self._applied(node, [self(arg) for arg in node.args[:-1]], self._values(node.args[-1]))
+        variable = node.args[0]
+        if isinstance(variable, Variable) and variable.kind == "series":
+            return self._series(variable.name, self(node.args[1]))
+        if (stand_in := self.scope.stand_ins.get(spelling(node))) is None:
+            raise ModelError(f"The model does not use {node}. For other times, use sol.at(times).")
+        return self(stand_in)
+
+    def _values(self, array: Expr) -> Array | ca.SX:
+        """An array as numbers if they are known, and else as a column."""
+        if array.op == "const":
+            return array.data  # type: ignore[no-any-return]
+        if isinstance(array, Variable) and array.kind == "parameter" and array.name in self.scope.data:
+            return self.scope.data[array.name]
+        if array.op == "gather" and isinstance(whole := self._values(array.args[0]), np.ndarray):
+            return whole.ravel()[array.data].reshape(array.shape)  # type: ignore[no-any-return]
+        value = self(array)
+        return ca.DM(value).full().reshape(array.shape) if value.is_constant() else value
+
+    def _lookup(self, array: Expr, index: ca.SX) -> ca.SX:
+        """The row whose number is the index rounded down; beyond the ends, the first or the last."""
+        count, width = len(array), array.size // len(array)
+        if array.size > lookups.MOST_CONSTANTS and not self.scope.inline:
+            if array.op in _ELEMENTWISE and all(arg.shape in ((), array.shape) for arg in array.args):
+                rows = (self._lookup(arg, index) if arg.shape else self(arg) for arg in array.args)
+                return ca.densify(_ELEMENTWISE[array.op](*rows))
+            if lookups.is_long(values := self._values(array)):
+                row = ca.floor(index + _ROUNDING)
+                first = row if width == 1 else width * ca.fmin(ca.fmax(row, 0), count - 1)
+                return lookups.read(values, first, np.arange(width))
+        return ca.densify(
+            lookups.choose(ca.vertsplit(self(array), width), index, np.arange(1, count) - _ROUNDING)
+        )
+
+    def _series(self, name: str, time: ca.SX) -> ca.SX:
+        scope, series = self.scope, self.scope.series[name]
+        values = scope.data[name] if name in scope.data else scope.symbols[name]
+        return series.lower(values, time - (scope.symbols[series.start] if series.start else 0), scope.inline)
+
+    def _applied(self, node: Expr, args: list[ca.SX], values: Array | ca.SX | None = None) -> ca.SX:
+        args = [_broadcast(value, arg, node.shape) for value, arg in zip(args, node.args, strict=False)]
+        rows = zip(*(ca.vertsplit(ca.repmat(a, node.size // a.numel(), 1)) for a in args), strict=True)
+        return ca.densify(
+            column(node.data.lower(*row, values=values, inline=self.scope.inline) for row in rows)
+        )
+
+    def _where(self, node: Expr, args: list[ca.SX]) -> ca.SX:
+        """As spelt, but for the rows that are continuous and piecewise affine, which become maxima."""
+        condition, *branches = (ca.repmat(ca.densify(a), node.size // a.numel(), 1) for a in args)
+        plain, conditions = ca.if_else(*args), condition
+        for i, arg in enumerate(node.args[1:]):
+            if id(arg) in self._choices and arg.shape == node.shape:
+                branches[i], conditions = (
+                    self._choices[id(arg)][0],
+                    ca.horzcat(conditions, self._choices[id(arg)][1]),
+                )
+        spelt = ca.if_else(condition, *branches)
+        if conditions.size2() <= MOST_TESTS:
+            self._choices[id(node)] = spelt, conditions
+        known = ca.vertcat(self.scope.t, self.scope.p)
+        rows = ca.vertsplit(ca.densify(plain))
+        for i in range(node.size):
+            if (hinges := as_hinges(spelt[i], conditions[i, :].T, known)) is not None:
+                rows[i] = hinges
+        return column(rows)
+
     def _node(self, node: Expr, args: list[ca.SX]) -> ca.SX:
         op, scope = node.op, self.scope
         if isinstance(node, Variable):
-            return scope.symbols[node.name]
+            if node.kind == "series":
+                return self._series(node.name, scope.t + scope.origin)
+            return (
+                ca.SX(ca.DM(scope.data[node.name].ravel()))
+                if node.name in scope.data
+                else scope.symbols[node.name]
+            )
         if op == "const":
             return ca.SX(ca.DM(node.data.ravel()) if node.shape else float(node.data))
-        if op in _ELEMENTWISE or op == "apply":
+        if op == "apply":
+            return self._applied(node, args)
+        if op in _ELEMENTWISE:
             args = [_broadcast(value, arg, node.shape) for value, arg in zip(args, node.args, strict=True)]
-            if op == "apply":
-                rows = (ca.vertsplit(ca.repmat(a, node.size // a.numel(), 1)) for a in args)
-                return ca.densify(ca.vertcat(*(node.data.lower(*row) for row in zip(*rows, strict=True))))
+            if op == "where" and node.args[0].flags & Has.UNKNOWN and node.size and not scope.inline:
+                return self._where(node, args)
             return _ELEMENTWISE[op](*args)
         if op in ("dot", "next"):
             return self._moved(node, args[0])
@@ -104,14 +218,17 @@ class Lowering:
             raise ModelError(f"{node} has no meaning in a jump. Write x.next == expr.")
         if motion is None:
             return value if node.op == "next" else ca.SX.zeros(node.size)
-        if depends(value, scope.u):
+        now, then = (
+            column(scope.symbols[n] for n in names) for names in (scope.foreseen, scope.foreseen.values())
+        )
+        if depends(ca.substitute(value, now, ca.SX.zeros(now.shape)) if now.numel() else value, scope.u):
             raise ModelError(
                 f"{node} needs the rate of an algebraic variable, or of a control that enters through the "
                 "dynamics. Declare that quantity as a state, and its rate as a control."
             )
         if stepping:
             later = scope.t if self.jumping else scope.t + 1
-            after = ca.substitute(value, ca.vertcat(scope.x, scope.t), ca.vertcat(motion, later))
+            after = ca.substitute(value, ca.vertcat(scope.x, scope.t, now), ca.vertcat(motion, later, then))
             return after if node.op == "next" else after - value
         if value.numel() > 50:  # one sweep, where a wide Jacobian could be dense
             return ca.densify(ca.jtimes(value, ca.vertcat(scope.x, scope.t), ca.vertcat(motion, 1)))
@@ -151,8 +268,6 @@ def _array_operation(node: Expr, args: list[ca.SX]) -> ca.SX:
         if node.data == 2:
             return ca.sqrt(ca.sum1(first**2))
         return ca.sum1(ca.fabs(first) ** node.data) ** (1 / node.data)
-    if op == "lookup":
-        return _lookup(ca.vertsplit(first, node.size), args[1], 0)
     inner = node.args[-1].shape[0]
     if op == "linear":
         data = node.data
@@ -163,12 +278,3 @@ def _array_operation(node: Expr, args: list[ca.SX]) -> ca.SX:
     else:
         left = _matrix(first, first.numel() // inner)
     return ca.vec((left @ _matrix(args[-1], inner)).T)
-
-
-def _lookup(rows: list[ca.SX], index: ca.SX, first: int) -> ca.SX:
-    """The row whose number is the index rounded down; beyond the ends, the first or the last."""
-    if len(rows) == 1:
-        return rows[0]
-    half = len(rows) // 2
-    below = index < first + half - 1e-9
-    return ca.if_else(below, _lookup(rows[:half], index, first), _lookup(rows[half:], index, first + half))

@@ -14,6 +14,8 @@ discrete time) of integrands[i], and s[i] is the maximum over time of peaks[i].
 On a mesh of N intervals, a path constraint or a peak holds at nodes 0 to N, or at nodes 0 to N - 1 if it
 involves a control. A point's control is that of the interval that starts there; at the end of a phase it
 is that of the last interval.
+
+What these equations cannot say, such as a dwell time, has a field of its own and is named in `features`.
 """
 
 from __future__ import annotations
@@ -31,9 +33,14 @@ from ocdsl.arrays import Array
 from ocdsl.errors import Source
 
 if TYPE_CHECKING:
+    from ocdsl.language.expr import Expr
     from ocdsl.language.model import DeclaredModel
 
+    from .lowering import Scope
+
 T = TypeVar("T")
+ADDED = "(added) "
+"""How the names of variables that the model does not declare, and the labels of their constraints, begin."""
 
 
 @dataclass(frozen=True)
@@ -167,6 +174,66 @@ class Ordering:
 
 
 @dataclass(frozen=True, eq=False)
+class Dwell:
+    """Each run of a finite control lasts its time, but the last, and a first one that continues `before`."""
+
+    control: str
+    """The label of one component."""
+    times: ca.SX
+    """Of p: one for each of the control's values."""
+    before: float | None
+
+
+@dataclass(frozen=True)
+class SwitchCount:
+    """A static unknown equals the number of a control's changes, from `before` on. Both are labels."""
+
+    control: str
+    count: str
+    before: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Delay:
+    """An added control equals `source` at the time t - lag, or at the start if that is later.
+
+    The expressions that use it read the history in its place until then.
+    """
+
+    name: str
+    source: ca.SX
+    """Of x and u."""
+    lag: ca.SX
+    """Of w and p."""
+    of: str
+    """The name of the delayed variable."""
+
+
+@dataclass(frozen=True)
+class Memory:
+    """An added state of a discrete-time model, with the name of the variable that it remembers.
+
+    A "previous" one holds the last stage's value, and the "delay" ones hold earlier values, latest first. A
+    "next" one holds the value that was announced for this stage, and starts free.
+    """
+
+    state: str
+    of: str
+    kind: str
+
+
+@dataclass(frozen=True, eq=False)
+class Soft:
+    """A soft constraint, whose penalty is already part of the objective."""
+
+    label: str
+    violation: Expr
+    phase: int | None
+    at_end: bool
+    """Whether it counts at the last node of a discrete-time model too."""
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """A compiled model. See the module's docstring for the mathematics.
 
@@ -216,6 +283,21 @@ class Problem:
     folded: tuple[Constraint, ...] = ()
     """As `Phase.folded`, for the ends and the static unknowns."""
     orderings: tuple[Ordering, ...] = ()
+    data: Mapping[str, Array] = field(default_factory=dict)
+    """The parameters and series whose values are bound into the expressions, and so are not in p."""
+    integers: frozenset[str] = frozenset()
+    """The names of the controls and static unknowns that take whole numbers."""
+    finite_sets: Mapping[str, Array] = field(default_factory=dict)
+    """By name, the values of the static unknowns that have a finite set."""
+    dwells: tuple[Dwell, ...] = ()
+    switch_counts: tuple[SwitchCount, ...] = ()
+    delays: tuple[Delay, ...] = ()
+    memories: tuple[Memory, ...] = ()
+    soft: tuple[Soft, ...] = ()
+    unguessed: frozenset[str] = frozenset()
+    """The names of the free durations whose guess is only a default."""
+    scope: Scope | None = None
+    """How the model's expressions were lowered, for reading more of them from a solution."""
     _cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -237,6 +319,36 @@ class Problem:
     @cached_property
     def ns(self) -> int:
         return self.s.numel()
+
+    @cached_property
+    def integer_controls(self) -> Array:
+        """A mask of the components of u that take whole numbers; likewise `integer_statics` of w."""
+        return np.array([b.name in self.integers for b in self.controls for _ in range(b.size)], dtype=bool)
+
+    @cached_property
+    def integer_statics(self) -> Array:
+        return np.array([b.name in self.integers for b in self.statics for _ in range(b.size)], dtype=bool)
+
+    @cached_property
+    def static_values(self) -> tuple[Array | None, ...]:
+        """As `control_values`, for w."""
+        return tuple(self.finite_sets.get(b.name) for b in self.statics for _ in range(b.size))
+
+    @cached_property
+    def features(self) -> dict[str, str]:
+        """What a backend must know of, lest it solve another problem, each with the reason to refuse."""
+        unlisted = [b.name for b in self.controls if self.control_values[b.start] is None]
+        whole = [n for n in (*unlisted, *self.statics.by_name) if n in self.integers or n in self.finite_sets]
+        start = float(self.phases[0].start) if self.phases[0].start.is_constant() else 0.0
+        found = {
+            "integers": whole and f"it cannot keep {', '.join(whole)} to whole numbers or to a set of values",
+            "dwell": self.dwells and f"it cannot keep the dwell time of {self.dwells[0].control}",
+            "switches": self.switch_counts
+            and f"it cannot count the switches of {self.switch_counts[0].control} in continuous time",
+            "delays": self.delays and f"it cannot take the delay of {self.delays[0].of} in continuous time",
+            "start": start and f"it needs a horizon that starts at 0, not at {start:g}",
+        }
+        return {name: str(reason) for name, reason in found.items() if reason}
 
     @property
     def stage_arguments(self) -> list[ca.SX]:
@@ -271,7 +383,7 @@ class Problem:
         """The start of each phase, and then the final time."""
 
         def build() -> ca.Function | list[float]:
-            ends = ca.densify(ca.vertcat(0, *(phase.start + phase.duration for phase in self.phases)))
+            ends = ca.densify(ca.vertcat(self.phases[0].start, *(a.start + a.duration for a in self.phases)))
             if ends.is_constant():
                 return list(ca.DM(ends).nonzeros())
             return ca.Function("times", [self.w, self.p], [ends])

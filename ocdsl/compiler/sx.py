@@ -30,6 +30,29 @@ def symbols_used(expression: ca.SX, symbols: ca.SX) -> Array:
     return np.array(ca.which_depends(expression, symbols, 1, False), dtype=bool)
 
 
+def is_lookup(node: ca.SX) -> bool:
+    """Whether a node is the result of reading or searching long data; see `language.data.lookups`."""
+    return bool(node.is_op(ca.OP_FLOOR) and node.dep(0).is_output())
+
+
+def rebuilt(node: ca.SX, operands: list[ca.SX]) -> ca.SX:
+    """A node's operation, on other operands."""
+    if node.is_output():
+        return operands[0].get_output(node.which_output())
+    if node.is_call():
+        return node.which_function()(operands[0])[0].dep(0)
+    return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(node.op(), *operands)
+
+
+def extremes(value: ca.SX, w: ca.SX, lower: ca.SX, upper: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """The least and the largest value over a box on w, of a scalar that is monotone in each entry."""
+    if not depends(value, w):
+        return value, value
+    rising = ca.substitute(ca.densify(ca.gradient(value, w)), w, ca.fmin(ca.fmax(1, lower), upper)) >= 0
+    corners = ca.if_else(rising, lower, upper), ca.if_else(rising, upper, lower)
+    return ca.substitute(value, w, corners[0]), ca.substitute(value, w, corners[1])
+
+
 def walk(expression: ca.SX) -> Iterator[ca.SX]:
     """Every distinct scalar node of an expression, operands before their users, without recursion."""
     seen: set[int] = set()
@@ -88,7 +111,7 @@ def rewrite(expression: ca.SX, rule: Callable[[ca.SX, list[ca.SX]], ca.SX | None
         if (replacement := rule(node, new)) is not None:
             changed[node.element_hash()] = replacement
         elif any(a is not b for a, b in zip(old, new, strict=True)):
-            changed[node.element_hash()] = (ca.SX.unary if len(new) == 1 else ca.SX.binary)(node.op(), *new)
+            changed[node.element_hash()] = rebuilt(node, new)
     rows = ca.vertsplit(ca.densify(ca.vec(expression)))
     return ca.reshape(column(changed.get(row.element_hash(), row) for row in rows), expression.shape)
 

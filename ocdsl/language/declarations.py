@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +11,13 @@ import numpy as np
 
 from ocdsl.errors import ModelError, Source, caller
 
-from .expr import RELATIONS, Expr, Has, Variable, as_expr, foreign, gather
+from .expr import RELATIONS, SERIES_ADVICE, Expr, Has, Variable, as_expr, as_floats, foreign, gather, nodes
 
 if TYPE_CHECKING:
+    from .data.series import Series
     from .model import DeclaredModel
+
+_MOST_LISTED = 64  # an integer control with more values than this is not tried value by value
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,7 @@ class Free:
 
     guess: float
     bounds: tuple[Any, Any]
+    guessed: bool = True
 
 
 def free(guess: float | None = None, bounds: tuple[Any, Any] | None = None) -> Free:
@@ -34,6 +38,7 @@ def free(guess: float | None = None, bounds: tuple[Any, Any] | None = None) -> F
     >>> m = oc.Model("soonest", horizon=oc.free(2.0, bounds=(0.5, 10)))
     """
     lower, upper = pair(bounds, "a free duration")
+    guessed = guess is not None
     if guess is None:
         known = [
             float(side) for side in (lower, upper) if isinstance(side, int | float) and 0 < side < math.inf
@@ -43,7 +48,7 @@ def free(guess: float | None = None, bounds: tuple[Any, Any] | None = None) -> F
         raise ModelError(f"The guess for a free duration must be a positive number, not {guess!r}.")
     if isinstance(upper, int | float) and upper <= 0:
         raise ModelError(f"A free duration is positive, so its upper bound cannot be {upper}.")
-    return Free(float(guess), (lower, upper))
+    return Free(float(guess), (lower, upper), guessed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +61,7 @@ class Range:
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
-    """A variable with what was said about it. `value` is a parameter's, `values` a control's finite set."""
+    """A variable with what was said about it. `value` holds data, and `values` a finite set."""
 
     variable: Variable
     bounds: Range | None = None
@@ -65,6 +70,17 @@ class Declaration:
     guess: Any = None
     value: np.ndarray | None = None
     values: np.ndarray | None = None
+    integer: bool = False
+    dwell: Expr | None = None
+    """The least time at each of `values`."""
+    history: Any = None
+    """An expression of time, or a function of it."""
+    series: Series | None = None
+
+    @property
+    def whole(self) -> bool:
+        """Whether it can only change by a step."""
+        return self.integer or self.values is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +91,7 @@ class Statement:
     source: Source | None
     phase: int | None = None
     name: str | None = None
+    penalty: Expr | None = None
 
 
 class Phase:
@@ -90,9 +107,9 @@ class Phase:
         """Equations that hold in this phase alone."""
         self._model._add(self._model._dynamics, equations_of(equations, "dynamics"), self._index)
 
-    def subject_to(self, *constraints: Any, name: str | None = None) -> None:
+    def subject_to(self, *constraints: Any, name: str | None = None, penalty: Any = None) -> None:
         """Constraints that hold in this phase alone."""
-        self._model._add(self._model._constraints, constraints_of(constraints), self._index, name)
+        self._model._add(self._model._constraints, constraints_of(constraints), self._index, name, penalty)
 
     def jump(self, *equations: Any) -> None:
         """Reset states at the end of this phase, with ``x.next == expr``. The others stay continuous."""
@@ -122,11 +139,18 @@ def equations_of(items: Iterable[Any], method: str) -> list[Expr]:
     for equation in equations:
         if equation.op != "eq":
             raise ModelError(f"{equation} is not an equation. Write {example}; a limit goes in subject_to.")
+        if not equation.flags & Has.RUNNING and any(
+            n.op in ("at", "initial", "final") for n in nodes([equation])
+        ):
+            raise ModelError(
+                f"{equation} holds at single instants. Write the dynamics once, for all times, as {example}, "
+                f"with no loop; a condition at an instant goes in subject_to. {SERIES_ADVICE}"
+            )
         for side in equation.args:
             if side.op in ("dot", "next") and side.size != equation.size:
                 raise ModelError(
                     f"The shapes do not match: {side} has shape {side.shape}, but the other side has "
-                    f"{equation.shape}. Give each entry one equation."
+                    f"{equation.shape}. Give each entry one equation. {SERIES_ADVICE}"
                 )
     return equations
 
@@ -177,13 +201,112 @@ def limit(variable: Variable, value: Any, open_side: float, what: str) -> Expr:
         return gather(expr, np.zeros(variable.shape, dtype=int))
     raise ModelError(
         f"The {what} of {variable.name!r} has shape {expr.shape}, not {variable.shape}. "
-        "Give one number or one for each entry, and declare a vector with size=."
+        f"Give one number or one for each entry, and declare a vector with size=. {SERIES_ADVICE}"
     )
 
 
 def bounds_of(variable: Variable, bounds: Any) -> Range:
     lower, upper = pair(bounds, repr(variable.name))
     return Range(limit(variable, lower, -math.inf, "bounds"), limit(variable, upper, math.inf, "bounds"))
+
+
+def domain_of(variable: Variable, bounds: Any, values: Any, integer: Any) -> tuple[Range, np.ndarray | None]:
+    """The bounds of a control or a static unknown, and its finite set if it has one."""
+    name = variable.name
+    if not isinstance(integer, bool | np.bool_):
+        raise ModelError(f"`integer` must be True or False, not {integer!r}.")
+    if values is not None:
+        if bounds is not None:
+            raise ModelError(f"Give {name!r} either bounds or values, not both.")
+        listed = as_expr(list(values) if isinstance(values, set | frozenset | range) else values)
+        if listed.op != "const" or listed.ndim != 1 or not listed.size or np.isinf(listed.data).any():
+            raise ModelError(f"The values of {name!r} must be a list of one or more finite numbers.")
+        if integer and (listed.data % 1).any():
+            raise ModelError(f"{name!r} is an integer, but not all of its values are. Remove integer=True.")
+        values = np.unique(listed.data)
+        return bounds_of(variable, (values[0], values[-1])), values
+    limits = bounds_of(variable, bounds)
+    if not (integer and limits.lower.op == limits.upper.op == "const"):
+        return limits, None
+    lower, upper = np.ceil(limits.lower.data - 1e-9) + 0.0, np.floor(limits.upper.data + 1e-9)
+    if np.any((lower > upper) & (limits.lower.data <= limits.upper.data)):
+        raise ModelError(f"The bounds of the integer {name!r} hold no whole number. Widen them.")
+    shared = lower.min() == lower.max() and upper.min() == upper.max()
+    if variable.kind == "control" and shared and lower.max() <= upper.min() < lower.max() + _MOST_LISTED:
+        values = np.arange(lower.max(), upper.min() + 1)
+    return Range(as_expr(lower), as_expr(upper)), values
+
+
+def values_of(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """New values for a parameter or a series. One number stands for all."""
+    try:
+        values = as_floats(value)
+    except (TypeError, ValueError, ModelError):
+        values = np.array(math.nan)
+    if np.isnan(values).any():
+        where = (
+            f"; see index {', '.join(map(str, np.argwhere(np.isnan(values))[0]))}"
+            if values.ndim
+            else f": {value!r}"
+        )
+        raise ModelError(
+            f"The parameter {name!r} must be a number or an array, with no NaN and no gap{where}."
+        )
+    if values.size != 1 and values.shape != shape:
+        raise ModelError(f"The parameter {name!r} has shape {shape}, not {values.shape}.")
+    return values if values.shape == shape else np.full(shape, values.item())
+
+
+def dwell_of(name: str, values: np.ndarray | None, dwell: Any) -> Expr | None:
+    """One least time for each value."""
+    if dwell is None:
+        return None
+    if values is None:
+        raise ModelError(
+            f"`dwell` needs a finite control. Give {name!r} values=, or integer=True with at most "
+            f"{_MOST_LISTED} values between its bounds."
+        )
+    by_value = dwell if isinstance(dwell, Mapping) else dict.fromkeys(values.tolist(), dwell)
+    for value in by_value:
+        if value not in values.tolist():
+            raise ModelError(f"`dwell` names {value!r}, which is not one of the values of {name!r}.")
+    times = [as_expr(by_value.get(value, 0)) for value in values.tolist()]
+    for time in times:
+        varies = time.flags & (Has.RUNNING | Has.UNKNOWN)
+        if time.shape or varies or (time.op == "const" and not 0 <= time.data < math.inf):
+            raise ModelError(
+                f"The dwell of {name!r} must be a time of zero or more, or a dict of them: {time}."
+            )
+    return as_expr(times)
+
+
+def history_of(variable: Variable, history: Any) -> Any:
+    if history is None or (callable(history) and not isinstance(history, Expr)):
+        return history
+    expr = limit(variable, history, 0.0, "history")
+    if expr.flags & Has.RUNNING and any(
+        n.flags & Has.UNKNOWN for n in nodes([expr]) if not n.args and n.flags & Has.RUNNING
+    ):
+        raise ModelError(
+            f"The history of {variable.name!r} may vary with m.t, but not with a state or a control."
+        )
+    return expr
+
+
+def penalty_of(penalty: Any, constraint: Expr) -> Expr | None:
+    if penalty is None:
+        return None
+    weight = as_expr(penalty)
+    wrong = weight.op == "const" and not np.all((weight.data >= 0) & (weight.data < math.inf))
+    if wrong or weight.flags & Has.UNKNOWN or isinstance(penalty, bool):
+        raise ModelError(f"`penalty` must be a finite cost of zero or more, or a parameter, not {penalty!r}.")
+    if weight.shape not in ((), constraint.shape):
+        raise ModelError(
+            f"`penalty` has shape {weight.shape}. Give one, or one for each entry of {constraint}."
+        )
+    if weight.flags & Has.RUNNING and not constraint.flags & Has.RUNNING:
+        raise ModelError(f"The penalty {weight} varies in time, but {constraint} does not. Give a constant.")
+    return weight
 
 
 def end_of(variable: Variable, value: Any, what: str) -> Range | None:

@@ -4,11 +4,13 @@ A node is (op, args, shape, data). The operations are:
 
 - leaves: "const" (data is the array), "symbol" (a `Variable`), "time", "horizon", and "phase_start" and
   "phase_end" (data is the phase's number);
-- elementwise: the names in `UNARY` and `BINARY`, "where", and "apply" (data is an `Atom`);
+- elementwise: the names in `UNARY` and `BINARY`, "where", "apply" (data is an `Atom`), and "apply_with",
+  whose last operand is the atom's values;
 - on the operands flattened in C order: "gather" (data is the indices), "concat", "linear" (data is a
   sparse matrix), "total", "largest", "norm" (data is the order), "matmul", and "lookup" (array, index);
-- in time: "dot", "next", "initial", "final", "at" (expression, time), and "integral", "sum_over_time" and
-  "max_over_time" (data is a phase's number, or None).
+- in time: "dot", "next", "initial", "final", "at" (expression, time), "delay" (a variable or a series, the
+  running time at which it is read), "switches", and "integral", "sum_over_time" and "max_over_time" (data is
+  a phase's number, or None).
 """
 
 from __future__ import annotations
@@ -21,7 +23,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Protocol, Self
 
 import numpy as np
 
-from ocdsl.errors import ModelError, Source
+from ocdsl.errors import ModelError, Source, warn
 from ocdsl.limits import MAX_EXPRESSION_DEPTH
 
 if TYPE_CHECKING:
@@ -43,9 +45,13 @@ class Has(IntFlag):
     PARAMETER = 4
     DOT = 8
     NEXT = 16
+    DATA = 32  # a series, a look-up, or a table whose values are an expression
+    MEMORY = 64  # a delay, or a count of switches
 
 
 _RUNNING = int(Has.RUNNING)
+SERIES_ADVICE = 'For data in time, write price = m.series("price", values), and use price like a number.'
+_refused_index: list[Any] = [None]
 
 
 class Atom(Protocol):
@@ -53,7 +59,7 @@ class Atom(Protocol):
 
     name: str
 
-    def lower(self, *operands: Any) -> Any: ...
+    def lower(self, *operands: Any, values: Any = None, inline: bool = False) -> Any: ...
 
 
 def _operator(op: str, swapped: bool = False) -> Callable[[Expr, Any], Expr]:
@@ -69,6 +75,7 @@ class Expr:
     # `model` comes first so that pickle reaches the model, which lists its nodes without recursion.
     __slots__ = ("model", "op", "args", "shape", "data", "flags", "depth")  # noqa: RUF023
     __array_priority__ = 1000
+    __pandas_priority__ = 5000  # above a DataFrame's, so that pandas hands its operators over
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         # Python lets a subclass on the right go first, which would turn `x.dot == v` into `v == x.dot`.
@@ -132,11 +139,44 @@ class Expr:
         return Expr("final", (self,), self.shape, timeless=True)
 
     def at(self, time: Any) -> Expr:
-        """The value at an instant: a number, a fraction of `m.horizon`, or a phase's start or end."""
+        """The value at an instant: a number, a fraction of `m.horizon`, or a phase's start or end.
+
+        An array of instants gives one row for each. ``e.at(m.t - d)`` is ``e.delay(d)``.
+
+        Examples
+        --------
+        >>> import ocdsl as oc
+        >>> x = oc.Model("example", horizon=1).state("x", size=2)
+        >>> x.at([0.25, 0.5, 1]).shape
+        (3, 2)
+        """
         time = as_expr(time)
-        if time.shape or time.flags & Has.RUNNING:
-            raise ModelError(f"The time in .at({time}) must be one fixed instant, such as 0.5 or p.end.")
+        if time.shape:
+            if not time.size:
+                raise ModelError(".at needs one or more times.")
+            return concatenate([self.at(each) for each in time], (*time.shape, *self.shape))
+        if time.flags & Has.RUNNING:
+            return read_at(self, time)
         return Expr("at", (self, time), self.shape, timeless=True)
+
+    def delay(self, lag: Any) -> Expr:
+        """The value `lag` earlier: a number, a parameter or a static unknown.
+
+        Before the start, a state or a control is its `history`.
+
+        Examples
+        --------
+        >>> import ocdsl as oc
+        >>> u = oc.Model("example", horizon=10).control("u", history=1)
+        >>> 2 * u.delay(3)
+        2 * u.at(t - 3)
+        """
+        lag = as_expr(lag)
+        if lag.shape or (lag.op == "const" and not 0 <= lag.data < math.inf):
+            raise ModelError(f"A delay must be one finite time, zero or more, not {lag}.")
+        if self.model is None or (lag.op == "const" and lag.data == 0):
+            return self
+        return read_at(self, self.model.t - lag)
 
     @property
     def T(self) -> Expr:
@@ -160,6 +200,8 @@ class Expr:
         if isinstance(key, Expr):
             return lookup(self, key)
         try:
+            if isinstance(key, tuple) and any(isinstance(part, Expr) for part in key):
+                return _lookup_along(self, key)
             return gather(self, self._indices()[key])
         except (IndexError, TypeError):
             raise ModelError(f"{self} has shape {self.shape}, so it has no entry [{key}].") from None
@@ -231,12 +273,18 @@ class Expr:
         )
 
     def __index__(self) -> NoReturn:
-        raise ModelError(
+        _refused_index[0] = id(self), *_instruction()
+        raise self._no_index()
+
+    def _no_index(self) -> ModelError:
+        return ModelError(
             f"{self} is symbolic, so it cannot index a list or an array. Declare the data with m.parameter, "
-            "or wrap it in oc.vector(...), and index that."
+            f"or wrap it in oc.vector(...), and index that. {SERIES_ADVICE}"
         )
 
     def __call__(self, *arguments: Any) -> NoReturn:
+        if any(map(is_pandas, arguments)):  # pandas calls an index that can be called
+            raise self._no_index()
         if self.op == "dot":
             raise ModelError("`.dot` is the time derivative here. For a product, write x @ y, not x.dot(y).")
         raise ModelError(
@@ -244,11 +292,17 @@ class Expr:
         )
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        # One opaque object: SciPy's sparse `A @ x` then hands over to __rmatmul__.
         if dtype is not None and np.dtype(dtype) != object:
             self.__float__()
-        holder = np.empty((), dtype=object)
-        holder[()] = self
+        code, place = _instruction()
+        if _refused_index[0] == (id(self), code, place):  # NumPy swallowed that error, and tries again
+            raise self._no_index()
+        # One opaque object makes SciPy's sparse `A @ x` hand over to __rmatmul__. The @ of pandas never
+        # hands over, and needs the entries.
+        by_entry = code.co_name == "dot" and "pandas" in code.co_filename
+        holder = np.empty(self.shape if by_entry else (), dtype=object)
+        for index in np.ndindex(holder.shape):
+            holder[index] = self[index] if index else self
         return holder
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
@@ -279,16 +333,29 @@ class _Operation(Expr):
 
 
 class Variable(Expr):
-    """A declared state, control, algebraic variable, static unknown ("variable") or parameter."""
+    """A declared state, control, algebraic variable, static unknown ("variable"), parameter or series."""
 
     __slots__ = ("kind", "name", "source")
 
     def __init__(
         self, model: DeclaredModel, kind: str, name: str, shape: tuple[int, ...], source: Source | None
     ):
-        adds = {"parameter": Has.PARAMETER, "variable": Has.UNKNOWN}.get(kind, Has.RUNNING | Has.UNKNOWN)
+        adds = _KINDS.get(kind, Has.RUNNING | Has.UNKNOWN)
         super().__init__("symbol", (), shape, adds=adds, model=model)
         self.kind, self.name, self.source = kind, name, source
+
+
+_KINDS = {
+    "parameter": Has.PARAMETER,
+    "variable": Has.UNKNOWN,
+    "series": Has.RUNNING | Has.PARAMETER | Has.DATA,
+}
+
+
+def _instruction() -> tuple[Any, int]:
+    """The code, and the place in it, from which the calling method was called."""
+    frame = sys._getframe(2)
+    return frame.f_code, frame.f_lasti
 
 
 def foreign(expr: Expr, model: DeclaredModel) -> ModelError:
@@ -303,12 +370,37 @@ def is_sparse(value: Any) -> bool:
     return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(value))
 
 
+def is_pandas(value: Any) -> bool:
+    return type(value).__module__.partition(".")[0] == "pandas" and hasattr(value, "to_numpy")
+
+
+def holds_expressions(value: Any) -> bool:
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+        return any(map(holds_expressions, value.flat if isinstance(value, np.ndarray) else value))
+    return isinstance(value, Expr)
+
+
+def as_floats(value: Any) -> np.ndarray:
+    """A new array of floats, with NaN for what is masked or missing. Dates and complex numbers raise."""
+    if is_pandas(value):
+        plain = value.to_numpy()
+        value = value.to_numpy(na_value=np.nan) if plain.dtype == object else plain
+    array = np.asanyarray(value)
+    if array.dtype.kind in "cmM":
+        raise TypeError("not real numbers")
+    return np.array(
+        np.ma.filled(array.astype(float), np.nan) if hasattr(array, "mask") else array, dtype=float
+    )
+
+
 def as_expr(value: Any) -> Expr:
     """An expression from a number, an array, or nested sequences that may hold expressions."""
     if isinstance(value, Expr):
         return value
     if is_sparse(value):
         raise ModelError("A sparse matrix can only multiply a vector: write A @ x.")
+    if is_pandas(value) and holds_expressions(value.to_numpy()):
+        value = value.to_numpy()
     if isinstance(value, np.ndarray) and value.dtype == object:
         return as_expr(value.tolist())
     if isinstance(value, list | tuple) and any(
@@ -319,14 +411,16 @@ def as_expr(value: Any) -> Expr:
             raise ModelError(f"The shapes {[r.shape for r in rows][:8]} differ. To join them, use oc.vector.")
         return concatenate(rows, (len(rows), *rows[0].shape))
     try:
-        if value is None or isinstance(value, str | bytes) or np.iscomplexobj(value):
+        if value is None or isinstance(value, str | bytes):
             raise TypeError
-        array = np.array(value, dtype=float)
+        array = as_floats(value)
     except (TypeError, ValueError):
         hint = " Convert it with oc.from_sympy." if type(value).__module__.startswith("sympy") else ""
         raise ModelError(f"Expected a real number, an array or an expression, not {value!r}.{hint}") from None
     if np.isnan(array).any():
-        raise ModelError("A constant here is NaN. Check the data that it was computed from.")
+        where = f" at index {', '.join(map(str, np.argwhere(np.isnan(array))[0]))}" if array.ndim else ""
+        what = "masked" if np.ma.is_masked(value) else "NaN"
+        raise ModelError(f"A constant here is {what}{where}. Check the data that it was computed from.")
     return Expr("const", (), array.shape, array)
 
 
@@ -346,7 +440,39 @@ def gather(expr: Expr, indices: np.ndarray) -> Expr:
 def lookup(array: Expr, index: Expr) -> Expr:
     if not array.shape or index.shape:
         raise ModelError(f"{array}[{index}] needs an array and one scalar index.")
-    return Expr("lookup", (array, index), array.shape[1:])
+    return Expr("lookup", (array, index), array.shape[1:], adds=Has.DATA)
+
+
+def _lookup_along(array: Expr, key: tuple[Any, ...]) -> Expr:
+    """``array[key]``, where some parts of the key are expressions."""
+    at = next(i for i, part in enumerate(key) if isinstance(part, Expr))
+    before, after = key[:at], key[at + 1 :]
+    if any(isinstance(part, Expr) for part in after):
+        if not before:
+            return lookup(array, key[0])[after]
+        return array[(*before, *[slice(None)] * (len(key) - at))][(..., *key[at:])]
+    axis = sum(part is not None for part in before)
+    if any(part is Ellipsis for part in before):
+        axis = array.ndim - 1 - sum(part is not None for part in after)
+    first = np.asarray(array._indices()[(*before, 0, *after)])
+    steps = math.prod(array.shape[axis + 1 :]) * np.arange(array.shape[axis])
+    return lookup(gather(array, np.add.outer(steps, first)), key[at])
+
+
+def read_at(expr: Expr, time: Expr) -> Expr:
+    """An expression with its time, and each variable that varies, read at another time."""
+    new: dict[int, Expr] = {}
+    for node in nodes([expr], lambda n: bool(n.flags & _RUNNING)):
+        args = tuple(new.get(id(arg), arg) for arg in node.args)
+        if node.op == "time":
+            new[id(node)] = time
+        elif node.flags & _RUNNING and node.op in ("symbol", "delay"):
+            operands = (node.args[0], args[1]) if args else (node, time)
+            fixed = not operands[1].flags & _RUNNING
+            new[id(node)] = Expr("delay", operands, node.shape, adds=Has.MEMORY, timeless=fixed)
+        elif node.flags & _RUNNING:
+            new[id(node)] = Expr(node.op, args, node.shape, node.data, adds=node.flags & ~_RUNNING)
+    return new.get(id(expr), expr)
 
 
 def elementwise(op: str, *operands: Any, data: Any = None) -> Expr:
@@ -357,13 +483,33 @@ def elementwise(op: str, *operands: Any, data: Any = None) -> Expr:
             shape = np.broadcast_shapes(*(arg.shape for arg in args))
         except ValueError:
             described = " and ".join(f"{arg} has shape {arg.shape}" for arg in args)
-            raise ModelError(f"The shapes do not match: {described}. Index or resize one of them.") from None
+            advice = f" {SERIES_ADVICE}" * any(arg.shape and not arg.flags & Has.UNKNOWN for arg in args)
+            raise ModelError(
+                f"The shapes do not match: {described}. Index or resize one of them.{advice}"
+            ) from None
+        _notice_data(args)
     return Expr(op, args, shape, data)
 
 
-def apply(atom: Atom, *operands: Any) -> Expr:
+def _notice_data(args: tuple[Expr, ...]) -> None:
+    """Warn where a variable meets an array with one value for each stage, which broadcasts."""
+    moving = [arg for arg in args if arg.flags & _RUNNING and arg.flags & Has.UNKNOWN]
+    if moving and moving[0].model is not None and all(arg.size == 1 for arg in moving):
+        for arg in args:
+            constant = arg.ndim == 1 and not arg.flags & (Has.RUNNING | Has.UNKNOWN)
+            if constant and moving[0].model._matches_time(arg.size):
+                warn(
+                    f"{arg} has a value for each step in time, but here all {arg.size} of them meet "
+                    f"{moving[0]} at every time, as a vector. {SERIES_ADVICE}"
+                )
+
+
+def apply(atom: Atom, *operands: Any, values: Expr | None = None) -> Expr:
     """An atom applied entry by entry."""
-    return elementwise("apply", *operands, data=atom)
+    result = elementwise("apply", *operands, data=atom)
+    if values is None:
+        return result
+    return Expr("apply_with", (*result.args, values), result.shape, atom, adds=Has.DATA)
 
 
 def matmul(left: Any, right: Any) -> Expr:

@@ -62,8 +62,8 @@ def _text(expr: Expr, depth: int) -> tuple[str, int]:
         return f"<{expr.data.shape[0]}x{expr.data.shape[1]} matrix> @ {operand(0, 5)}", 4
     if op in ("dot", "next", "initial", "final"):
         return f"{operand(0, _ATOMIC)}.{op}", _ATOMIC
-    if op in ("at", "lookup"):
-        return operand(0, _ATOMIC) + (".at({})" if op == "at" else "[{}]").format(operand(1)), _ATOMIC
+    if op in ("at", "delay", "lookup"):
+        return operand(0, _ATOMIC) + ("[{}]" if op == "lookup" else ".at({})").format(operand(1)), _ATOMIC
     if op == "gather":
         return f"{operand(0, _ATOMIC)}[{_index(expr)}]", _ATOMIC
     operands = [operand(i) for i in range(min(len(expr.args), 4))] + ["..."] * (len(expr.args) > 4)
@@ -71,7 +71,7 @@ def _text(expr: Expr, depth: int) -> tuple[str, int]:
         operands.append(f"{expr.data:g}")
     name = (
         expr.data.name
-        if op == "apply"
+        if op in ("apply", "apply_with")
         else {"concat": "vector", "total": "sum", "largest": "max"}.get(op, op)
     )
     return f"{name}({', '.join(operands)})", _ATOMIC

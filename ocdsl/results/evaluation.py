@@ -8,10 +8,11 @@ import casadi as ca
 import numpy as np
 
 from ocdsl.arrays import Array
-from ocdsl.compiler.lowering import Lowering, Scope
+from ocdsl.compiler.decisions import changes
+from ocdsl.compiler.lowering import Lowering
 from ocdsl.compiler.problem import Problem
 from ocdsl.errors import ModelError
-from ocdsl.language.expr import Expr
+from ocdsl.language.expr import Expr, Has, Variable, as_expr, read_at
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.native.rows import RowFunction
 from ocdsl.results.verification.audit import dynamics_miss
@@ -24,7 +25,10 @@ class Evaluator:
         vectors = problem.stage_arguments[1:]
         symbols = {b.name: v[b.slice] for layout, v in zip(layouts, vectors, strict=True) for b in layout}
         times = [ca.SX(float(t)) for t in (*(arc.t[0] for arc in trajectory.arcs), trajectory.arcs[-1].t[-1])]
-        scope = Scope(symbols, problem.t, problem.x, problem.u, times, problem.discrete)
+        assert problem.scope is not None
+        scope = replace(
+            problem.scope, symbols=symbols, t=problem.t, x=problem.x, u=problem.u, p=problem.p, times=times
+        )
         self._lowerings = [Lowering(scope, phase.dynamics, self._timeless) for phase in problem.phases]
 
     def rows(self, expr: Expr, phase: int, t: Array, x: Array, u: Array) -> Array:
@@ -43,6 +47,10 @@ class Evaluator:
 
     def _timeless(self, node: Expr) -> ca.SX:
         arcs, inner = self.trajectory.arcs, node.args[0]
+        if node.op == "switches":
+            return ca.SX(self._switches(inner))
+        if node.op == "at" and not inner.flags & Has.UNKNOWN and inner.flags & Has.DATA:
+            return self._lower(read_at(inner, node.args[1]), 0)
         if node.op in ("initial", "final", "at"):
             phase, time = self._instant(node)
             times = np.array([time])
@@ -61,6 +69,20 @@ class Evaluator:
         )
         return ca.SX(sum(dynamics_miss(gathering, self.trajectory, i, self.p, np.inf)[1] for i in phases))
 
+    def _switches(self, control: Expr) -> list[int]:
+        assert isinstance(control, Variable)
+        problem, skip = self.problem, int(self.trajectory.scheme == "radau")
+        rows = np.concatenate([arc.u[arc.edge_rows[:-1] + skip] for arc in self.trajectory.arcs])
+        past, before = problem.model._declarations[control.name].history, [None] * control.size
+        if past is not None:
+            when = self.trajectory.arcs[0].t[0] - (1 if problem.discrete else 1e-9)
+            value = read_at(past, as_expr(when)) if isinstance(past, Expr) else as_expr(past(when))
+            before = np.broadcast_to(self.constant(value), control.size).tolist()
+        return [
+            len(changes(*each))
+            for each in zip(rows[:, problem.controls[control.name].slice].T, before, strict=True)
+        ]
+
     def _instant(self, node: Expr) -> tuple[int, float]:
         arcs = self.trajectory.arcs
         if node.op != "at":
@@ -72,3 +94,17 @@ class Evaluator:
         if not arcs[0].t[0] <= time <= arcs[-1].t[-1] * (1 + 1e-9):
             raise ModelError(f".at({when}) lies outside the trajectory, which ends at {arcs[-1].t[-1]:g}.")
         return int(np.searchsorted([arc.t[-1] for arc in arcs[:-1]], time)), time
+
+
+def soft_violations(problem: Problem, trajectory: Trajectory, p: Array) -> dict[str, float]:
+    """By its label, the largest violation of each soft constraint at the nodes."""
+    found: dict[str, float] = {}
+    evaluator = Evaluator(problem, trajectory, p) if problem.soft else None
+    for soft in problem.soft:
+        assert evaluator is not None
+        for phase, arc in enumerate(trajectory.arcs):
+            if soft.phase in (None, phase):
+                rows = slice(None, -1 if problem.discrete and not soft.at_end else None)
+                values = evaluator.rows(soft.violation, phase, arc.t[rows], arc.x[rows], arc.u[rows])
+                found[soft.label] = max(found.get(soft.label, 0.0), float(values.max()))
+    return found

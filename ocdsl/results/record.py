@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -11,7 +12,7 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.compiler.build import compiled
-from ocdsl.compiler.problem import Block, Layout, Problem
+from ocdsl.compiler.problem import ADDED, Block, Layout, Problem
 from ocdsl.errors import Error, ModelError, unknown
 from ocdsl.language.expr import Expr, Has, Variable, as_expr
 from ocdsl.numerics.discretization.trajectory import Trajectory
@@ -66,7 +67,8 @@ class Record:
         return self._read(key, None)
 
     def __contains__(self, name: object) -> bool:
-        return any(getattr(name, "name", name) in layout for layout in self.names.layouts)
+        name = getattr(name, "name", name)
+        return any(name in layout for layout in self.names.layouts) or name in self._data
 
     __iter__ = None  # or Python would try the constants 0, 1, 2, ... as indices, for ever
 
@@ -74,7 +76,8 @@ class Record:
         """The record at a time, or at an array of times: ``sol.at(0.5)["x"]``."""
         times, arcs = np.asarray(t, dtype=float), self._path.arcs
         start, end = arcs[0].t[0], arcs[-1].t[-1]
-        if not np.all((times >= start - 1e-9 * end) & (times <= end * (1 + 1e-9))):
+        slack = 1e-9 * max(abs(start), abs(end))
+        if not np.all((times >= start - slack) & (times <= end + slack)):
             raise ModelError(
                 f"The time {t} lies outside the trajectory, which runs from {start:g} to {end:g}."
             )
@@ -84,8 +87,39 @@ class Record:
         """Write the time, the states and the controls, one column for each entry."""
         from .files import write_csv
 
-        labels = ["t", *self.names.states.labels, *self.names.controls.labels]
-        write_csv(path, labels, np.column_stack([self._rows(name) for name in "txu"]))
+        columns = self._columns()
+        write_csv(path, ["t", *columns], np.column_stack([self._rows("t"), *columns.values()]))
+
+    def to_dataframe(self) -> Any:
+        """The states, the controls and the series as a pandas DataFrame, indexed by time.
+
+        Examples
+        --------
+        >>> import ocdsl as oc
+        >>> list(oc.models.load("double_integrator").solve().to_dataframe().index[:1])
+        [0.0]
+        """
+        try:
+            import pandas
+        except ImportError:
+            raise Error(
+                "to_dataframe needs pandas. Install it with `pip install pandas`, or use to_csv."
+            ) from None
+        columns = self._columns()
+        for each in self.problem.model._of("series") if self.problem else ():
+            labels = Layout.of([(each.variable.name, each.variable.shape)]).labels
+            columns |= zip(labels, self[each.variable].reshape(len(self.t), -1).T, strict=True)
+        return pandas.DataFrame(columns, index=pandas.Index(self._rows("t"), name="t"))
+
+    def _columns(self) -> dict[str, Array]:
+        """The declared states and controls, entry by entry."""
+        labels = *self.names.states.labels, *self.names.controls.labels
+        columns = zip(labels, (*self._rows("x").T, *self._rows("u").T), strict=True)
+        return {label: values for label, values in columns if not label.startswith(ADDED)}
+
+    @property
+    def _data(self) -> Mapping[str, Array]:
+        return self.problem.data if self.problem else {}
 
     def plot(self) -> Figure:
         """States and controls against time, as a Matplotlib figure."""
@@ -131,7 +165,14 @@ class Record:
 
     def _read(self, key: Any, times: Array | None) -> Any:
         names = self.names
-        if isinstance(key, str | Variable):
+        declared = (
+            self.problem.model._declarations.get(key) if self.problem and isinstance(key, str) else None
+        )
+        key = declared.variable if declared and (declared.series or key in self._data) else key
+        if isinstance(key, Variable) and key.kind == "parameter" and key.name in self._data:
+            self._own(key)
+            return shaped(self._data[key.name].ravel(), key.shape)
+        if isinstance(key, str) or (isinstance(key, Variable) and key.kind != "series"):
             if isinstance(key, str) and key == "t" and not any("t" in layout for layout in names.layouts):
                 return self.t if times is None else shaped(times[..., None], ())
             layout, block = self._find(key, *names.layouts)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ocdsl.language.declarations import Declaration, Statement
-from ocdsl.language.expr import Expr, Variable
+from ocdsl.language.expr import Expr, Variable, as_expr
 from ocdsl.language.model import SHORTEST_DURATION, DeclaredModel
 
 from .latex_names import array, listed, number, sized, subscripted, symbol, words
@@ -131,6 +131,8 @@ class _Printer:
 
     def statement(self, statement: Statement, prefix: str) -> str:
         notes = [statement.name] if statement.name else []
+        if statement.penalty is not None:
+            notes.append(f"soft, at {statement.penalty} a unit")
         if statement.phase is not None:
             notes.append(prefix + self.model._phases[statement.phase].name)
         return self(statement.expr) + "".join(rf" \qquad {words(f'({note})')}" for note in notes)
@@ -148,7 +150,9 @@ class _Printer:
         if declaration.values is not None:
             values = ", ".join(map(number, declaration.values[:_MOST_TERMS].tolist()))
             more = r", \ldots" * (len(declaration.values) > _MOST_TERMS)
-            return rf"{name} \in \left\{{{values}{more}\right\}}"
+            dwell = "" if declaration.dwell is None else rf", \quad \text{{dwell }} {self(declaration.dwell)}"
+            return rf"{name} \in \left\{{{values}{more}\right\}}{dwell}"
+        name += r" \in \mathbb{Z}" * declaration.integer
         if bounds is None:
             return ""
         lower, upper = (
@@ -159,16 +163,19 @@ class _Printer:
             return rf"0 < {name} \le {upper}" if upper else f"{name} > 0"
         if lower and not upper:
             return rf"{name} \ge {lower}"
-        return r" \le ".join(filter(None, (lower, name, upper))) if upper else ""
+        return r" \le ".join(filter(None, (lower, name, upper))) if upper else name * declaration.integer
 
     def time(self, boundary: int) -> str:
         """The time at which a phase starts; -1 is the final time."""
         model = self.model
         if boundary == 0:
-            return "0"
+            return number(model._start)
         if model._phases or model._duration is None:
             return subscripted("t", str(boundary if boundary > 0 else len(model._phases) or "f"))
-        return self._formula(model._duration, 5)[0]
+        span = model._duration
+        if model._start:
+            span = as_expr(span.data + model._start) if span.op == "const" else span.args[0]
+        return self._formula(span, 5)[0]
 
     def _name(self, variable: Variable) -> tuple[str, str]:
         if (
@@ -185,6 +192,11 @@ class _Printer:
             raise _TooLong
         if isinstance(expr, Variable):
             return subscripted(*self._name(expr)), _ATOM
+        if op == "delay":
+            return (
+                rf"{self._formula(expr.args[0], 1)[0]}\left({self._operand(expr.args[1], depth)}\right)",
+                _ATOM,
+            )
         if op == "const":
             text = array(expr.data)
             return text, _SUM if text[0] == "-" else _PRODUCT if text.endswith(
@@ -265,7 +277,9 @@ class _Printer:
         if op in _AROUND:
             return _AROUND[op].format(operand(0)), _ATOM
         name = (
-            subscripted(*symbol(expr.data.name)) if op == "apply" else _OPERATORS.get(op, rf"\text{{{op}}}")
+            subscripted(*symbol(expr.data.name))
+            if op in ("apply", "apply_with")
+            else _OPERATORS.get(op, rf"\text{{{op}}}")
         )
         return name + listed([operand(index) for index in range(len(args))]), _ATOM
 

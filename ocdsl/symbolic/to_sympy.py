@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 import pickle
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import reduce
 from typing import TYPE_CHECKING, Any
@@ -14,16 +14,18 @@ import casadi as ca
 import sympy
 from sympy.logic.boolalg import Boolean
 
-from ocdsl.compiler.build import compiled
-from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.build import build
+from ocdsl.compiler.problem import Layout, Problem
 from ocdsl.compiler.tape import OPERATIONS, UNARY, Tape
 from ocdsl.errors import ModelError
+from ocdsl.language.data.series import Series
 from ocdsl.language.expr import Atom, nodes
 
 if TYPE_CHECKING:
     from ocdsl.language.model import DeclaredModel
 
 _MOST_OPERATIONS, _DEEPEST = 20_000, 60  # beyond these SymPy is too slow, or overflows Python's stack
+_MOST_ARGUMENTS = 4  # of a table
 _SAME_NAME = (
     "exp",
     "log",
@@ -74,10 +76,24 @@ class _Marker:
     def name(self) -> str:
         return self.table.name
 
-    def lower(self, *operands: ca.SX) -> Any:
-        if all(operand.is_constant() for operand in operands):
-            return self.table.lower(*operands)
-        return ca.remainder(reduce(ca.remainder, operands), 2 * self.number + len(operands))
+    def lower(self, *operands: ca.SX, values: Any = None, inline: bool = False) -> Any:
+        if values is None and all(operand.is_constant() for operand in operands):
+            return self.table.lower(*operands, inline=True)
+        return ca.remainder(reduce(ca.remainder, operands), _MOST_ARGUMENTS * self.number + len(operands))
+
+
+@dataclass(frozen=True, eq=False)
+class _MarkedSeries(Series):
+    """Stands in for a series, as one table of the time for each of its entries."""
+
+    numbers: Sequence[int] = ()
+    real: Any = None
+    values: Any = None
+
+    def lower(self, values: Any, time: ca.SX, inline: bool) -> ca.SX:
+        if time.is_constant():
+            return self.real.lower(self.values, time, inline=False)
+        return ca.vertcat(*(ca.remainder(time, _MOST_ARGUMENTS * number + 1) for number in self.numbers))
 
 
 class Translator:
@@ -87,17 +103,31 @@ class Translator:
         """`function` makes the SymPy function for a table's name."""
         model = pickle.loads(pickle.dumps(model))  # a deep copy that does not recurse
         everything = list(nodes(model._expressions()))
+        for node in everything:
+            if node.op == "delay" and getattr(node.args[0], "kind", "") != "series":
+                raise ModelError(
+                    f"Symbolic conditions cannot take the delay {node}. Read sol.costate(x) instead."
+                )
         for node in nodes(node for node in everything if node.op == "dot"):
-            if node.op == "apply":
+            if node.op in ("apply", "apply_with") or getattr(node, "kind", "") == "series":
                 raise ModelError(
                     f"Symbolic conditions cannot take the .dot of {node}. Tabulate its derivative instead."
                 )
         markers: dict[int, _Marker] = {}
         for node in everything:
-            if node.op == "apply":
+            if node.op in ("apply", "apply_with"):
                 node.data = markers.setdefault(id(node.data), _Marker(node.data, len(markers) + 1))
         self._tables = {marker.number: function(marker.name) for marker in markers.values()}
-        self.problem: Problem = compiled(model)
+        for each in model._of("series"):
+            labels = Layout.of([(each.variable.name, each.variable.shape)]).labels
+            numbers = range(len(self._tables) + 1, len(self._tables) + 1 + len(labels))
+            self._tables |= zip(numbers, map(function, labels), strict=True)
+            assert each.series is not None and each.value is not None
+            marked = _MarkedSeries(
+                each.series.times, each.series.end, "step", "hold", None, numbers, each.series, each.value
+            )
+            model._declarations[each.variable.name] = replace(each, series=marked, value=each.value[:1])
+        self.problem: Problem = build(model, inline=True)
 
     def __call__(
         self, expression: ca.SX, symbols: Sequence[ca.SX], values: Sequence[Sequence[Any]]
@@ -141,8 +171,10 @@ class Translator:
 
     def _value(self, result: Any) -> Any:
         if isinstance(result, tuple):
-            operands, (number, paired) = result[0], divmod(int(result[1]) - 1, 2)
-            return self._tables[number](*map(self._value, operands if paired else [operands]))
+            operands, (number, more) = [result[0]], divmod(int(result[1]) - 1, _MOST_ARGUMENTS)
+            for _ in range(more):
+                operands[:1] = operands[0]
+            return self._tables[number](*map(self._value, operands))
         return sympy.Piecewise((1, result), (0, True)) if _is_test(result) else result
 
 

@@ -3,7 +3,7 @@ import pickle
 import casadi as ca
 import numpy as np
 import pytest
-from scipy.interpolate import CubicSpline, RegularGridInterpolator
+from scipy.interpolate import CubicSpline, RegularGridInterpolator, make_interp_spline
 
 import ocdsl as oc
 from ocdsl import limits
@@ -124,3 +124,58 @@ def test_bad_data(arguments, message):
 def test_wrong_number_of_arguments():
     with pytest.raises(oc.ModelError, match="takes 1 argument"):
         oc.table([0, 1], [0, 1])(1, 2)
+
+
+@pytest.mark.parametrize(
+    "shape", [(7,), (90,), (3, 4), (30, 5), (2, 3, 4), (5, 4, 6), (2, 2, 3, 2), (4, 5, 4, 6)]
+)
+@pytest.mark.parametrize("kind", ["step", "linear", "cubic"])
+def test_up_to_four_arguments_with_numbers_or_symbols_as_values(shape, kind):
+    random = np.random.default_rng(0)
+    axes = [np.cumsum(random.uniform(0.2, 1, n)) for n in shape]
+    values = random.normal(size=shape)
+    at = random.uniform([a[0] for a in axes], [a[-1] for a in axes], (20, len(shape)))
+    expected = []
+    for point in at:
+        near = values
+        for axis, x in zip(axes, point, strict=True):
+            degree = {"step": 0, "linear": 1, "cubic": 3}[kind]
+            near = make_interp_spline(axis, near, min(degree, len(axis) - 1))(x)
+        expected.append(near)
+    table = oc.table(axes, values, kind)
+    np.testing.assert_allclose(table(*at.T), expected, atol=1e-11)
+    np.testing.assert_allclose(lowered(table, len(shape))(at)[:, 0], expected, atol=1e-11)
+    x, p = ca.SX.sym("x", len(shape)), ca.SX.sym("p", values.size)
+    symbolic = ca.Function("f", [x, p], [table.lower(*ca.vertsplit(x), values=p)])
+    np.testing.assert_allclose(symbolic(at.T, values.ravel()).full().ravel(), expected, atol=1e-11)
+
+
+def test_values_that_are_parameters():
+    m = oc.Model("area", horizon=2)
+    x, u = m.state("x", initial=0), m.control("u")
+    m.dynamics(x.dot == 1)
+    m.minimize(oc.integral(u**2 + oc.table([0, 1, 2], m.parameter("heights", [0, 1, 4]))(x)))
+    assert m.solve("casadi").cost == pytest.approx(8 / 3)
+    assert m.solve("casadi", parameters={"heights": [1, 2, 3]}).cost == pytest.approx(4)
+    assert "table" in m.latex() and "table" in str(m.optimality_conditions())
+
+
+@pytest.mark.parametrize("rows", [5, 500])
+def test_steps_count_as_jumps_and_splines_do_not(rows):
+    xs = np.linspace(0, 3, rows) ** 2
+    for kind in ("step", "cubic"):
+        m = oc.Model("m", horizon=1)
+        x = m.state("x", initial=0)
+        m.dynamics(x.dot == oc.table(xs, np.cos(xs), kind)(x))
+        m.minimize(x.final)
+        facts = structure(m.compile())
+        assert bool(facts.dynamics_jumps) == (kind == "step") and not facts.linear_dynamics
+
+
+def test_holes_are_refused_with_advice_or_filled():
+    xs, ys = np.array([0, 1, 3, 4, 7.0]), np.arange(4.0)
+    plane = 1 + 2 * xs[:, None] - 3 * ys
+    holed = np.where(xs[:, None] - ys > 3.5, np.nan, plane)
+    with pytest.raises(oc.ModelError, match=r'row 3, column 0.*holes="fill"'):
+        oc.table((xs, ys), holed)
+    np.testing.assert_allclose(oc.table((xs, ys), holed, holes="fill").values, plane, atol=1e-5)

@@ -100,7 +100,8 @@ class Lowering:
         column = ca.vertcat(ca.SX(0, 1), *symbols)
         function = ca.Function("graph", [column], [ca.densify(expressions)])
         self._symbols, self._nodes = symbols, function.instructions_sx()
-        self._code = [(OPERATIONS[operation], a, b) for operation, a, b in Tape.of(function).code.tolist()]
+        tape, self._sources = Tape.with_sources(function)
+        self._code = [(OPERATIONS[operation], a, b) for operation, a, b in tape.code.tolist()]
         self._degree: list[int] = []
         self.rows = [0] * expressions.numel()
         """The node of each row."""
@@ -118,7 +119,7 @@ class Lowering:
 
     def node(self, index: int) -> ca.SX:
         name, a, _ = self._code[index]
-        return self._symbols[a] if name == "input" else self._nodes[index]
+        return self._symbols[a] if name == "input" else self._nodes[self._sources[index]]
 
     def is_affine(self, index: int) -> bool:
         return self._degree[index] <= _AFFINE

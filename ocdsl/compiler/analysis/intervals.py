@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ocdsl.arrays import Array
-from ocdsl.compiler.tape import OPERATIONS, Tape
+from ocdsl.compiler.tape import DATA, OPERATIONS, Tape
 
 Interval: TypeAlias = tuple[float, float]
 ONE: Interval = (1.0, 1.0)
@@ -112,6 +112,15 @@ def _piecewise_constant(name: str, a: Interval, b: Interval) -> float:
     if name in ("and", "or"):
         return (min if name == "and" else max)(_truth(a), _truth(b))
     raise Unbounded
+
+
+def _entry(tape: Tape, row: int, index: Interval) -> Interval:
+    """The result of a look-up or a search, if the box holds none of its jumps."""
+    low, high = tape.read(row, np.array(index)).tolist()
+    if OPERATIONS[tape.code[row, 0]] == "lookup":
+        first, last = np.clip(index, 0, len(tape.table(row)) - 1).astype(int)
+        low, high = (float(end(tape.table(row)[first : last + 1])) for end in (np.min, np.max))
+    return low * _decided(low == high, False), high
 
 
 def _rule(name: str, a: Interval, b: Interval) -> tuple[Interval, Interval, Interval]:
@@ -222,6 +231,8 @@ def enclose(tape: Tape, inputs: Array, seeds: Array) -> tuple[Array, Array]:
                 elif name == "output":
                     outputs[b] = value = values[a]
                     gradients[b] = 0 if tangents[a] is None else tangents[a]
+                elif name in DATA:
+                    value = _entry(tape, len(values), values[a])
                 elif name in ("fmin", "fmax"):
                     pick = min if name == "fmin" else max
                     value = (pick(values[a][0], values[b][0]), pick(values[a][1], values[b][1]))

@@ -12,14 +12,14 @@ import casadi as ca
 import numpy as np
 
 from ocdsl.compiler.problem import Constraint, Problem, stack
-from ocdsl.compiler.sx import column, depends, replace, symbols_used, walk
+from ocdsl.compiler.sx import column, depends, is_lookup, replace, rows_depending, symbols_used, walk
 
 _ROUNDINGS = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN, ca.OP_FMOD, ca.OP_REMAINDER}
 _TESTS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
 JUMPS = frozenset(_ROUNDINGS | _TESTS)
 KINKS = frozenset({ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX})
-SEAMS = frozenset({ca.OP_COPYSIGN})
-"""Tables pick their piece with `copysign`, which marks a knot, at which the value is continuous."""
+SEAMS = frozenset({ca.OP_COPYSIGN, ca.OP_CALL})
+"""Tables pick their piece with `copysign` or a look-up. Either marks a knot, which is no jump."""
 
 
 def find(expression: ca.SX, operations: frozenset[int], *symbols: ca.SX) -> list[ca.SX]:
@@ -29,7 +29,13 @@ def find(expression: ca.SX, operations: frozenset[int], *symbols: ca.SX) -> list
     function = ca.Function("scan", ca.symvar(expression), [expression])
     if operations.isdisjoint(map(function.instruction_id, range(function.n_instructions()))):
         return []
-    return [node for node in walk(expression) if node.op() in operations and depends(node, *symbols)]
+    found = [
+        n
+        for n in walk(expression)
+        if (ca.OP_CALL if is_lookup(n) else n.op()) in operations and not n.is_call()
+    ]
+    moving = rows_depending(column(found), column(map(ca.vec, symbols)))
+    return [node for node, moves in zip(found, moving, strict=True) if moves]
 
 
 def is_polynomial(expression: ca.SX, degree: int, *symbols: ca.SX) -> bool:
@@ -73,7 +79,12 @@ def quote(expression: ca.SX) -> str:
     texts: dict[int, str] = {}
     for node in walk(expression):
         operands = [texts[node.dep(i).element_hash()] for i in range(node.n_dep())]
-        text = ca.print_operator(node, operands) if operands else str(node)
+        if node.is_call() or node.is_output() or is_lookup(node):
+            text = f"data[{operands[0]}]" if node.is_call() else operands[0]
+        elif node.is_op(ca.OP_MUL) and is_lookup(node.dep(1)):
+            text = operands[1]
+        else:
+            text = ca.print_operator(node, operands) if operands else str(node)
         if node.is_op(ca.OP_SQ):
             text = f"{operands[0]}**2"
         texts[node.element_hash()] = text[:300]

@@ -13,7 +13,7 @@ import casadi as ca
 
 from ocdsl.compiler.analysis.structure import JUMPS, find
 from ocdsl.compiler.problem import Constraint, Problem
-from ocdsl.compiler.sx import walk
+from ocdsl.compiler.sx import rebuilt, walk
 
 
 def smooth_step(x: ca.SX, strength: float) -> ca.SX:
@@ -60,9 +60,8 @@ def _smoothed(expression: ca.SX, unknowns: list[ca.SX], strength: float) -> ca.S
         if node.element_hash() in jumps:
             changed[node.element_hash()] = _smooth(operation, new[0], new[-1], strength)
         elif any(operand.element_hash() in changed for operand in old):
-            plain = ca.SX.unary if len(new) == 1 else ca.SX.binary
             blend = _LOGIC.get(operation)
-            changed[node.element_hash()] = blend(new[0], new[-1]) if blend else plain(operation, *new)
+            changed[node.element_hash()] = blend(new[0], new[-1]) if blend else rebuilt(node, new)
     rows = ca.vertsplit(ca.densify(expression))
     return ca.vertcat(*(changed.get(row.element_hash(), row) for row in rows))
 

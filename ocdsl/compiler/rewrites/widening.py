@@ -7,10 +7,9 @@ from dataclasses import replace
 import casadi as ca
 
 from ocdsl.arrays import Array
-from ocdsl.compiler.problem import Block, Box, Layout, Problem
+from ocdsl.compiler.problem import ADDED, Block, Box, Layout, Problem
 
-ADDED = "(added) "
-"""How the names of such variables, and the labels of their constraints, begin."""
+__all__ = ["ADDED", "with_controls", "with_statics"]
 
 
 def with_controls(problem: Problem, symbols: list[ca.SX], bounds: list[tuple[Array, Array]]) -> Problem:

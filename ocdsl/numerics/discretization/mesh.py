@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Problem
+
+from .timeline import TOLERANCE, timeline
+
+_MOST_ALIGNED = 16  # times the steps that were asked for, or that the data need, to hit every breakpoint
+_MOST_RESOLVING = 20_000  # equal steps for the sake of one narrow feature
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +54,65 @@ def uniform_mesh(problem: Problem, steps: int) -> Mesh:
     fractions = []
     for index in range(len(problem.phases)):
         nodes = np.linspace(0.0, 1.0, (problem.stages or steps) + 1)
-        for point in problem.points:
-            if point.phase == index and abs(nodes[nearest(nodes, point.fraction)] - point.fraction) > 1e-9:
-                nodes = np.insert(nodes, np.searchsorted(nodes, point.fraction), point.fraction)
+        extra = [a.fraction for a in problem.points[2:] if a.phase == index]
+        if extra := [each for each in extra if abs(nodes[nearest(nodes, each)] - each) > 1e-9]:
+            nodes = np.sort(np.concatenate([nodes, extra]))
         fractions.append(nodes)
     return Mesh(tuple(fractions))
+
+
+def breakpoints(problem: Problem, p: Array, w: Array | None = None) -> tuple[Array, ...]:
+    """For each phase, the fractions inside it at which a function of time jumps or has a kink.
+
+    Without `w`, what depends on the static unknowns is left out.
+    """
+    lines = (timeline(problem, phase, p, w) for phase in range(len(problem.phases)))
+    return tuple(np.zeros(0) if line is None else line.breakpoints for line in lines)
+
+
+def default_mesh(problem: Problem, steps: int, p: Array, w: Array | None = None) -> Mesh:
+    """A mesh that follows the data, with no interval longer than one of `steps` equal ones.
+
+    Each breakpoint is a node, and the intervals are halved until they resolve every pulse and ripple. For a
+    model that has none of those, it is `uniform_mesh`.
+    """
+    fractions = list(uniform_mesh(problem, steps).fractions)
+    for phase, nodes in enumerate(fractions):
+        if (line := timeline(problem, phase, p, w)) is None:
+            continue
+        if len(breaks := line.breakpoints):
+            fixed = np.unique([0.0, 1.0, *(a.fraction for a in problem.points if a.phase == phase)])
+            above = np.searchsorted(fixed, breaks)
+            apart = np.minimum(breaks - fixed[above - 1], fixed[above] - breaks) > TOLERANCE
+            anchors = np.sort(np.concatenate([fixed, breaks[apart]]))
+            counts = np.cumsum(np.ceil(np.diff(anchors, prepend=0) * steps * (1 - 1e-6)))
+            nodes = np.interp(np.arange(counts[-1] + 1), counts, anchors)
+        fractions[phase] = line.resolved(nodes)
+    return Mesh(tuple(fractions))
+
+
+def aligned_steps(problem: Problem, steps: int, p: Array, w: Array | None = None) -> int:
+    """The fewest equal steps, from `steps` on, that have a node at each breakpoint and resolve the data.
+
+    Breakpoints that share no modest number of steps get only steps that are shorter than their spacing.
+    """
+    lines = [line for i in range(len(problem.phases)) if (line := timeline(problem, i, p, w)) is not None]
+    breaks = np.concatenate([np.zeros(0), *(line.breakpoints for line in lines)])
+    needed = steps
+    for line in lines:
+        coarse = np.unique([*np.linspace(0, 1, steps + 1), *line.breakpoints])
+        fine = line.resolved(coarse)
+        added = np.flatnonzero(~np.isin(fine, coarse))
+        shortest = np.concatenate([np.diff([0, *line.breakpoints, 1]), fine[added] - fine[added - 1]]).min()
+        most = max(_MOST_RESOLVING, 4 * len(fine))
+        needed = max(needed, min(most, math.ceil((1 - 1e-3) / shortest)))
+    common = 1
+    while len(
+        off := np.flatnonzero(np.abs(breaks * common - np.round(breaks * common)) > TOLERANCE / 8 * common)
+    ):
+        room = _MOST_ALIGNED * needed // common
+        factor = Fraction(breaks[off[0]] * common).limit_denominator(max(room, 1)).denominator
+        if factor == 1:
+            return needed
+        common *= factor
+    return common * math.ceil(needed / common)

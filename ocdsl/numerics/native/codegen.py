@@ -14,7 +14,7 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.clock import compiling
-from ocdsl.compiler.tape import OPERATIONS, Tape
+from ocdsl.compiler.tape import DATA, OPERATIONS, Tape
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
@@ -44,6 +44,56 @@ loop:
 done:
   ret void
 }}
+"""
+
+# A search first tries the place that evenly spaced entries would give, and bisects only if that is wrong.
+_DATA = """
+define internal i64 @index(double %x, i64 %n) nounwind {
+  %n1 = sub i64 %n, 1
+  %last = sitofp i64 %n1 to double
+  %positive = fcmp ogt double %x, 0.0
+  %low = select i1 %positive, double %x, double 0.0
+  %inside = fcmp olt double %low, %last
+  %held = select i1 %inside, double %low, double %last
+  %i = fptosi double %held to i64
+  ret i64 %i
+}
+define internal double @lookup(double %x, ptr %table, i64 %n) nounwind {
+  %i = call i64 @index(double %x, i64 %n)
+  %p = getelementptr double, ptr %table, i64 %i
+  %entry = load double, ptr %p
+  ret double %entry
+}
+define internal double @search(double %x, ptr %table, i64 %n, double %first, double %density) nounwind {
+entry:
+  %from = fsub double %x, %first
+  %place = fmul double %from, %density
+  %guess = call i64 @index(double %place, i64 %n)
+  br label %probe
+probe:
+  %low = phi i64 [0, %entry], [%low1, %onward]
+  %high = phi i64 [%n, %entry], [%high1, %onward]
+  %i = phi i64 [%guess, %entry], [%next, %onward]
+  %opening = phi i1 [1, %entry], [0, %onward]
+  %p = getelementptr double, ptr %table, i64 %i
+  %value = load double, ptr %p
+  %reached = fcmp ole double %value, %x
+  %after = add i64 %i, 1
+  %low1 = select i1 %reached, i64 %after, i64 %low
+  %high1 = select i1 %reached, i64 %high, i64 %i
+  %open = icmp slt i64 %low1, %high1
+  br i1 %open, label %onward, label %done
+onward:
+  %before = sub i64 %i, 1
+  %beside = select i1 %reached, i64 %after, i64 %before
+  %sum = add i64 %low1, %high1
+  %middle = lshr i64 %sum, 1
+  %next = select i1 %opening, i64 %beside, i64 %middle
+  br label %probe
+done:
+  %count = sitofp i64 %low1 to double
+  ret double %count
+}
 """
 
 
@@ -106,6 +156,7 @@ def _assembly(tape: Tape) -> str:
     lines = ["define void @f(ptr noalias %in, ptr noalias %out) nounwind {"]
     called: dict[str, int] = {}
     names: list[str] = []
+    helpers = ""
     for k, (operation, a, b) in enumerate(tape.code.tolist()):
         name, v = OPERATIONS[operation], f"%v{k}"
         if name == "const":
@@ -117,13 +168,21 @@ def _assembly(tape: Tape) -> str:
             v = names[a]
         elif name == "assign":
             v = names[a]
+        elif name in DATA:  # the array stays in the tape, which lives as long as the code
+            table = tape.table(k)
+            operands = f"double {names[a]}, ptr inttoptr (i64 {table.ctypes.data} to ptr), i64 {len(table)}"
+            if name == "search":
+                density = (len(table) - 1) / (float(table[-1] - table[0]) or 1.0)
+                operands += f", double {_literal(table[0])}, double {_literal(density)}"
+            lines.append(f"{v} = call double @{name}({operands})")
+            helpers = _DATA
         else:
             lines.append(_instruction(name, v, names[a], names[b], called))
         names.append(v)
     lines.append("ret void\n}")
     for function, count in called.items():
         lines.append(f"declare double @{function}({', '.join(['double'] * count)}) nounwind readnone")
-    return "\n".join(lines) + _ROWS.format(n_in=tape.n_in, n_out=tape.n_out)
+    return "\n".join(lines) + helpers + _ROWS.format(n_in=tape.n_in, n_out=tape.n_out)
 
 
 def _instruction(name: str, v: str, a: str, b: str, called: dict[str, int]) -> str:

@@ -41,6 +41,8 @@ def integrate(
     discrete: bool,
     budget: int,
     smallest: float,
+    stops: Array,
+    margin: float,
 ) -> tuple[int, int]:
     """Advance y = (x, q) across the intervals between `edges`. Returns the outcome and the intervals done.
 
@@ -48,22 +50,28 @@ def integrate(
     the control is the polynomial through its rows from `skip` on, or its first row if `skip` is negative.
     If `starts` has rows, each interval starts from its own. ``samples[k, j]`` receives (t, x, u) at equally
     spaced times, both ends included. An interval may take `budget` steps beyond one a sample, and a step
-    of `smallest` times the interval is accepted whatever its error.
+    of `smallest` times the interval is accepted whatever its error. No step crosses one of the rising
+    `stops`, and data are read at least `margin` away from those and from the ends of an interval.
     """
     n, nx, nu, parts = len(y), starts.shape[1], controls.shape[1], samples.shape[1] - 1
     rates, out, trial = np.zeros((7, n)), np.zeros(n + nu), np.zeros(n)
-    h = np.inf
+    h, stop = np.inf, 0
     for k in range(len(edges) - 1):
         first, last = edges[k], edges[k + 1]
         t, length = times[first], times[last] - times[first]
-        begin, inside = t, 1e-13 * (abs(t) + length)
+        begin, inside = t, min(max(margin, 1e-13 * (abs(t) + length)), length / 4)
         if len(starts):
             for i in range(nx):
                 y[i] = starts[first, i]
-        j, steps, opening, step, target = 0, 0, True, 0.0, t
+        j, steps, opening, step, target, since, until = 0, 0, True, 0.0, t, t, t
         while j <= parts:
-            if not opening:
-                target = begin + length * j / parts
+            if opening:
+                while stop < len(stops) and stops[stop] <= t + 2 * inside:
+                    stop += 1
+                ahead = stop < len(stops) and stops[stop] < begin + length - 2 * inside
+                since, until, steps = t, stops[stop] if ahead else np.inf, 0
+            else:
+                target = min(begin + length * j / parts, until)
                 step = min(h, target - t)
             # The first rate of an interval is computed; after that it is the last one of the step before.
             for stage in range(0 if opening else 1, 1 if opening else 7):
@@ -73,8 +81,10 @@ def integrate(
                     for m in range(stage):
                         rise += _A[stage, m] * rates[m, i]
                     trial[i] = y[i] + step * rise
-                # Staying just inside the interval keeps data that jump at a node on the right side.
-                inputs[0] = now if discrete else min(max(now, begin + inside), begin + length - inside)
+                # Staying just inside keeps data that jump at a node or a stop on the right side.
+                inputs[0] = (
+                    now if discrete else min(max(now, since + inside), min(until, begin + length) - inside)
+                )
                 for i in range(nx):
                     inputs[1 + i] = trial[i]
                 for i in range(nu):
@@ -113,8 +123,10 @@ def integrate(
                     y[i], rates[0, i] = trial[i], rates[6, i]
                 if t < target:
                     continue
-            for _ in range(2 if discrete else 1):
-                samples[k, j, 0] = t
+            sampled = j == 0 if opening else t == begin + length * j / parts
+            for _ in range((2 if discrete else 1) if sampled else 0):
+                # The limits at the last sample are those of this interval, whose control it has.
+                samples[k, j, 0] = t - inside if margin and j == parts else t
                 for i in range(nx):
                     samples[k, j, 1 + i] = y[i]
                 for i in range(nu):
@@ -124,5 +136,5 @@ def integrate(
                     for i in range(n):
                         y[i] = out[i] if i < nx else y[i] + out[i]
                 j += 1
-            opening = False
+            opening = t == until
     return DONE, len(edges) - 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -11,8 +12,10 @@ import numpy as np
 from ocdsl.arrays import Array
 from ocdsl.clock import compiling
 from ocdsl.compiler.analysis.structure import structure
+from ocdsl.compiler.analysis.time_data import MARGIN, time_jumps
 from ocdsl.compiler.problem import Problem, stack
 from ocdsl.numerics.discretization import schemes
+from ocdsl.numerics.discretization.timeline import timeline
 from ocdsl.numerics.discretization.trajectory import Arc
 from ocdsl.numerics.native.codegen import Native
 from ocdsl.numerics.native.rows import RowFunction
@@ -37,7 +40,7 @@ class Plant:
     """
 
     def __init__(self, problem: Problem, phase: int) -> None:
-        self.problem = problem
+        self.problem, self.phase = problem, phase
         t, x, u, w, p = problem.stage_arguments
         this, free = problem.phases[phase], problem.nu - problem.nz
         acting = ca.fmin(ca.fmax(u, this.control_box.lower), this.control_box.upper)
@@ -86,17 +89,28 @@ class Plant:
         )
         budget = int(np.clip(2e7 // max(1, len(self.native.tape)), 200, 20_000))
         count, smallest, stiff = max(1, _CHUNK_ENTRIES // ((parts + 1) * width)), 0.0, False
+        line = timeline(problem, self.phase, p, w, (float(t[0]), float(t[-1])))
+        stops = np.zeros(0) if line is None else line.stops
+        ends = problem.phase_times(w, p)
+        span = ends[-1] - ends[0] if np.isfinite(ends[-1]) else t[-1] - t[0]
+        margin = MARGIN * float(span) if time_jumps(problem, self.phase) else 0.0
         k = 0
         while k < len(edges) - 1:
             run = edges[k : k + (1 if stiff else count) + 1]
             samples = np.zeros((len(run) - 1, parts + 1, width))
             if stiff:
                 y[: problem.nx] = starts[run[0]] if restart else y[: problem.nx]
-                self._stiff_interval(t, u, run, skip, y, sizes, inputs, samples[0])
+                self._stiff_interval(t, u, run, skip, y, sizes, inputs, samples[0], stops, margin)
                 outcome, done = integrator.DONE, 1
             else:
                 before = y.copy()
-                settings = (problem.discrete, budget + (int(2 / smallest) if smallest else 0), smallest)
+                settings = (
+                    problem.discrete,
+                    budget + (int(2 / smallest) if smallest else 0),
+                    smallest,
+                    stops,
+                    margin,
+                )
                 fixed = (self.native.address, inputs, t, u)
                 outcome, done = integrator.integrate(*fixed, run, skip, starts, y, sizes, samples, *settings)
             if outcome == integrator.STIFF and not smallest:
@@ -110,7 +124,17 @@ class Plant:
             k += done
 
     def _stiff_interval(
-        self, t: Array, u: Array, run: Array, skip: int, y: Array, sizes: Array, inputs: Array, samples: Array
+        self,
+        t: Array,
+        u: Array,
+        run: Array,
+        skip: int,
+        y: Array,
+        sizes: Array,
+        inputs: Array,
+        samples: Array,
+        stops: Array,
+        margin: float,
     ) -> None:
         from scipy.integrate import Radau
         from scipy.sparse import csc_matrix
@@ -122,7 +146,7 @@ class Plant:
 
         def load(time: float, state: Array) -> Array:
             control = schemes.lagrange_basis(t[rows], np.array([time]))[0] @ u[rows]
-            inputs[: 1 + nx + nu] = np.concatenate([[time], state[:nx], control])
+            inputs[: 1 + nx + nu] = np.concatenate([[np.clip(time, *inside)], state[:nx], control])
             return inputs
 
         def jacobian(time: float, state: Array) -> object:
@@ -134,23 +158,25 @@ class Plant:
             samples[j] = np.concatenate([[times[j]], state[:nx], self.native(load(times[j], state))[n:]])
 
         times = np.linspace(t[run[0]], t[run[1]], len(samples))
-        record(0, y)
-        rate = lambda time, state: self.native(load(time, state))[:n]  # noqa: E731
-        solver, j = Radau(rate, times[0], y, times[-1], rtol=1e-8, atol=1e-8 * sizes, jac=jacobian), 1
-        for _ in range(_STIFF_STEPS):
-            try:
-                solver.step()
-            except (ValueError, RuntimeError):  # NaN or a singular matrix inside SciPy
-                break
-            if solver.status == "failed":
-                break
-            while j < len(times) and times[j] <= solver.t:
-                record(j, solver.dense_output()(times[j]))
-                j += 1
-            if solver.status == "finished":
-                y[:] = solver.y
-                return
-        raise Diverged(solver.t)
+        cuts_in_time = stops[(stops > times[0] + 2 * margin) & (stops < times[-1] - 2 * margin)]
+        rate, j = lambda time, state: self.native(load(time, state))[:n], 0
+        for start, end in pairwise([times[0], *cuts_in_time, times[-1]]):
+            inside = start + min(margin, (end - start) / 4), end - min(margin, (end - start) / 4)
+            solver = Radau(rate, start, y, end, rtol=1e-8, atol=1e-8 * sizes, jac=jacobian)
+            for _ in range(_STIFF_STEPS):
+                try:
+                    solver.step()
+                except (ValueError, RuntimeError):  # NaN or a singular matrix inside SciPy
+                    break
+                while solver.status != "failed" and j < len(times) and times[j] <= solver.t:
+                    record(j, solver.dense_output()(times[j]))
+                    j += 1
+                if solver.status != "running":
+                    break
+            if solver.status != "finished":
+                raise Diverged(solver.t)
+            y[:] = solver.y
+        samples[-1, 0] = inside[1]
 
 
 def plant(problem: Problem, phase: int) -> Plant:
