@@ -113,7 +113,11 @@ class Contest:
         options: Mapping[str, Any],
         folder: Path | None = None,
     ) -> None:
-        self.title, self.problem, self.labels = title, compiled(model), list(entries)
+        self.title, self.problem, self.labels = (
+            title,
+            compiled(model, options.get("parameters")),
+            list(entries),
+        )
         self.options = {name: value for name, value in options.items() if name != "time_limit"}
         self.p = parameter_values(self.problem, options.get("parameters"))
         self.tasks: dict[str, Task] = {}
@@ -126,7 +130,7 @@ class Contest:
             backend = entries[label].backend
             if folder is not None:
                 path = folder / f"{safe_name(title)}.{safe_name(label)}.ocdsl"
-                self.files[label] = CaseFile(path, self.problem, backend, mine, self.p)
+                self.files[label] = CaseFile(path, model, backend, mine)
                 if (saved := self.files[label].load()) is not None:
                     self.solutions[label] = saved
                     continue

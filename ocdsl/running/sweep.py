@@ -65,12 +65,12 @@ def sweep(
     ['infeasible', 'optimal']
     """
     cases = cases_of(parameters)
-    validate(compiled(model), backend, options | {"parameters": cases[0]})
+    validate(compiled(model, cases[0]), backend, options | {"parameters": cases[0]})
     state = _Sweep(model, backend, cases, options, result_folder(out), Monitor(progress=progress))
     try:
         if executor is not None:
             for case in state.run(as_executor(executor), math.inf) + state.unsolved():
-                state.results.setdefault(case, failure(state.problem, backend, state.p[case], state.crash))
+                state.results.setdefault(case, state.failure(case, state.crash))
         else:
             from loky import cpu_count
 
@@ -115,9 +115,10 @@ class _Sweep:
         folder: Path | None,
         monitor: Monitor,
     ) -> None:
-        self.problem, self.packed, self.backend = compiled(model), pack(model), backend
+        self.model, self.packed, self.backend = model, pack(model), backend
         self.cases, self.options, self.folder, self.monitor = cases, options, folder, monitor
-        self.p = [parameter_values(self.problem, case) for case in cases]
+        self.problems = [compiled(model, case) for case in cases]  # all the same, unless long data vary
+        self.p = list(map(parameter_values, self.problems, cases))
         self.length = min(RUN_LENGTH, math.ceil(len(cases) / 4))
         self.results: dict[int, Solution] = {}
         self.crash: BaseException = BrokenExecutor("the executor broke")
@@ -134,9 +135,11 @@ class _Sweep:
     def _file(self, case: int) -> CaseFile:
         assert self.folder is not None
         options = {name: value for name, value in self.options.items() if name != "time_limit"}
-        return CaseFile(
-            self.folder / f"case-{case:06d}.ocdsl", self.problem, self.backend, options, self.p[case]
-        )
+        options["parameters"] = self.cases[case]
+        return CaseFile(self.folder / f"case-{case:06d}.ocdsl", self.model, self.backend, options)
+
+    def failure(self, case: int, error: BaseException) -> Solution:
+        return failure(self.problems[case], self.backend, self.p[case], error)
 
     def task(self, case: int) -> Task:
         before = self.results.get(case - 1) if case % self.length else None
@@ -149,9 +152,9 @@ class _Sweep:
 
     def finish(self, case: int, future: Future[bytes]) -> None:
         try:
-            solution = collect(future, self.problem, self.backend, self.p[case], None)
+            solution = collect(future, self.problems[case], self.backend, self.p[case], None)
         except UnsupportedError as refusal:  # of these values alone, so the other cases go on
-            solution = failure(self.problem, self.backend, self.p[case], refusal)
+            solution = self.failure(case, refusal)
         self.results[case] = solution
         if self.folder is not None:
             self._file(case).save(solution)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import ocdsl as oc
-from ocdsl.benchmarking import benchmark
 from ocdsl.results.reporting.benchmark import Benchmark
 from ocdsl.results.reporting.comparison import Comparison
 
@@ -28,7 +27,7 @@ def hold(level, horizon=1.0):
 
 def run(models, entries=ENTRIES, **options):
     with ThreadPoolExecutor(1) as pool:
-        return benchmark(models, entries, executor=pool, steps=2, **options)
+        return oc.benchmark(models, entries, executor=pool, steps=2, **options)
 
 
 def test_the_profiles_of_known_times_and_costs(outside):
@@ -86,7 +85,7 @@ def test_a_second_run_solves_only_what_is_missing_and_refuses_other_results(outs
 def test_an_executor_that_takes_no_more_loses_nothing(outside, tmp_path):
     run([hold(0)], out=tmp_path)
     (closed := ThreadPoolExecutor(1)).shutdown()
-    kept, lost = benchmark(
+    kept, lost = oc.benchmark(
         [hold(0), hold(1)], ENTRIES, executor=closed, steps=2, out=tmp_path
     ).comparisons.values()
     assert kept.best.cost == 1 and lost.best is None and "shut down" in lost.solutions[LOW].message
@@ -106,4 +105,4 @@ def test_continuous_and_discrete_models_from_the_command_line(cli, tmp_path):
 @pytest.mark.parametrize(("models", "message"), [([], "empty"), ([3], "not 3"), (["steerin"], "'steering'")])
 def test_bad_models_are_refused_before_any_work(models, message):
     with pytest.raises(oc.Error, match=message):
-        benchmark(models)
+        oc.benchmark(models)

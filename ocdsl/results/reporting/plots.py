@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.compiler.problem import ADDED
 from ocdsl.errors import Error
 from ocdsl.results.files import replacing
 from ocdsl.results.record import Names, Record
@@ -44,10 +45,11 @@ class Panel:
 
 def panels(names: Names) -> list[Panel]:
     """One panel for each entry; in a large model one for each variable, with a sample of its entries."""
-    separate = names.states.size + names.controls.size <= _MOST_PANELS
+    declared = [b for b in (*names.states, *names.controls) if not b.name.startswith(ADDED)]
+    separate = sum(block.size for block in declared) <= _MOST_PANELS
     found = []
     for layout, is_control in ((names.states, False), (names.controls, True)):
-        for block in layout.blocks[: 2 * _MOST_PANELS]:
+        for block in [block for block in layout if block in declared][: 2 * _MOST_PANELS]:
             columns = range(block.start, block.start + block.size)
             if separate:
                 found += [Panel(layout.labels[i], is_control, (i,)) for i in columns]
