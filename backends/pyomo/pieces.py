@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ocdsl.compiler.tape import CODES, Tape
+from ocdsl.compiler.tape import CODES, DATA, OPERATIONS, Tape
 from ocdsl.numerics.native.codegen import Native
 
 _CONST, _INPUT, _OUTPUT, _COPYSIGN = (CODES[name] for name in ("const", "input", "output", "copysign"))
@@ -34,7 +34,8 @@ def parted(tape: Tape) -> Parted:
         if operation in (_CONST, _INPUT, _OUTPUT):
             stepwise.append(operation == _CONST)
         else:
-            stepwise.append(stepwise[a] and (stepwise[b] or operation == _COPYSIGN))
+            picked = stepwise[a] and (stepwise[b] or operation == _COPYSIGN)
+            stepwise.append(picked or OPERATIONS[operation] in DATA)
     needed = [row[0] == _OUTPUT for row in code]
     found: list[int] = []
     for k in reversed(range(len(code))):

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import NPV_Expr_ifExpression
 from pyomo.core.expr.numvalue import is_potentially_variable
 
-from ocdsl.compiler.tape import OPERATIONS, Tape
+from ocdsl.compiler.tape import CODES, DATA, OPERATIONS, Tape
 
 _LONGEST_REPEAT = 8  # a term that is used twice gets a name of its own if it has more operations than this
 _DEEPEST = 60  # so does one this deep: parts of Pyomo recurse over the tree
@@ -110,7 +110,7 @@ class Formula:
     """
 
     def __init__(self, tape: Tape) -> None:
-        self._size = tape.n_out
+        self._tape, self._size = tape, tape.n_out
         self._constants = tape.constants.tolist()
         code = [(OPERATIONS[operation], a, b) for operation, a, b in tape.code.tolist()]
         self._code = [(*row, named) for row, named in zip(code, _named(code), strict=True)]
@@ -125,12 +125,32 @@ class Formula:
                 value = inputs[a]
             elif operation == "output":
                 value = outputs[b] = _number(values[a])
+            elif operation in DATA:
+                value = _read(self._tape, len(values), values[a], name)
             else:
                 value = _evaluate(operation, values[a], values[b])
                 if named and not isinstance(value, _Test) and is_potentially_variable(value):
                     value = name(value)
             values.append(value)
         return outputs
+
+
+def _read(tape: Tape, row: int, at: Any, name: Callable[[Any], Any]) -> Any:
+    """A look-up or a search. Pyomo has no indexing, so at an expression it is a tree of comparisons."""
+    if isinstance(at, int | float):
+        return float(tape.read(row, at))
+    table = tape.table(row).tolist()
+    counting = list(map(float, range(len(table) + 1)))
+    breaks, results = (table, counting) if tape.code[row, 0] == CODES["search"] else (counting[1:], table)
+    at = name(at) if is_potentially_variable(at) else at
+
+    def between(first: int, last: int) -> Any:
+        half = (first + last) // 2
+        if half == first:
+            return results[first]
+        return _choose(_Test(at < breaks[half - 1]), between(first, half), between(half, last))
+
+    return between(0, len(results))
 
 
 def _evaluate(operation: str, a: Any, b: Any) -> Any:
