@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .clock import compile_seconds
+from .clock import compile_seconds, kernel_seconds
 from .trace import Part
 
 _BAR_DELAY = 0.7  # seconds; a quick solve shows no bar
@@ -33,6 +33,15 @@ class Monitor:
         self._shown = sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
         self._parent: Monitor | None = None
         self._bar: Any = None
+
+    @property
+    def deadline(self) -> float:
+        """When the time limit ends, on `time.perf_counter`. It moves on while kernels are compiled."""
+        return self._deadline + kernel_seconds()
+
+    @deadline.setter
+    def deadline(self, when: float) -> None:
+        self._deadline = when - kernel_seconds()
 
     @property
     def seconds(self) -> float:
@@ -62,9 +71,9 @@ class Monitor:
         """What set `stop`, for a message."""
         return "Ctrl-C" if self.interrupted else "the time limit"
 
-    def share(self, fraction: float = 1.0) -> Monitor:
+    def share(self, fraction: float = 1.0, most: float = math.inf) -> Monitor:
         """A monitor for one part of the work, with its own history and this part of the time that is left."""
-        part = Monitor(None if math.isinf(self.deadline) else fraction * self.remaining)
+        part = Monitor(min(most, fraction * self.remaining))
         part._interrupt, part._parent, part.label = self._interrupt, self, self.label
         part.trace = self.trace
         return part

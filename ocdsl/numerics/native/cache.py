@@ -9,11 +9,9 @@ from __future__ import annotations
 
 import hashlib
 import importlib.util
-import os
 import pickle
 import re
 import sys
-import tempfile
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -21,8 +19,9 @@ from typing import Any
 
 import llvmlite
 import numba
-import platformdirs
 from numba.core import caching, compiler, serialize
+
+from . import cache_folder
 
 SHARED_SOURCES = ("ocdsl.numerics.native", "ocdsl.numerics.grids")
 """A kernel may take code and constants from these packages and from its own, and from nowhere else."""
@@ -38,41 +37,27 @@ class KernelCache(caching.NullCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         with suppress(Exception):
-            saved = pickle.loads(self._file(signature, context.codegen()).read_bytes())
+            saved = pickle.loads(cache_folder.read(self._name(signature, context.codegen())) or b"")
             return compiler.CompileResult._rebuild(context, *saved)
+        _announce()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with suppress(Exception):
             if not result.library.has_dynamic_globals:  # an address means nothing in another process
-                file, data = self._file(signature, result.codegen), serialize.dumps(result._reduce())
-                with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as partial:
-                    partial.write(data)
-                os.chmod(partial.name, 0o644)  # an image's cache is often read by another user
-                os.replace(partial.name, file)
+                cache_folder.write(self._name(signature, result.codegen), serialize.dumps(result._reduce()))
 
-    def _file(self, signature: Any, codegen: Any) -> Path:
+    def _name(self, signature: Any, codegen: Any) -> str:
         function, versions = self._function, (sys.version, numba.__version__, llvmlite.__version__)
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
         key = self._sources, function.__qualname__, closure, str(signature), codegen.magic_tuple(), versions
-        return cache_folder() / f"{function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
+        return f"{function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
 
 
 @cache
-def cache_folder() -> Path:
-    """The first that can be written of NUMBA_CACHE_DIR, the user's cache folder and a temporary one."""
-    chosen = [Path(numba.config.CACHE_DIR, "ocdsl")] if numba.config.CACHE_DIR else []
-    for folder in (*chosen, platformdirs.user_cache_path("ocdsl") / "kernels"):
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            return folder
-    user = os.getuid() if hasattr(os, "getuid") else None  # on Windows the temporary folder is private
-    folder = Path(tempfile.gettempdir(), f"ocdsl-kernels-{user}")
-    folder.mkdir(mode=0o700, exist_ok=True)
-    # The files hold code, so a folder that someone else has prepared is not used.
-    private = user is None or (folder.lstat().st_uid == user and not folder.lstat().st_mode & 0o077)
-    return folder if private else Path(tempfile.mkdtemp(prefix="ocdsl-kernels-"))
+def _announce() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("ocdsl is compiling its kernels. This happens once; see `ocdsl precompile`.", file=sys.stderr)
 
 
 @cache

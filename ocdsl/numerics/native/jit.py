@@ -68,7 +68,7 @@ class _CompileTimer(event.Listener):
         self._open = threading.local()
 
     def on_start(self, started: Any) -> None:
-        timer = compiling()
+        timer = compiling(kernel=True)
         timer.__enter__()
         vars(self._open).setdefault("timers", []).append((timer, gc.isenabled()))
         gc.disable()  # collections would take a tenth of the time, and find little
