@@ -68,7 +68,7 @@ def estimate_scales(problem: Problem, start: Trajectory, p: Array) -> Scales:
     cap = np.where(boxed & (reach > 0), reach, np.inf)
     sizes = _largest(start)
     sizes[nx:] = np.where(boxed & (sizes == 0), reach, sizes)[nx:]
-    given, probe = sizes.copy(), _Probe(problem, start, p, lower, upper)
+    given, probe = sizes.copy(), Sampler(problem, start, p, lower, upper)
     while (unknown := sizes == 0).any():
         motion, influence = probe(sizes)
         found = np.minimum(np.divide(1.0, influence, out=np.zeros(len(sizes)), where=influence > 0), cap)
@@ -119,7 +119,7 @@ def _vectors(problem: Problem) -> list[list[int]]:
     return [vector for vector in found if len(vector) > 1]
 
 
-class _Probe:
+class Sampler:
     """Samples the dynamics and the path constraints around a start."""
 
     def __init__(self, problem: Problem, start: Trajectory, p: Array, lower: Array, upper: Array) -> None:
