@@ -9,10 +9,12 @@ from enum import StrEnum
 from typing import Any, ClassVar, Generic, TypeVar
 
 from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.rewrites.normalisation import USER_UNITS, Units
 from ocdsl.numerics.discretization.mesh import uniform_mesh
 from ocdsl.numerics.discretization.schemes import STEP_SCHEMES, step
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.initialization.guess import Guess
+from ocdsl.trace import Part
 
 from .arrays import Array
 from .monitor import Monitor
@@ -69,6 +71,8 @@ class Request(Generic[Options]):
     seed: int = 0
     pure: bool = False
     """Whether to run the published method alone, with no pilot, polish, repair or fallback."""
+    units: Units = USER_UNITS
+    """How the problem's numbers map to the user's. Only the bundled backends get a normalised problem."""
 
 
 class Feedback(ABC):
@@ -109,7 +113,7 @@ class Candidate:
     bound: float | None = None
     """A proven lower bound on the discrete problem; never an estimate."""
     feasibility_tol: float | None = None
-    """The looser tolerance of a tree or a grid. It counts only if the user gave none."""
+    """How nearly a tree or a grid meets the constraints. Unless it is pure, the core repairs its path."""
     stats: Mapping[str, Any] = field(default_factory=dict)
     """Numbers, text, lists and arrays, with "iterations" among them. The core adds the times."""
     costate: Array | Callable[[], Array] | None = None
@@ -126,6 +130,8 @@ class Candidate:
     """Times that the plot marks."""
     warm_start: object = None
     """Anything that helps this backend next time; it comes back as `Guess.warm_start`."""
+    trace: tuple[Part, ...] = ()
+    """What ran in a `perturb`. A solve keeps its record with `Monitor.tracing`."""
 
 
 @dataclass(frozen=True)
@@ -154,6 +160,10 @@ class Backend(ABC, Generic[Options]):
     """Whether the "global" plan should run it."""
     polishes: ClassVar[bool] = False
     """Whether it is a local method that improves on any guess."""
+    features: ClassVar[frozenset[str]] = frozenset()
+    """Those of `Problem.features` that it solves. The core refuses a model with any other."""
+    dimensional: ClassVar[tuple[str, ...]] = ()
+    """The options that are in the user's units. With one of them given, the problem is not normalised."""
 
     @abstractmethod
     def refusals(self, problem: Problem, request: Request[Options]) -> list[str]:

@@ -16,10 +16,11 @@ from ocdsl.backend import Candidate, Feedback, Status
 from ocdsl.compiler.problem import Problem
 from ocdsl.errors import Error, ModelError, unknown
 from ocdsl.results.verification.audit import Audit
-from ocdsl.results.verification.referee import Check, referee, unchecked
+from ocdsl.results.verification.referee import Check, in_user_units, referee, unchecked
 from ocdsl.trace import Part, headline
 
 from .record import Names, Record, shaped
+from .units import View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,6 +67,7 @@ class Solution(Record):
         stats: dict[str, Any],
         audited: Audit | None = None,
         objection: str | None = None,
+        judged_in: View | None = None,
         perturb: Callable[[Solution, Mapping[Any, Any]], Solution] | None = None,
     ) -> None:
         super().__init__(names, candidate.trajectory, p, problem)
@@ -73,6 +75,8 @@ class Solution(Record):
         self.status, self.message = Status(candidate.status), candidate.message
         self.feasibility_tol, self.stats = feasibility_tol, stats
         self._audit, self._objection, self._perturb = audited, objection, perturb
+        self._judged_in = judged_in
+        self._improvement: Callable[[], float | None] | float | None = None
         self.trace: tuple[Part, ...] = ()
         self._computed: dict[str, Any] = {}
 
@@ -100,10 +104,19 @@ class Solution(Record):
 
     @cached_property
     def check(self) -> Check:
-        """The referee's findings. The replay runs on first use."""
+        """The referee's findings. What the verdict did not need is worked out on first use."""
+        check, improvement = self._replayed, self._improvement
+        return replace(check, improvement=improvement() if callable(improvement) else improvement)
+
+    @cached_property
+    def _replayed(self) -> Check:
         if self.trajectory is None or self.problem is None:
             return unchecked("There is no trajectory to replay.")
-        check = referee(self.problem, self.trajectory, self.p, self.feasibility_tol, self._audit)
+        view = self._judged_in or View(self.problem)
+        check = referee(
+            view.problem, view.normalised(self.trajectory), self.p, self.feasibility_tol, self._audit
+        )
+        check = in_user_units(view.problem, check)
         if self._objection:
             return replace(
                 check, ok=False, message=self._objection + ("" if check.ok else f" {check.message}")

@@ -26,6 +26,7 @@ from ocdsl.trace import Part
 from .files import replacing
 from .record import Names
 from .solution import LAZY_FIELDS, Solution
+from .units import RestoredFeedback
 
 FORMAT = "ocdsl solution"
 VERSION = 1
@@ -92,7 +93,7 @@ def plain(value: Any, arrays: dict[str, Array] | None = None) -> Any:
 
 
 def _write(solution: Solution, stream: IO[bytes]) -> None:
-    names, candidate = solution.names, solution.candidate
+    names, candidate, check = solution.names, solution.candidate, dataclasses.asdict(solution.check)
     content = {
         "format": FORMAT,
         "version": VERSION,
@@ -102,7 +103,10 @@ def _write(solution: Solution, stream: IO[bytes]) -> None:
         **{
             key: getattr(solution, key) for key in ("backend", "status", "message", "cost", "feasibility_tol")
         },
-        **{key: getattr(solution, key) for key in ("p", "stats", "check", "trajectory", "trace")},
+        **{key: getattr(solution, key) for key in ("p", "stats", "trajectory", "trace")},
+        # Beside the check and not in it, where an earlier release would take it for damage.
+        "improvement": check.pop("improvement"),
+        "check": check,
         **{key: solution._optional(key) for key in LAZY_FIELDS},
         **{key: getattr(candidate, key) for key in ("method", "bound", "knots")},
         "feedback": None if candidate.feedback is None else candidate.feedback.to_arrays(),
@@ -187,7 +191,7 @@ def _solution(content: dict[str, Any]) -> Solution:
         if Status(content["status"]) in (Status.optimal, Status.feasible):
             _check_shapes(trajectory, names)
     if content["feedback"] is not None:
-        feedback = registry.get(content["backend"]).load_feedback(content["feedback"])
+        feedback = RestoredFeedback.load(content["feedback"], registry.get(content["backend"]).load_feedback)
     candidate = Candidate(
         Status(content["status"]),
         str(content["message"]),
@@ -206,7 +210,7 @@ def _solution(content: dict[str, Any]) -> Solution:
         feasibility_tol=float(content["feasibility_tol"]),
         stats=dict(content["stats"]),
     )
-    solution.check = Check(**content["check"])
+    solution.check = Check(**content["check"], improvement=content.get("improvement"))
     solution.trace = tuple(Part(**part) for part in content.get("trace", ()))
     return solution
 

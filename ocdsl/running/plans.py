@@ -17,8 +17,9 @@ from ocdsl.errors import ModelError
 from ocdsl.monitor import Monitor
 from ocdsl.results.solution import Solution
 
-from .requests import check_known, make_guess, positive, share
-from .solve import Job, candidates, make_job, named, run
+from .requests import check_known, make_guess, own_options, positive, share
+from .solve import Job, candidates, make_job, named
+from .verdicts.decide import decide
 
 if TYPE_CHECKING:
     from ocdsl.language.model import DeclaredModel
@@ -50,7 +51,7 @@ def solve(
             found, method = named(backend)
             if method and options.get("method") not in (None, method["method"]):
                 raise ModelError(f"{backend!r} and method={options['method']!r} disagree. Give one of them.")
-            solution = run(make_job(problem, found, {**options, **method}, monitor))
+            solution = decide(make_job(problem, found, {**options, **method}, monitor))
     solution.stats |= {
         "seconds": time.perf_counter() - start,
         "compile_seconds": compile_seconds() - compiled_before,
@@ -60,11 +61,12 @@ def solve(
     return solution
 
 
-def run_part(job: Job, monitor: Monitor, fraction: float = 1.0, most: float = np.inf) -> Solution:
+def run_part(
+    job: Job, monitor: Monitor, fraction: float = 1.0, most: float = np.inf, exacting: bool = False
+) -> Solution:
     """Run one stage of a plan, within a fraction of the time that is left and at most so many seconds."""
-    part, before = monitor.share(fraction), monitor.solving_seconds
-    part.deadline = min(part.deadline, part.start + most)
-    solution = run(replace(job, request=replace(job.request, monitor=part)))
+    part, before = monitor.share(fraction, most), monitor.solving_seconds
+    solution = decide(replace(job, request=replace(job.request, monitor=part)), exacting)
     solution.stats["history"][:, 0] += before
     return solution
 
@@ -164,7 +166,11 @@ def _chain(problem: Problem, specs: list[str], options: Mapping[str, Any], monit
 def _auto(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> Solution:
     first, *others = candidates(problem, options, monitor)
     lead = f"auto chose {first.backend.name}: {first.backend.fit(problem).reason.rstrip('.')}."
-    stages = [best := run_part(first, monitor)]
+    # A user who names a method or its accuracy wants that method's answer, not the best one near it.
+    exacting = not any(
+        options.get(name) is not None for name in ("method", "tol", *own_options(first.backend))
+    )
+    stages = [best := run_part(first, monitor, exacting=exacting)]
     local = next((job for job in (first, *others) if job.backend.polishes), None)
     wide = next((job for job in others if job.backend.searches_globally), None)
     # Only a local method's verdict of infeasibility leaves room for doubt.
@@ -174,7 +180,7 @@ def _auto(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> Sol
 
     def attempt(job: Job, most: float = np.inf) -> None:
         nonlocal best
-        stages.append(run_part(job, monitor, most=most))
+        stages.append(run_part(job, monitor, most=most, exacting=exacting))
         if stages[-1].success and improves(stages[-1], best, options.get("feasibility_tol")):
             best = stages[-1]
 

@@ -17,11 +17,13 @@ from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Backend, Candidate, Request, 
 from ocdsl.clock import compile_seconds
 from ocdsl.compiler.build import compiled
 from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.rewrites.normalisation import size_of
 from ocdsl.errors import ModelError, UnsupportedError
 from ocdsl.monitor import Monitor
 from ocdsl.results.record import Names
 from ocdsl.results.solution import Solution
-from ocdsl.results.verification.audit import audit
+from ocdsl.results.units import View
+from ocdsl.results.verification.audit import audit, malformed
 from ocdsl.trace import Part
 
 from .requests import (
@@ -134,12 +136,12 @@ def prepare(
 
 
 def run(job: Job) -> Solution:
-    """Solve, and let the core judge the result."""
+    """One solve in the user's units, with the audit alone. `verdicts.decide` adds the other tests."""
     problem, request = job.problem, job.request
     start, compiled_before = time.perf_counter(), compile_seconds()
     request.monitor.label, first = job.backend.name, len(request.monitor.trace)
-    if conflict := _conflict(problem, request.p):
-        candidate = Candidate(Status.infeasible, conflict)
+    if why := conflict(problem, request.p):
+        candidate = Candidate(Status.infeasible, why)
     else:
         candidate = job.backend.solve(problem, request)
     tol = request.feasibility_tol or candidate.feasibility_tol or DEFAULT_FEASIBILITY_TOL
@@ -157,8 +159,13 @@ def run(job: Job) -> Solution:
     return solution
 
 
-def judge(problem: Problem, candidate: Candidate, p: Array, backend: str, tol: float) -> Solution:
-    """A solution from a backend's claim. A success that the arrays do not bear out becomes a failure."""
+def judge(
+    problem: Problem, candidate: Candidate, p: Array, backend: str, tol: float, view: View | None = None
+) -> Solution:
+    """A solution from a backend's claim. A success that the arrays do not bear out becomes a failure.
+
+    The tolerance holds in the units of `view`, which by default are the user's.
+    """
     claims_success = candidate.status in (Status.optimal, Status.feasible)
     trajectory, objection, audited = candidate.trajectory, None, None
     cost = math.nan
@@ -169,12 +176,16 @@ def judge(problem: Problem, candidate: Candidate, p: Array, backend: str, tol: f
         if name in stats:
             stats[name] = np.asarray(stats[name], dtype=float).reshape(-1, 2) * [1, problem.sign]
     if trajectory is not None:
-        audited = audit(problem, trajectory, p, tol)
-        cost = audited.cost
-        stats |= {"scheme": trajectory.scheme, "violation": audited.violation}
+        view = view if view and not malformed(problem, trajectory) else View(problem)
+        audited = audit(view.problem, view.normalised(trajectory), p, tol)
+        cost, violation = (
+            view.units.cost(audited.cost),
+            audited.violation * size_of(view.problem, audited.where),
+        )
+        stats |= {"scheme": trajectory.scheme, "violation": violation}
         stats["steps"] = sum(len(a.t if a.edges is None else a.edges) - 1 for a in trajectory.arcs)
         claimed = cost if candidate.cost is None else candidate.cost
-        slack = COST_TOLERANCE * max(1.0, abs(cost))
+        slack = COST_TOLERANCE * max(view.units.cost_size, abs(cost))
         if not audited.ok:
             objection = f"in its arrays {audited.finding}"
         elif not math.isfinite(cost):
@@ -204,6 +215,7 @@ def judge(problem: Problem, candidate: Candidate, p: Array, backend: str, tol: f
         stats=stats,
         audited=audited,
         objection=objection,
+        judged_in=view,
         perturb=perturbed if candidate.perturb else None,
     )
 
@@ -213,11 +225,16 @@ def perturbed(solution: Solution, parameters: Mapping[Any, Any]) -> Solution:
     assert problem is not None and update is not None
     start, compiled_before = time.perf_counter(), compile_seconds()
     p = parameter_values(problem, parameters, solution.p)
-    conflict = _conflict(problem, p)
-    candidate = Candidate(Status.infeasible, conflict) if conflict else update(p)
+    candidate = Candidate(Status.infeasible, why) if (why := conflict(problem, p)) else update(p)
     result = judge(
-        problem, candidate, p, solution.backend, candidate.feasibility_tol or solution.feasibility_tol
+        problem,
+        candidate,
+        p,
+        solution.backend,
+        candidate.feasibility_tol or solution.feasibility_tol,
+        solution._judged_in,
     )
+    result.trace = tuple(replace(part, cost=problem.sign * part.cost) for part in candidate.trace)
     result.stats |= {
         "seconds": time.perf_counter() - start,
         "compile_seconds": compile_seconds() - compiled_before,
@@ -225,7 +242,7 @@ def perturbed(solution: Solution, parameters: Mapping[Any, Any]) -> Solution:
     return result
 
 
-def _conflict(problem: Problem, p: Array) -> str | None:
+def conflict(problem: Problem, p: Array) -> str | None:
     """Why the bounds alone leave nothing to choose from, if they do."""
     ends = [] if problem.free_time else problem.phase_times(np.zeros(problem.nw), p).tolist()
     if not all(start < end for start, end in pairwise(ends)):

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backend import DEFAULT_FEASIBILITY_TOL
 from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization import schemes
 from ocdsl.numerics.discretization.mesh import nearest
@@ -33,17 +34,17 @@ class Audit:
     where: str | None
     time: float | None
     ok: bool
-
-    @property
-    def finding(self) -> str:
-        when = "" if self.time is None else f" at t = {self.time:.6g}"
-        return f"{self.where} is missed by {self.violation:.3g}{when}"
+    finding: str
+    strict: bool = False
+    """Whether it would be `ok` with the default tolerance too."""
+    arguments: list[Array] | None = None
+    """The values of `Problem.boundary_arguments`."""
 
 
 def audit(problem: Problem, trajectory: Trajectory, p: Array, feasibility_tol: float) -> Audit:
     """Recompute the objective, and check the scheme's equations and every constraint at the nodes."""
     if fault := malformed(problem, trajectory):
-        return Audit(math.nan, math.inf, fault, None, False)
+        return Audit(math.nan, math.inf, fault, None, False, f"{fault} is wrong")
     tol, w, arcs = Tolerance(feasibility_tol, ROUNDING), trajectory.w, trajectory.arcs
     q, s = np.zeros(problem.nq), np.full(problem.ns, -np.inf)
     misses = [_clock(problem, trajectory, p)]
@@ -67,7 +68,11 @@ def audit(problem: Problem, trajectory: Trajectory, p: Array, feasibility_tol: f
         t, x, u = at_points(problem, trajectory)
         cost, miss = boundary_limits(problem).measure(t, x, u, q, s, trajectory, p, tol)
     found = worst([*misses, miss])
-    return Audit(cost, found.amount, found.where, found.time, found.ok)
+    loosened = feasibility_tol > DEFAULT_FEASIBILITY_TOL and found.amount > DEFAULT_FEASIBILITY_TOL
+    finding, arguments = f"{found.where} is missed {found.text(problem)}", [x.ravel(), u.ravel(), q, s, w, p]
+    return Audit(
+        cost, found.amount, found.where, found.time, found.ok, finding, found.ok and not loosened, arguments
+    )
 
 
 def at_points(problem: Problem, trajectory: Trajectory) -> tuple[Array, Array, Array]:

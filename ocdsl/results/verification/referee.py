@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.rewrites.normalisation import size_of, units_of
 from ocdsl.numerics.discretization.rollout import after_jump
 from ocdsl.numerics.discretization.trajectory import Trajectory
 
@@ -41,6 +43,8 @@ class Check:
     restarted
         Whether the system is so unstable that each interval was replayed from its own returned state.
         The drift is then the sum over the intervals.
+    improvement
+        An estimate of how much better a cost lies nearby, in the cost's units; None where there is no test.
     """
 
     cost: float
@@ -51,9 +55,13 @@ class Check:
     ok: bool
     restarted: bool
     message: str
+    improvement: float | None = None
 
     def __str__(self) -> str:
         return self.message
+
+
+_CHECKS: WeakKeyDictionary[Trajectory, dict[object, Check]] = WeakKeyDictionary()
 
 
 def unchecked(why: str) -> Check:
@@ -63,7 +71,27 @@ def unchecked(why: str) -> Check:
 def referee(
     problem: Problem, trajectory: Trajectory, p: Array, feasibility_tol: float, audited: Audit | None = None
 ) -> Check:
-    """Replay a trajectory's control, and judge it."""
+    """Replay a trajectory's control, and judge it. The core asks again what a backend has asked before."""
+    known, key = _CHECKS.setdefault(trajectory, {}), (id(problem), p.tobytes(), feasibility_tol)
+    if key not in known:
+        known[key] = _judge(problem, trajectory, p, feasibility_tol, audited)
+    return known[key]
+
+
+def in_user_units(problem: Problem, check: Check) -> Check:
+    """The findings on a normalised problem. Their message has the user's figures already."""
+    units = units_of(problem)
+    return replace(
+        check,
+        cost=problem.sign * units.cost(problem.sign * check.cost),
+        violation=check.violation * size_of(problem, check.constraint),
+        time=check.time and check.time * units.time,
+    )
+
+
+def _judge(
+    problem: Problem, trajectory: Trajectory, p: Array, feasibility_tol: float, audited: Audit | None
+) -> Check:
     if fault := malformed(problem, trajectory):
         return unchecked(f"There is nothing to replay: {fault} is wrong.")
     claimed = (audited or audit(problem, trajectory, p, feasibility_tol)).cost
@@ -81,7 +109,7 @@ def referee(
 def _replay(
     problem: Problem, trajectory: Trajectory, p: Array, feasibility_tol: float, claimed: float, restart: bool
 ) -> Check:
-    nx, w, arcs = problem.nx, trajectory.w, trajectory.arcs
+    nx, w, arcs, units = problem.nx, trajectory.w, trajectory.arcs, units_of(problem)
     tol = Tolerance(feasibility_tol, 0.0 if problem.discrete else RELATIVE_VIOLATION)
     tol = replace(tol, relative=max(tol.relative, 1e-9))
     sizes = sizes_of(trajectory)
@@ -118,9 +146,8 @@ def _replay(
                         points[i] = samples[k, 0] if k < len(samples) else samples[-1, -1]
             y[:nx] = after_jump(problem, phase, arc.t[-1], y[:nx], samples[-1, -1, 1 + nx :], w, p)
     except Diverged as failure:
-        return unchecked(
-            f"The replay breaks down after t = {failure.time:.6g}: the dynamics overflow or give NaN."
-        )
+        when = failure.time * units.time
+        return unchecked(f"The replay breaks down after t = {when:.6g}: the dynamics overflow or give NaN.")
     t, x, u = points[:, 0], points[:, 1 : 1 + nx], points[:, 1 + nx :]
     limits = boundary_limits(problem)
     cost, miss = limits.measure(t, x, u, y[nx:], peaks, trajectory, p, tol)
@@ -128,12 +155,12 @@ def _replay(
 
     findings = []
     if not found.ok:
-        when = "" if found.time is None else f" at t = {found.time:.6g}"
-        findings.append(f"misses {found.where} by {found.amount:.3g}{when}")
+        findings.append(f"misses {found.where} {found.text(problem)}")
     if drift > MOST_DRIFT:
         findings.append(f"drifts from the returned {problem.states.labels[np.argmax(drifts)]} by {drift:.1%}")
     if not abs(cost - claimed) <= MOST_COST_ERROR * max(abs(cost), abs(claimed)) + max(feasibility_tol, 1e-4):
-        findings.append(f"costs {problem.sign * cost:.8g}, not {problem.sign * claimed:.8g}")
+        replayed, reported = (problem.sign * units.cost(value) for value in (cost, claimed))
+        findings.append(f"costs {replayed:.8g}, not {reported:.8g}")
     message = "The replay meets the constraints and agrees with the returned states and cost."
     if findings:
         advice = "" if problem.discrete else " More steps, or a scheme of higher order, may cure it."

@@ -11,6 +11,7 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Box, Constraint, Problem
+from ocdsl.compiler.rewrites.normalisation import row_labels, size_of, units_of
 from ocdsl.compiler.sx import column, rows_depending
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.native.rows import RowFunction
@@ -28,6 +29,11 @@ class Miss:
     @property
     def ok(self) -> bool:
         return self.amount <= self.allowed
+
+    def text(self, problem: Problem) -> str:
+        """How much and when, in the user's units."""
+        when = "" if self.time is None else f" at t = {self.time * units_of(problem).time:.6g}"
+        return f"by {self.amount * size_of(problem, self.where):.3g}{when}"
 
 
 def worst(misses: Sequence[Miss]) -> Miss:
@@ -72,10 +78,9 @@ class _Rows:
 
     def add(self, constraints: Sequence[Constraint]) -> None:
         for c in constraints:
-            count = c.residual.numel()
             self.signed.append(c.residual)
             self.parts.append(ca.fabs(c.residual) if c.equality else c.residual)
-            self.labels += [c.label if count == 1 else f"{c.label} (entry {i})" for i in range(count)]
+            self.labels += row_labels(c)
 
     def add_box(self, box: Box, symbols: ca.SX, labels: Sequence[str], wording: str) -> None:
         for side, bound, sign in (("lower", box.lower, 1), ("upper", box.upper, -1)):

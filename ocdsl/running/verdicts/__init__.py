@@ -1,0 +1,1 @@
+"""From a backend's claim to the status that the user sees."""

@@ -1,0 +1,103 @@
+"""The test of optimality. It takes the cheapest evidence that settles the matter:
+
+1. the gap between the audited cost and a proven bound;
+2. for an NLP's answer, the KKT residual in units of cost, if the last step met no negative curvature;
+3. a search for a better path nearby, by an NLP solve from beside the answer and by simulation.
+
+Only a path that passes the audit, and on a mesh of our choice the referee too, counts against an answer.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Status
+from ocdsl.nlp.driver import Memory
+from ocdsl.nlp.optimality.kkt import first_order_gain
+
+from .neighbours import Neighbours
+from .trial import Answer, Trial
+
+WRONG = 8e-3
+"""The relative error at which an answer is not optimal. It is under 1%, since it is only an estimate."""
+NEGLIGIBLE = 5e-5
+"""The relative error that needs no closer look."""
+NUDGE = 0.01
+SEARCH_SECONDS = 10.0
+"""The search may take this long, or as long as the solve did."""
+_ZERO = 1e-6  # a cost below this part of its own variation counts as zero
+_REPLAY_ZERO = 1e-2  # the same for a replay's cost, which carries the mesh's error
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """How far an answer's cost is from a better one nearby."""
+
+    improvement: float | None = None
+    error: float = 0.0
+    """The worst relative error that was found, of any kind."""
+    why: str = ""
+    better: Answer | None = None
+    """A sound answer without that error."""
+
+
+def examine(trial: Trial, answer: Answer) -> Finding:
+    """Test a successful answer."""
+    problem, request, path = trial.job.problem, trial.job.request, answer.claim.trajectory
+    if path is None or problem.infinite:
+        return Finding()
+    cost, own_mesh = answer.objective, request.steps is None
+    # A constant in the cost must not hide an error, and nor may a constant that happens to cancel it.
+    size = min(abs(cost), abs(cost - trial.view.units.cost_origin))
+    replay = problem.sign * answer.replay.cost - cost if own_mesh and answer.replay.ok else 0.0
+    missed = not (answer.solution._audit and answer.solution._audit.strict)
+    estimate = _estimate(trial, answer)
+    if estimate is not None and estimate <= NEGLIGIBLE * size and abs(replay) <= WRONG * size and not missed:
+        return Finding(estimate)
+    near = Neighbours(trial, path)
+
+    def relative(amount: float, zero: float = _ZERO) -> float:
+        return amount / max(min(size, abs(size - amount)), zero * near.variation, 1e-300)
+
+    off_mesh = relative(abs(replay), _REPLAY_ZERO)
+    if estimate is not None and relative(estimate) <= NEGLIGIBLE and off_mesh <= WRONG and not missed:
+        return Finding(estimate)
+    if trial.monitor.stop:
+        return Finding(estimate, math.inf, f"{trial.monitor.why} left no time to test it")
+
+    monitor = trial.monitor.share(most=max(SEARCH_SECONDS, trial.monitor.solving_seconds))
+    local = near.refined(monitor, NUDGE)
+    if local is not None and local.status is Status.unbounded:
+        return Finding(math.inf, math.inf, "the cost falls without bound nearby", local)
+    probed = near.probed(monitor.share())
+    sound = [s for s in (local, probed) if s and trial.accepts(s)]
+    better = min(sound, key=lambda each: each.objective, default=None)
+    gain = 0.0 if better is None else cost - better.objective
+    tested = better is not None or not (path.collocated or problem.nz or monitor.stop)
+    improvement = max(gain, 0.0) if tested else estimate
+    errors = [(off_mesh, f"its control really costs {answer.replay.cost:.8g}")] if off_mesh > WRONG else []
+    if better is not None and gain > 0:
+        errors.append((relative(gain), f"a path nearby costs {better.solution.cost:.8g}"))
+    elif better is not None and missed:
+        errors.append((relative(-gain), f"with the constraints met it costs {better.solution.cost:.8g}"))
+    return Finding(improvement, *max(errors, default=(0.0, "")), better)
+
+
+def _estimate(trial: Trial, answer: Answer) -> float | None:
+    """A limit on the improvement that needs no search, if there is one."""
+    candidate = answer.claim
+    if not trial.bundled:
+        return None
+    if candidate.bound is not None:
+        return abs(answer.objective - candidate.bound)  # a cost below the bound is as wrong as one above
+    memory = candidate.warm_start
+    if not isinstance(memory, Memory):
+        return None
+    outcome = memory.solved.outcome
+    same = abs(answer.view.units.cost(memory.solved.cost) - answer.objective)
+    # With no step taken, IPOPT has not looked at the curvature.
+    if outcome.saddle or not outcome.iterations or same > DEFAULT_FEASIBILITY_TOL * abs(answer.objective):
+        return None
+    gain = first_order_gain(memory.solved, trial.job.request.p)
+    return None if gain is None else gain * answer.view.units.cost_size
