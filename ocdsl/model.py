@@ -22,7 +22,7 @@ class Model(DeclaredModel):
     name
         A title for plots and reports.
     horizon
-        The final time: a number, `free(...)`, or ``math.inf``. Leave it out to use phases.
+        The final time: a number, `free(...)`, ``math.inf``, or (start, end). Leave it out to use phases.
     stages
         The number of stages of a discrete-time model, or ``math.inf``.
     discount
@@ -79,6 +79,8 @@ class Model(DeclaredModel):
             The method's accuracy, and how far a constraint may be missed.
         time_limit
             Seconds, after which the best result so far is returned. Ctrl-C does the same.
+        pure
+            Run the published method alone, with no pilot, polish, repair or fallback.
         progress
             Whether a long solve shows a bar. By default it does on a terminal.
         **options

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -76,6 +76,8 @@ class Solution(Record):
         self.feasibility_tol, self.stats = feasibility_tol, stats
         self._audit, self._objection, self._perturb = audited, objection, perturb
         self._judged_in = judged_in
+        self._solve_again: Callable[[Solution, frozenset[str]], Solution] | None = None
+        self._saved_data: Mapping[str, Array] = {}
         self._improvement: Callable[[], float | None] | float | None = None
         self.trace: tuple[Part, ...] = ()
         self._computed: dict[str, Any] = {}
@@ -142,6 +144,8 @@ class Solution(Record):
 
     def sensitivity(self, p: Any) -> Any:
         """The derivative of the optimal cost with respect to a parameter."""
+        if (name := getattr(p, "name", p)) in self._data:
+            return self._with_data_as_parameters([name]).sensitivity(name)
         block = self._find(p, self.names.parameters, what="parameter")[1]
         return shaped(self.names.sign * np.ravel(self._required("sensitivity"))[block.slice], block.shape)
 
@@ -200,6 +204,23 @@ class Solution(Record):
         from .storage import from_bytes, to_bytes
 
         return from_bytes, (to_bytes(self),)
+
+    @property
+    def _data(self) -> Mapping[str, Array]:
+        return self.problem.data if self.problem else self._saved_data
+
+    def _read(self, key: Any, times: Array | None) -> Any:
+        name = key.name if getattr(key, "kind", None) == "parameter" else key if isinstance(key, str) else ""
+        return self._saved_data[name] if name in self._saved_data else super()._read(key, times)
+
+    def _with_data_as_parameters(self, names: Iterable[str]) -> Solution:
+        """Long data are compiled in as constants, so a derivative in them takes a second solve, from here."""
+        wanted = frozenset(names)
+        if self._solve_again is None:
+            raise Error(f"This solution was loaded, and has no derivatives in {min(wanted)!r}. Solve again.")
+        if (key := f"data {sorted(wanted)}") not in self._computed:
+            self._computed[key] = self._solve_again(self, wanted)
+        return self._computed[key]  # type: ignore[no-any-return]
 
     def _optional(self, field: str) -> Any:
         if field not in self._computed:

@@ -107,6 +107,7 @@ def _write(solution: Solution, stream: IO[bytes]) -> None:
         # Beside the check and not in it, where an earlier release would take it for damage.
         "improvement": check.pop("improvement"),
         "check": check,
+        "data": solution._data,
         **{key: solution._optional(key) for key in LAZY_FIELDS},
         **{key: getattr(candidate, key) for key in ("method", "bound", "knots")},
         "feedback": None if candidate.feedback is None else candidate.feedback.to_arrays(),
@@ -211,6 +212,7 @@ def _solution(content: dict[str, Any]) -> Solution:
         stats=dict(content["stats"]),
     )
     solution.check = Check(**content["check"], improvement=content.get("improvement"))
+    solution._saved_data = dict(content.get("data", {}))
     solution.trace = tuple(Part(**part) for part in content.get("trace", ()))
     return solution
 

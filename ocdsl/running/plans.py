@@ -37,7 +37,7 @@ def solve(
 ) -> Solution:
     start, compiled_before = time.perf_counter(), compile_seconds()
     monitor = Monitor(positive("time_limit", time_limit), progress)
-    problem = compiled(model)
+    problem = compiled(model, options.get("parameters"))
     with monitor.watching():
         if backend == "auto":
             solution = _auto(problem, options, monitor)

@@ -14,7 +14,7 @@ from ocdsl.arrays import Array
 from ocdsl.backend import Backend, Request
 from ocdsl.compiler.problem import Problem
 from ocdsl.errors import ModelError, unknown
-from ocdsl.language.declarations import check_order
+from ocdsl.language.declarations import check_order, values_of
 from ocdsl.language.expr import Variable
 from ocdsl.limits import MAX_STEPS, MAX_TRAJECTORY_ENTRIES
 from ocdsl.monitor import Monitor
@@ -146,18 +146,17 @@ def parameter_values(problem: Problem, parameters: Any, base: Array | None = Non
     """All parameters as one vector: `base`, or the declared values, with some changed by name."""
     p = np.array(problem.defaults if base is None else base, dtype=float)
     for name, value in _by_name({} if parameters is None else parameters, "parameters").items():
-        if name not in problem.parameters:
-            raise unknown("parameter", name, problem.parameters.by_name)
-        block = problem.parameters[name]
-        try:
-            values = np.asarray(value, dtype=float)
-        except (TypeError, ValueError):
-            values = np.array(math.nan)
-        if np.isnan(values).any():
-            raise ModelError(f"The parameter {name!r} must be a number or an array, with no NaN: {value!r}.")
-        if values.size != 1 and values.shape != block.shape:
-            raise ModelError(f"The parameter {name!r} has shape {block.shape}, not {values.shape}.")
-        p[block.slice] = values.ravel()
+        if name in problem.data:
+            if not np.array_equal(values_of(name, value, problem.data[name].shape), problem.data[name]):
+                raise ModelError(
+                    f"The data {name!r} are bound into the model and cannot be changed here. Give them to "
+                    "m.solve(parameters=...)."
+                )
+        elif name in problem.parameters:
+            block = problem.parameters[name]
+            p[block.slice] = values_of(name, value, block.shape).ravel()
+        else:
+            raise unknown("parameter", name, [*problem.parameters.by_name, *problem.data])
     if parameters is None and base is None:
         problem.cached("defaults in order", lambda: _check_orderings(problem, p))
     else:

@@ -20,6 +20,7 @@ from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.rewrites.normalisation import size_of
 from ocdsl.errors import ModelError, UnsupportedError
 from ocdsl.monitor import Monitor
+from ocdsl.results.evaluation import soft_violations
 from ocdsl.results.record import Names
 from ocdsl.results.solution import Solution
 from ocdsl.results.units import View
@@ -53,7 +54,8 @@ class Job:
         scheme, backend = self.request.scheme, self.backend
         if scheme not in (None, "discrete", *backend.schemes):
             return [f"it has no scheme {scheme!r}; it has {', '.join(backend.schemes)}"]
-        return list(backend.refusals(self.problem, self.request))
+        unknown = [why for name, why in self.problem.features.items() if name not in backend.features]
+        return unknown or list(backend.refusals(self.problem, self.request))
 
 
 def named(spec: str) -> tuple[Backend[Any], dict[str, str]]:
@@ -128,7 +130,8 @@ def prepare(
     **options: Any,
 ) -> Job:
     """The job for one backend, or for the best fit if it is "auto"."""
-    problem, monitor = compiled(model), Monitor(positive("time_limit", time_limit), progress)
+    problem = compiled(model, options.get("parameters"))
+    monitor = Monitor(positive("time_limit", time_limit), progress)
     if backend == "auto":
         return candidates(problem, options, monitor)[0]
     found, method = named(backend)
@@ -184,6 +187,8 @@ def judge(
         )
         stats |= {"scheme": trajectory.scheme, "violation": violation}
         stats["steps"] = sum(len(a.t if a.edges is None else a.edges) - 1 for a in trajectory.arcs)
+        if problem.soft and audited.arguments:
+            stats["soft_violations"] = soft_violations(problem, trajectory, p)
         claimed = cost if candidate.cost is None else candidate.cost
         slack = COST_TOLERANCE * max(view.units.cost_size, abs(cost))
         if not audited.ok:
@@ -221,6 +226,9 @@ def judge(
 
 
 def perturbed(solution: Solution, parameters: Mapping[Any, Any]) -> Solution:
+    names = [getattr(key, "name", key) for key in parameters] if isinstance(parameters, Mapping) else []
+    if bound_in := [name for name in names if name in solution._data]:
+        return solution._with_data_as_parameters(bound_in).perturb(parameters)
     problem, update = solution.problem, solution.candidate.perturb
     assert problem is not None and update is not None
     start, compiled_before = time.perf_counter(), compile_seconds()

@@ -118,3 +118,18 @@ def test_csv_keeps_every_digit(solved, tmp_path):
     header, *rows = csv.reader((tmp_path / "a.csv").read_text().splitlines())
     assert header == ["t", "s", "v", "u"]
     assert np.array_equal(np.array(rows, dtype=float)[:, 3], solved[1]["u"])
+
+
+def test_long_data_are_saved_and_have_a_sensitivity(tmp_path):
+    """The best control is minus half of the price, and by the envelope theorem it is the sensitivity too."""
+    prices = np.linspace(1, 2, 250)
+    m = oc.Model(stages=250)
+    x, u = m.state("x", initial=0), m.control("u")
+    m.dynamics(x.next == x + u)
+    m.minimize(oc.sum_over_time(u**2 + m.parameter("price", 2 * prices)[m.t] * u))
+    sol = m.solve("casadi", parameters={"price": prices})
+    assert sol.sensitivity("price") == pytest.approx(-prices / 2, abs=1e-6)
+    sol.save(tmp_path / "s")
+    loaded = oc.load(tmp_path / "s")
+    assert loaded["price"] == pytest.approx(prices)
+    assert (loaded.trace, loaded.check.improvement) == (sol.trace, sol.check.improvement)

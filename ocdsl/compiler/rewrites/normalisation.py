@@ -108,6 +108,7 @@ def normalised(problem: Problem, units: Units) -> Problem:
         initial=box(problem.initial, units.x),
         final=box(problem.final, units.x),
         static_box=box(problem.static_box, units.w),
+        dwells=tuple(replace(dwell, times=dwell.times / units.time) for dwell in problem.dwells),
         discount=problem.discount * units.time,
         guesses=normalised_guesses(problem, units, problem.guesses),
         _cache={},

@@ -97,7 +97,7 @@ def expected_extent(problem: Problem, guess: Guess, p: Array, w: Array | None = 
     centre[:nx] = first
     ends = problem.phase_times(centre[nxu:], p)
     if problem.infinite:
-        ends[-1] = max(1 / problem.discount_rate(p), problem.discrete)
+        ends[-1] = ends[0] + max(1 / problem.discount_rate(p), problem.discrete)
 
     motion = np.zeros(len(centre))
     demands = [np.clip(first, *final) - first, np.clip(aim, lower, upper)[:nx] - first]
@@ -241,8 +241,12 @@ def _with_free_motion(problem: Problem, extent: Extent, p: Array) -> Extent:
 
 def _movable(problem: Problem) -> Array:
     """A mask of the variables that may change their unit: whole numbers and finite sets keep theirs."""
-    finite = [values is not None for values in problem.control_values]
-    return ~np.concatenate([np.zeros(problem.nx), finite, np.zeros(problem.nw)]).astype(bool)
+    finite = np.array(
+        [values is not None for values in (*problem.control_values, *problem.static_values)], bool
+    )
+    whole = np.append(problem.integer_controls, problem.integer_statics)
+    whole[problem.nu :] |= np.isin(problem.statics.labels, [each.count for each in problem.switch_counts])
+    return np.append(np.ones(problem.nx, dtype=bool), ~(finite | whole))
 
 
 def _outside(sizes: Array | float, band: tuple[Array | float, Array | float]) -> Array:
@@ -271,7 +275,7 @@ def _units(problem: Problem, extent: Extent, p: Array, near: float) -> Units:
     values = _Values(problem, extent, p, near)
     sizes = np.concatenate([[values.cost[1]], *values.rows.values()])
     offset = abs(values.cost[0]) > LOOSE * values.cost[1]
-    if not (offset or _extreme(problem, extent) or _outside(sizes, _WORKABLE_VALUES).any()):
+    if problem.delays or not (offset or _extreme(problem, extent) or _outside(sizes, _WORKABLE_VALUES).any()):
         return USER_UNITS
     scales = isotropic(problem, extent.scales(problem))
     v = _affine(extent.centre, np.concatenate([scales.x, scales.u, scales.w]), _movable(problem))

@@ -10,6 +10,7 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL
+from ocdsl.compiler import decisions
 from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization import schemes
 from ocdsl.numerics.discretization.mesh import nearest
@@ -65,6 +66,7 @@ def audit(problem: Problem, trajectory: Trajectory, p: Array, feasibility_tol: f
                         float(np.nan_to_num(gap.max(), nan=np.inf)), feasibility_tol, where, float(arc.t[-1])
                     )
                 )
+        misses.append(_decisions(problem, trajectory, p, feasibility_tol))
         t, x, u = at_points(problem, trajectory)
         cost, miss = boundary_limits(problem).measure(t, x, u, q, s, trajectory, p, tol)
     found = worst([*misses, miss])
@@ -115,6 +117,17 @@ def malformed(problem: Problem, trajectory: Trajectory) -> str | None:
     return None
 
 
+def _decisions(problem: Problem, trajectory: Trajectory, p: Array, tol: float) -> Miss:
+    """Whether whole numbers, dwell times and counts of switches hold."""
+    if not (problem.integers or problem.finite_sets or problem.dwells or problem.switch_counts):
+        return Miss()
+    arcs, held = trajectory.arcs, int(trajectory.scheme == "radau")
+    times = np.concatenate([*(arc.t[arc.edge_rows[:-1]] for arc in arcs), arcs[-1].t[-1:]])
+    u = np.concatenate([arc.u[arc.edge_rows[:-1] + held] for arc in arcs])
+    amount, where = decisions.violation(problem, times, u, trajectory.w, p)
+    return Miss(amount, tol, where) if amount > 0 else Miss()
+
+
 def _clock(problem: Problem, trajectory: Trajectory, p: Array) -> Miss:
     """Whether the arcs span the phases."""
     ends = problem.phase_times(trajectory.w, p).tolist()
@@ -125,7 +138,7 @@ def _clock(problem: Problem, trajectory: Trajectory, p: Array) -> Miss:
         )
         if problem.discrete:
             gap = max(gap, abs(arc.t[-1] - arc.t[0] - (len(arc.t) - 1)))
-    allowed = 1e-8 * trajectory.arcs[-1].t[-1]
+    allowed = 1e-8 * max(abs(ends[0]), abs(trajectory.arcs[-1].t[-1]))
     return Miss() if gap <= allowed else Miss(gap, allowed, "the horizon")
 
 

@@ -23,7 +23,7 @@ def best_probe(
     problem: Problem, path: Trajectory, motion: Scales, p: Array, tol: float, monitor: Monitor
 ) -> Trajectory | None:
     """The cheapest feasible path that a short random descent from a stepped one finds, if it finds any."""
-    if path.collocated or problem.nz:
+    if path.collocated or problem.nz or problem.delays:
         return None
     random, best, lowest = np.random.default_rng(0), None, audit(problem, path, p, tol).cost
     steps = sum(len(arc.t) for arc in path.arcs)

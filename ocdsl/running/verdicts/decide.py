@@ -8,11 +8,13 @@ import numpy as np
 
 from ocdsl.backend import Status
 from ocdsl.clock import compile_seconds
+from ocdsl.compiler.build import build
 from ocdsl.compiler.rewrites.normalisation import USER_UNITS
 from ocdsl.monitor import Monitor
 from ocdsl.numerics.initialization.guess import Guess
 from ocdsl.results.solution import Solution
 from ocdsl.results.units import View
+from ocdsl.running.requests import parameter_values
 from ocdsl.running.solve import Job, conflict, run
 
 from .feasibility import joined, made_sound
@@ -40,6 +42,7 @@ def decide(job: Job, exacting: bool = False) -> Solution:
     elif answer.success and not trial.monitor.stop:
         answer.solution._improvement = partial(_improvement, trial, answer)
     solution = answer.solution
+    solution._solve_again = partial(_with_parameters, job)
     if solution.success and solution.trajectory:
         last = [trial.monitor.solving_seconds, solution.cost]
         solution.stats["history"] = np.vstack([solution.stats["history"], last])
@@ -48,6 +51,17 @@ def decide(job: Job, exacting: bool = False) -> Solution:
         "compile_seconds": compile_seconds() - compiled_before,
     }
     return solution
+
+
+def _with_parameters(job: Job, solution: Solution, names: frozenset[str]) -> Solution:
+    """The same solve, from its own answer, with some long data as ordinary parameters."""
+    stated = job.problem
+    problem = build(stated.model, keep={*names, *stated.parameters.by_name})
+    p = parameter_values(problem, {b.name: solution.p[b.slice].reshape(b.shape) for b in stated.parameters})
+    request = replace(
+        job.request, p=p, guess=Guess(problem, trajectory=solution.trajectory), monitor=Monitor()
+    )
+    return decide(Job(job.backend, problem, request))
 
 
 def _improvement(trial: Trial, answer: Answer) -> float | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ocdsl import registry
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.rewrites.plateau import on_plateau
@@ -58,6 +59,8 @@ class Neighbours:
         problem, request = self.view.problem, self.trial.job.request
         arguments = audit(problem, self.view.normalised(self.path), self.p, np.inf).arguments
         if problem.infinite or arguments is None or not np.isfinite(np.concatenate(arguments)).all():
+            return None
+        if not problem.features.keys() <= registry.get("casadi").features:
             return None
         smooth = on_plateau(problem, arguments)
         return None if driver.refusals(smooth, request, None) else smooth
