@@ -44,13 +44,15 @@ class Finding:
 
 def examine(trial: Trial, answer: Answer) -> Finding:
     """Test a successful answer."""
-    problem, request, path = trial.job.problem, trial.job.request, answer.claim.trajectory
+    problem, path = trial.job.problem, answer.claim.trajectory
     if path is None or problem.infinite:
         return Finding()
-    cost, own_mesh = answer.objective, request.steps is None
+    cost = answer.objective
     # A constant in the cost must not hide an error, and nor may a constant that happens to cancel it.
     size = min(abs(cost), abs(cost - trial.view.units.cost_origin))
-    replay = problem.sign * answer.replay.cost - cost if own_mesh and answer.replay.ok else 0.0
+    replay = (
+        problem.sign * answer.replay.cost - cost if trial.needs_replay(answer) and answer.replay.ok else 0.0
+    )
     missed = not (answer.solution._audit and answer.solution._audit.strict)
     estimate = _estimate(trial, answer)
     if estimate is not None and estimate <= NEGLIGIBLE * size and abs(replay) <= WRONG * size and not missed:

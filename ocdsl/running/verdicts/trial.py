@@ -135,8 +135,15 @@ class Trial:
 
     def accepts(self, answer: Answer) -> bool:
         """Whether it is a success that, on a mesh of our choice, the referee accepts."""
-        judged = self.job.request.steps is None and answer.claim.trajectory is not None
-        return answer.success and (not judged or answer.replay.ok)
+        return answer.success and (not self.needs_replay(answer) or answer.replay.ok)
+
+    def needs_replay(self, answer: Answer) -> bool:
+        chosen = self.job.request.steps is None and answer.claim.trajectory is not None
+        return chosen and not self.vouched(answer)
+
+    def vouched(self, answer: Answer) -> bool:
+        """Whether the NLP's own error control has made sure that the referee would agree."""
+        return False
 
     def judged(self, candidate: Candidate) -> Solution:
         """The audit of a claim in the user's units."""
