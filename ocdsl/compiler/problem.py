@@ -391,6 +391,12 @@ class Problem:
         times = self.cached("phase times", build)
         return np.array(times if isinstance(times, list) else times.call([w, p])[0].nonzeros())
 
+    def lags(self, w: Array, p: Array) -> Array:
+        """How long each of the `delays` is."""
+        lags = [ca.densify(ca.vertcat(ca.SX(0, 1), *(delay.lag for delay in self.delays)))]
+        function = self.cached("lags", lambda: ca.Function("lags", [self.w, self.p], lags))
+        return np.array(function.call([w, p])[0].nonzeros())
+
     def discount_rate(self, p: Array) -> float:
         rate = self.cached("discount", lambda: ca.Function("rate", [self.p], [self.discount]))
         return float(rate.call([p])[0])

@@ -10,10 +10,12 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.sx import depends
 
 from .timeline import TOLERANCE, timeline
 
 _MOST_ALIGNED = 16  # times the steps that were asked for, or that the data need, to hit every breakpoint
+_MOST_REPEATED = 8  # likewise, for a mesh that repeats with the delays
 _MOST_RESOLVING = 20_000  # equal steps for the sake of one narrow feature
 
 
@@ -85,6 +87,7 @@ def default_mesh(problem: Problem, steps: int, p: Array, w: Array | None = None)
             above = np.searchsorted(fixed, breaks)
             apart = np.minimum(breaks - fixed[above - 1], fixed[above] - breaks) > TOLERANCE
             anchors = np.sort(np.concatenate([fixed, breaks[apart]]))
+            anchors = _repeated(anchors, problem, steps, p, w)
             counts = np.cumsum(np.ceil(np.diff(anchors, prepend=0) * steps * (1 - 1e-6)))
             nodes = np.interp(np.arange(counts[-1] + 1), counts, anchors)
         fractions[phase] = line.resolved(nodes)
@@ -106,13 +109,36 @@ def aligned_steps(problem: Problem, steps: int, p: Array, w: Array | None = None
         shortest = np.concatenate([np.diff([0, *line.breakpoints, 1]), fine[added] - fine[added - 1]]).min()
         most = max(_MOST_RESOLVING, 4 * len(fine))
         needed = max(needed, min(most, math.ceil((1 - 1e-3) / shortest)))
-    common = 1
-    while len(
-        off := np.flatnonzero(np.abs(breaks * common - np.round(breaks * common)) > TOLERANCE / 8 * common)
-    ):
-        room = _MOST_ALIGNED * needed // common
-        factor = Fraction(breaks[off[0]] * common).limit_denominator(max(room, 1)).denominator
-        if factor == 1:
-            return needed
-        common *= factor
+    common = _common_denominator(breaks, _MOST_ALIGNED * needed) or 1
     return common * math.ceil(needed / common)
+
+
+def _common_denominator(fractions: Array, most: int) -> int | None:
+    common = 1
+    while len(off := fractions[np.abs(fractions * common - np.round(fractions * common)) > TOLERANCE / 8 * common]):
+        factor = Fraction(off[0] * common).limit_denominator(max(most // common, 1)).denominator
+        if factor == 1:
+            return None
+        common *= factor
+    return common
+
+
+def _repeated(anchors: Array, problem: Problem, steps: int, p: Array, w: Array | None) -> Array:
+    """Nodes that each delay shifts on to one another, if they are not many more. A delay is then exact."""
+    if not problem.delays or len(problem.phases) > 1:
+        return anchors
+    if w is None and any(depends(delay.lag, problem.w) for delay in problem.delays):
+        return anchors
+    w = np.zeros(problem.nw) if w is None else w
+    lags = problem.lags(w, p) / np.ptp(problem.phase_times(w, p))
+    lags, most = lags[(lags > 0) & (lags < 1)], _MOST_REPEATED * (steps + len(anchors))
+    parts = _common_denominator(lags / lags.min(), int(most * lags.min())) if len(lags) else None
+    if parts is None or (period := lags.min() / parts) * most < 1:
+        return anchors
+    pattern = np.unique((anchors + TOLERANCE) % period) - TOLERANCE
+    pattern = pattern[np.diff(pattern, prepend=-1) > TOLERANCE]
+    if len(pattern) > most * period:
+        return anchors
+    nodes = (pattern + period * np.arange(math.ceil(1 / period))[:, None]).ravel()
+    nodes = nodes[(nodes < 1) & np.array([abs(anchors[nearest(anchors, n)] - n) > 2 * TOLERANCE for n in nodes])]
+    return np.union1d(anchors, nodes)

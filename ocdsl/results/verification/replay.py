@@ -71,11 +71,13 @@ class Plant:
         p: Array,
         parts: int,
         restart: bool = False,
+        stops: Array | None = None,
     ) -> Iterator[tuple[Array, Array]]:
         """Advance y = (x, q) in place along an arc, and yield runs of intervals: their edges and samples.
 
         See `integrator.integrate` for `skip` and the samples. With `restart`, each interval starts from
         the arc's own state. `sizes` are the magnitudes of y, against which errors are measured.
+        No step crosses one of the `stops`, which by default are where data jump or change quickly.
         """
         with compiling():
             from . import integrator
@@ -89,8 +91,9 @@ class Plant:
         )
         budget = int(np.clip(2e7 // max(1, len(self.native.tape)), 200, 20_000))
         count, smallest, stiff = max(1, _CHUNK_ENTRIES // ((parts + 1) * width)), 0.0, False
-        line = timeline(problem, self.phase, p, w, (float(t[0]), float(t[-1])))
-        stops = np.zeros(0) if line is None else line.stops
+        if stops is None:
+            line = timeline(problem, self.phase, p, w, (float(t[0]), float(t[-1])))
+            stops = np.zeros(0) if line is None else line.stops
         ends = problem.phase_times(w, p)
         span = ends[-1] - ends[0] if np.isfinite(ends[-1]) else t[-1] - t[0]
         margin = MARGIN * float(span) if time_jumps(problem, self.phase) else 0.0
