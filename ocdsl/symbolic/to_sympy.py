@@ -124,7 +124,13 @@ class Translator:
             self._tables |= zip(numbers, map(function, labels), strict=True)
             assert each.series is not None and each.value is not None
             marked = _MarkedSeries(
-                each.series.times, each.series.end, "step", "hold", None, numbers, each.series, each.value
+                each.series.times,
+                each.series.end,
+                "step",
+                "hold",
+                numbers=numbers,
+                real=each.series,
+                values=each.value,
             )
             model._declarations[each.variable.name] = replace(each, series=marked, value=each.value[:1])
         self.problem: Problem = build(model, inline=True)

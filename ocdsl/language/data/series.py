@@ -14,7 +14,7 @@ from ocdsl.arrays import Array
 from ocdsl.errors import ModelError, unknown
 from ocdsl.language.expr import as_floats, is_pandas
 
-from .dates import elapsed, is_dated
+from .dates import as_ticks, elapsed, is_dated
 from .splines import DEGREES, Spline
 from .tables import check_rising
 
@@ -33,6 +33,13 @@ class Series:
     outside: str
     start: str | None = None
     """For a controller's forecast: the parameter that holds the time from which `times` count."""
+    unit: str | None = None
+    first_date: np.datetime64 | None = None
+    """The date at time 0, if the times were dates."""
+
+    def times_of(self, index: Any) -> Array:
+        """The model's times of some dates, durations or numbers, such as the index of a forecast."""
+        return elapsed(index, self.unit, self.first_date) if is_dated(index) else _finite(index, "the times")
 
     def lower(self, values: Array | ca.SX, time: ca.SX, inline: bool) -> ca.SX:
         """The row at a time. The values are numbers, or a column in C order."""
@@ -72,12 +79,14 @@ def series_of(
         raise unknown("kind of series", kind, DEGREES)
     if outside not in _OUTSIDE:
         raise unknown("rule outside a series", outside, _OUTSIDE)
-    labels = None
+    labels = first_date = None
     if isinstance(values, str | os.PathLike):
         from .spreadsheet import read_series
 
         heading = times if isinstance(times, str | int) else None
-        own, values, _ = read_series(values, heading, reading["column"], sheet=reading["sheet"], unit=unit)
+        own, values, first_date = read_series(
+            values, heading, reading["column"], sheet=reading["sheet"], unit=unit
+        )
         times = own if times is None or heading is not None else times
     elif any(value is not None for value in reading.values()):
         raise ModelError(f"`column` and `sheet` choose from a file, and the series {name!r} is not one.")
@@ -87,6 +96,8 @@ def series_of(
     values = _finite(values, f"the series {name!r}", labels)
     if times is None:
         times = np.arange(len(values))
+    if is_dated(times) and (ticks := as_ticks(times)).dtype.kind == "M" and ticks.size:
+        first_date = ticks.flat[0]
     times = _finite(elapsed(times, unit) if is_dated(times) else times, f"the times of {name!r}")
     if times.shape != values.shape[:1]:
         raise ModelError(
@@ -97,7 +108,8 @@ def series_of(
         check_rising(times, "time", what="series")
     closed = outside != "periodic" or np.allclose(values[0], values[-1], 0, 1e-9 * np.abs(values).max())
     gap = times[-1] - times[-2] if len(times) > 1 else 1.0
-    return values, Series(times, float(times[-1] + gap * (kind == "step" or not closed)), kind, outside)
+    end = float(times[-1] + gap * (kind == "step" or not closed))
+    return values, Series(times, end, kind, outside, unit=unit, first_date=first_date)
 
 
 def _finite(data: Any, what: str, labels: Any = None) -> Array:

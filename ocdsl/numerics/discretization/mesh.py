@@ -115,7 +115,9 @@ def aligned_steps(problem: Problem, steps: int, p: Array, w: Array | None = None
 
 def _common_denominator(fractions: Array, most: int) -> int | None:
     common = 1
-    while len(off := fractions[np.abs(fractions * common - np.round(fractions * common)) > TOLERANCE / 8 * common]):
+    while len(
+        off := fractions[np.abs(fractions * common - np.round(fractions * common)) > TOLERANCE / 8 * common]
+    ):
         factor = Fraction(off[0] * common).limit_denominator(max(most // common, 1)).denominator
         if factor == 1:
             return None
@@ -140,5 +142,7 @@ def _repeated(anchors: Array, problem: Problem, steps: int, p: Array, w: Array |
     if len(pattern) > most * period:
         return anchors
     nodes = (pattern + period * np.arange(math.ceil(1 / period))[:, None]).ravel()
-    nodes = nodes[(nodes < 1) & np.array([abs(anchors[nearest(anchors, n)] - n) > 2 * TOLERANCE for n in nodes])]
+    nodes = nodes[
+        (nodes < 1) & np.array([abs(anchors[nearest(anchors, n)] - n) > 2 * TOLERANCE for n in nodes])
+    ]
     return np.union1d(anchors, nodes)

@@ -28,13 +28,15 @@ _SWEEPS = 4  # over a cell that is longer than a delay, and so reads its own sta
 
 
 def with_true_delays(problem: Problem, trajectory: Trajectory, p: Array) -> Trajectory:
-    """The same states and controls on a finer mesh, with the delayed values of an exact run from its start."""
+    """The same states and controls on a finer mesh, with the delayed values of an exact run."""
     if not problem.delays:
         return trajectory
     w, lags = trajectory.w, problem.lags(trajectory.w, p)
     path = _refined(problem, trajectory, p, lags)
     states = [arc.x.copy() for arc in path.arcs]
-    past = Trajectory(tuple(Arc(a.t, x, a.u, a.edges) for a, x in zip(path.arcs, states, strict=True)), w, "radau")
+    past = Trajectory(
+        tuple(Arc(a.t, x, a.u, a.edges) for a, x in zip(path.arcs, states, strict=True)), w, "radau"
+    )
     of_states = [lag for lag, delay in zip(lags, problem.delays, strict=True) if delay.of in problem.states]
     reach, nx = min(of_states, default=math.inf), problem.nx
     to_rows = lagrange_basis(np.linspace(0, 1, _DEGREE + 1), tableau("radau", _DEGREE).nodes[1:])
@@ -52,7 +54,10 @@ def with_true_delays(problem: Problem, trajectory: Trajectory, p: Array) -> Traj
                 rows, start = slice(_DEGREE * first, _DEGREE * last + 1), y
                 for _ in range(sweeps):
                     _fill(problem, past, lags, arc, slice(rows.start + bool(first), rows.stop))
-                    part, y = Arc(arc.t[rows], arc.x[rows], arc.u[rows], arc.edge_rows[: last - first + 1]), start.copy()
+                    part, y = (
+                        Arc(arc.t[rows], arc.x[rows], arc.u[rows], arc.edge_rows[: last - first + 1]),
+                        start.copy(),
+                    )
                     runs = plant(problem, phase).run(part, 1, y, sizes, w, p, _DEGREE, stops=np.zeros(0))
                     samples = np.concatenate([each[:, :, 1 : 1 + nx] for _, each in runs])
                     part.x[1:] = (to_rows @ samples).reshape(-1, nx)
@@ -93,8 +98,15 @@ def _fill(problem: Problem, past: Trajectory, lags: Array, arc: Arc, rows: slice
     starts = np.array([each.t[0] for each in past.arcs])
     for delay, lag in zip(problem.delays, lags, strict=True):
         times = arc.t[rows] - lag - 2 * _CLOSE * (arc.t[-1] - arc.t[0])
-        phases, target = np.maximum(np.searchsorted(starts, times) - 1, 0), arc.u[rows, problem.controls[delay.name].slice]
+        phases, target = (
+            np.maximum(np.searchsorted(starts, times) - 1, 0),
+            arc.u[rows, problem.controls[delay.name].slice],
+        )
         for phase in np.unique(phases).tolist():
             x, u = past.sample(phase, times[phases == phase])
-            source = x[:, problem.states[delay.of].slice] if delay.of in problem.states else u[:, problem.controls[delay.of].slice]
+            source = (
+                x[:, problem.states[delay.of].slice]
+                if delay.of in problem.states
+                else u[:, problem.controls[delay.of].slice]
+            )
             target[phases == phase] = source
