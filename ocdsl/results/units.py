@@ -14,6 +14,7 @@ from ocdsl.backend import Candidate, Feedback
 from ocdsl.clock import compiling
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.rewrites.normalisation import USER_UNITS, Affine, Units, normalised, normalised_guesses
+from ocdsl.errors import ModelError
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.initialization.guess import Guess
 
@@ -126,12 +127,19 @@ class RestoredFeedback(Feedback):
         self._inner, self._units = inner, units
 
     def policy(self, x: Array, t: float) -> Array:
-        u = self._inner.policy(self._units.x.from_user(x), t / self._units.time)
+        u = self._read(self._inner.policy, x, t)
         return self._units.u[: u.shape[1]].to_user(u)  # type: ignore[no-any-return]
 
     def value(self, x: Array, t: float) -> Array:
-        units = self._units
-        return units.cost(self._inner.value(units.x.from_user(x), t / units.time))  # type: ignore[no-any-return]
+        return self._units.cost(self._read(self._inner.value, x, t))  # type: ignore[no-any-return]
+
+    def _read(self, law: Callable[[Array, float], Array], x: Array, t: float) -> Array:
+        try:
+            return law(self._units.x.from_user(x), t / self._units.time)
+        except ModelError:  # its message has normalised figures
+            box = f" and for states from {self.domain[0]} to {self.domain[1]}" if self.domain else ""
+            asked = f"It was asked for at t = {t:g}, for states from {x.min(axis=0)} to {x.max(axis=0)}"
+            raise ModelError(f"The feedback law is known only within the horizon{box}. {asked}.") from None
 
     @property
     def domain(self) -> tuple[Array, Array] | None:

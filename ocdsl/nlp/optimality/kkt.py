@@ -7,12 +7,17 @@ from ocdsl.nlp.runner import Solved
 from ocdsl.nlp.solvers.solving import Multipliers
 from ocdsl.nlp.transcription.transcription import transcribe
 
+_FLAT = 1e-7  # of the cost; IPOPT's barrier alone leaves about this much
+
 
 def first_order_gain(solved: Solved, p: Array) -> float | None:
-    """The most that the linearised problem can gain when each unknown moves by its size; None if unknown.
+    """The most that the linearised problem can gain when each unknown moves by its size.
 
-    It is the duality gap of that linear program, so any multipliers give an upper limit, and wrong ones can
+    That is the duality gap of a linear program, so any multipliers give an upper limit, and wrong ones can
     only raise it. What the violations have bought is a part of it.
+
+    It is None where derivatives say nothing: if no term of the Lagrangian pulls on any unknown, or on some
+    static one.
     """
     outcome = solved.outcome
     if not isinstance(outcome.warm_start, Multipliers) or outcome.unknowns is None:
@@ -33,4 +38,7 @@ def first_order_gain(solved: Solved, p: Array) -> float | None:
             size[section.shifts] = 0.0
         room = np.minimum(size, np.where(gradient > 0, z - lower, upper - z))
         gain = np.abs(gradient[room > 0]) @ room[room > 0] + np.abs(multipliers[1:] * values[1:]).sum()
-    return float(gain) if np.isfinite(gain) else None
+        pull = np.bincount(program.jacobian_columns, np.abs(entries), program.n) * size * (lower < upper)
+        pull[nlp.integrals], flat = 0.0, _FLAT * abs(values[0])
+        idle = (pull <= flat)[nlp.statics] & (lower < upper)[nlp.statics]
+    return float(gain) if np.isfinite(gain) and pull.sum() > flat and not idle.any() else None

@@ -33,6 +33,7 @@ _NEAR_ONE = 1 / 8, 64  # kept as they are, so that an angle stays one
 _PLAIN_NUMBERS = 1e-4, 1e4
 _DOUBT = 30.0  # how far off a motion may be that only the dynamics tell
 _FIELD = 30  # a variable with more entries is taken to sample one quantity, and gets one size
+_ROUNDING = 1e-12  # a relative difference below this is no motion
 _SAMPLES, _STEPS = 16, 64
 
 
@@ -104,7 +105,7 @@ def expected_extent(problem: Problem, guess: Guess, p: Array, w: Array | None = 
     motion[:nx] = np.nan_to_num(np.abs([*demands, np.ptp(np.vstack(sampled)[:, :nx], axis=0)])).max(axis=0)
     motion[nxu:] = np.where(durations(problem), np.abs(centre[nxu:]), 0.0)
     motion = np.where(motion > 0, motion, np.minimum(_distances(problem, centre, ends, p), width))
-    motion[motion < 1e-12 * np.abs(centre)] = 0.0
+    motion[motion < _ROUNDING * np.abs(centre)] = 0.0
     demanded, is_state = motion > 0, np.arange(len(centre)) < nx
     sampler = Sampler(problem, _constant_path(problem, centre, ends), p, lower, upper)
     boxed = ~is_state & np.isfinite(width)
@@ -335,4 +336,5 @@ def _variation(samples: Array, otherwise: float = 1.0) -> Array:
     ranked = np.sort(np.where(np.isfinite(samples), samples, np.nan), axis=0)
     low, whole = ranked[_SAMPLES // 3] - ranked[0], np.fmax.reduce(ranked, axis=0) - ranked[0]
     constant = np.where(np.abs(ranked[0]) > 0, np.abs(ranked[0]), otherwise)
-    return np.where(low > 0, 3 * low, np.where(whole > 0, whole, constant))
+    noise = _ROUNDING * np.abs(ranked[0])
+    return np.where(low > noise, 3 * low, np.where(whole > noise, whole, constant))

@@ -15,6 +15,7 @@ from ocdsl.numerics.discretization.rollout import after_jump
 from ocdsl.numerics.discretization.trajectory import Trajectory
 
 from .audit import Audit, audit, malformed, point_row
+from .delays import with_true_delays
 from .replay import Diverged, plant
 from .violations import Miss, Tolerance, boundary_limits, path_limits, sizes_of, worst
 
@@ -95,6 +96,7 @@ def _judge(
     if fault := malformed(problem, trajectory):
         return unchecked(f"There is nothing to replay: {fault} is wrong.")
     claimed = (audited or audit(problem, trajectory, p, feasibility_tol)).cost
+    trajectory = with_true_delays(problem, trajectory, p)
     with np.errstate(all="ignore"):
         whole = _replay(problem, trajectory, p, feasibility_tol, claimed, restart=False)
         if whole.ok or sum(len(arc.edge_rows) - 1 for arc in trajectory.arcs) < 2:
@@ -114,7 +116,7 @@ def _replay(
     tol = replace(tol, relative=max(tol.relative, 1e-9))
     sizes = sizes_of(trajectory)
     # A state that stays near zero is measured against the others, or its rounding would look like drift.
-    scale = np.maximum(sizes[:nx], 1e-3 * min(1.0, sizes[:nx].max() or 1.0))
+    scale = np.maximum(sizes[:nx], max(1e-3 * min(1.0, sizes[:nx].max() or 1.0), min(feasibility_tol, 1e-6)))
     intervals = sum(len(arc.edge_rows) - 1 for arc in arcs)
     parts = max(1, math.ceil(min(SAMPLES, 2_000_000 // (nx + problem.nu)) / intervals))
     skip = int(trajectory.scheme == "radau") if trajectory.collocated else -1

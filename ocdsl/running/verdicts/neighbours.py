@@ -82,28 +82,28 @@ class Neighbours:
 
         return self._run(solve, self.trial.monitor.share())
 
-    def refined(self, monitor: Monitor, nudge: float = 0.0) -> Answer | None:
-        """The local optimum from the path, on the user's mesh if there is one. A `nudge`, as a part of each
-        variable's range, takes the start off a saddle."""
+    def refined(self, monitor: Monitor, nudge: float = 0.0, start: Trajectory | None = None) -> Answer | None:
+        """The local optimum from the path or another `start`, on the user's mesh if there is one. A `nudge`,
+        as a part of each variable's range, takes the start off a saddle."""
         smooth, motion = self._smooth, self._motion
         if smooth is None:
             return None
 
         def solve(_: Problem, request: Request[Any]) -> Candidate:
-            start = request.guess.trajectory
-            assert start is not None
+            first = request.guess.trajectory
+            assert first is not None
             if nudge:  # uneven, so that no symmetry is left
                 x, u, w = (
                     nudge * s * np.cos(1 + 2 * np.arange(len(s))) for s in (motion.x, motion.u, motion.w)
                 )
-                start = perturbed(smooth, start, self.p, Scales(x, u, w))
+                first = perturbed(smooth, first, self.p, Scales(x, u, w))
             fixed = request.steps is not None
             asked = replace(
                 request,
-                guess=Guess(smooth, trajectory=start),
+                guess=Guess(smooth, trajectory=first),
                 method=None,
-                scheme=start.scheme if fixed else request.scheme,
-                quadrature=start.quadrature if fixed else request.quadrature,
+                scheme=self.path.scheme if fixed else request.scheme,
+                quadrature=self.path.quadrature if fixed else request.quadrature,
                 tol=None if fixed or request.scheme else _TOL,
                 feasibility_tol=min(request.feasibility_tol or np.inf, DEFAULT_FEASIBILITY_TOL),
                 pure=False,
@@ -113,7 +113,7 @@ class Neighbours:
                 part.iterations = claim.stats["iterations"]
             return claim
 
-        return self._run(solve, monitor)
+        return self._run(solve, monitor, start)
 
     def probed(self, monitor: Monitor) -> Answer:
         """The best of some simulations with slightly changed controls."""
@@ -129,7 +129,9 @@ class Neighbours:
 
         return self._run(solve, monitor)
 
-    def _run(self, solve: Any, monitor: Monitor) -> Answer:
-        found = self.trial.run("", self.view, Guess(self.view.stated, trajectory=self.path), monitor, solve)
+    def _run(self, solve: Any, monitor: Monitor, start: Trajectory | None = None) -> Answer:
+        found = self.trial.run(
+            "", self.view, Guess(self.view.stated, trajectory=start or self.path), monitor, solve
+        )
         found.solution.trace = tuple(replace(part, cost=found.solution.cost) for part in found.solution.trace)
         return found

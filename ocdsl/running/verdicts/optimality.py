@@ -13,6 +13,7 @@ import math
 from dataclasses import dataclass
 
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Status
+from ocdsl.monitor import Monitor
 from ocdsl.nlp.driver import Memory
 from ocdsl.nlp.optimality.kkt import first_order_gain
 
@@ -69,14 +70,11 @@ def examine(trial: Trial, answer: Answer) -> Finding:
         return Finding(estimate, math.inf, f"{trial.monitor.why} left no time to test it")
 
     monitor = trial.monitor.share(most=max(SEARCH_SECONDS, trial.monitor.solving_seconds))
-    local = near.refined(monitor, NUDGE)
-    if local is not None and local.status is Status.unbounded:
-        return Finding(math.inf, math.inf, "the cost falls without bound nearby", local)
-    probed = near.probed(monitor.share())
-    sound = [s for s in (local, probed) if s and trial.accepts(s)]
-    better = min(sound, key=lambda each: each.objective, default=None)
+    better = _search(trial, near, monitor)
+    if better is not None and better.status is Status.unbounded:
+        return Finding(math.inf, math.inf, "the cost falls without bound nearby", better)
     gain = 0.0 if better is None else cost - better.objective
-    tested = better is not None or not (path.collocated or problem.nz or monitor.stop)
+    tested = better is not None or not (problem.nz or problem.delays or monitor.stop)
     improvement = max(gain, 0.0) if tested else estimate
     errors = [(off_mesh, f"its control really costs {answer.replay.cost:.8g}")] if off_mesh > WRONG else []
     if better is not None and gain > 0:
@@ -84,6 +82,20 @@ def examine(trial: Trial, answer: Answer) -> Finding:
     elif better is not None and missed:
         errors.append((relative(-gain), f"with the constraints met it costs {better.solution.cost:.8g}"))
     return Finding(improvement, *max(errors, default=(0.0, "")), better)
+
+
+def _search(trial: Trial, near: Neighbours, monitor: Monitor) -> Answer | None:
+    """The best sound answer near a path, or one that shows the cost to have no bound."""
+    found = [near.refined(monitor, NUDGE)]
+    lowest = found[0].objective if found[0] and trial.accepts(found[0]) else math.inf
+    probed = near.probed(monitor.share())
+    if probed.success and probed.objective + NEGLIGIBLE * abs(probed.objective) < lowest:
+        found.append(near.refined(monitor.share(), start=probed.claim.trajectory))
+        if trial.job.request.steps is None or not near.path.collocated:  # else it is of another scheme
+            found.append(probed)
+    unbounded = next((each for each in found if each and each.status is Status.unbounded), None)
+    sound = (each for each in found if each and trial.accepts(each))
+    return unbounded or min(sound, key=lambda each: each.objective, default=None)
 
 
 def _estimate(trial: Trial, answer: Answer) -> float | None:
