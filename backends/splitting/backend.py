@@ -19,6 +19,7 @@ class SplittingBackend(Backend[SplittingOptions]):
     name = "splitting"
     methods = METHODS
     options = SplittingOptions
+    features = frozenset({"start"})
 
     def refusals(self, problem: Problem, request: Request[SplittingOptions]) -> list[str]:
         reasons = list(nonconvexities(problem, request.p))

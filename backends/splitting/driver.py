@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -50,31 +50,39 @@ class WarmStart:
 @np.errstate(all="ignore")  # overflow ends in a status
 def solve(problem: Problem, request: Request[SplittingOptions]) -> Candidate:
     given, p = request.method is not None or request.options != _NO_OPTIONS, request.p
-    rule = iteration(request.method, request.options) if given else ACCELERATED
+    rule = iteration(request.method, request.options, request.pure) if given or request.pure else ACCELERATED
     feasibility = request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
-    settings = Settings(rule, request.tol or DEFAULT_TOL, feasibility, request.monitor)
+    settings = Settings(
+        rule, request.tol or DEFAULT_TOL, feasibility, request.monitor, request.pure, request.units
+    )
     scheme, quadrature, steps = request.scheme, request.quadrature, request.steps
     warm = request.guess.warm_start
     if not (isinstance(warm, WarmStart) and warm.layout.source.problem is problem):
         warm = None
-    elif steps is None and scheme in (None, warm.layout.source.scheme):
-        scheme, steps = warm.layout.source.scheme, warm.layout.steps
+    if warm and steps is None and scheme in (None, warm.layout.source.scheme):
+        mesh = warm.layout
+        if quadrature != mesh.source.quadrature:
+            mesh = layout(problem, mesh.source.scheme, quadrature, mesh.mesh)
+        return _candidate(_solve(mesh, p, settings, warm, remember=True), settings)
     scheme = scheme or choose_scheme(problem, p, steps)
-    if steps is None:
-        quick = replace(settings, iteration=ACCELERATED, counts=dict(settings.counts))
-        chosen = quick if rule.plain else settings
-
-        def on_mesh(mesh: Layout, before: Result | None) -> Result:
-            start = WarmStart(before.discrete.layout, before.iterate) if before else None
-            spare = before is not None and before.status == Status.optimal and mesh.steps > FIRST_STEPS
-            return _solve(mesh, p, replace(chosen, thorough=not spare), start)
-
-        result = refine(problem, scheme, quadrature, p, chosen, on_mesh)
-        if rule.plain and result.status == Status.optimal:
-            result = _solve(result.discrete.layout, p, settings, None)
-    else:
+    if steps is not None:
         result = _solve(layout(problem, scheme, quadrature, steps), p, settings, warm, remember=True)
+    elif not rule.plain or request.pure:
+        result = refine(problem, scheme, quadrature, p, settings, partial(_on_mesh, p, settings))
+    else:
+        quick = replace(settings, iteration=ACCELERATED, counts=dict(settings.counts), parts={})
+        with request.monitor.tracing("Newton pilot", "the accelerated method chose the mesh") as part:
+            result = refine(problem, scheme, quadrature, p, quick, partial(_on_mesh, p, quick))
+            part.iterations = sum(done.iterations for done in quick.parts.values())
+        if result.status == Status.optimal:
+            result = _solve(result.discrete.layout, p, settings, None)
     return _candidate(result, settings)
+
+
+def _on_mesh(p: Array, settings: Settings, mesh: Layout, before: Result | None) -> Result:
+    start = WarmStart(before.discrete.layout, before.iterate) if before else None
+    spare = before is not None and before.status == Status.optimal and mesh.steps > FIRST_STEPS
+    return _solve(mesh, p, replace(settings, thorough=not spare), start)
 
 
 def _solve(
@@ -88,6 +96,11 @@ def _solve(
         message = f"{mesh.steps} steps need about {size / 2**30:.0f} GB. Give fewer."
         return Result(discrete, Status.failed, message)
     if settings.iteration.method == "dykstra":  # its projector is not accurate here, or the sets do not meet
+        if settings.pure:
+            message = (
+                "Dykstra's projection is not accurate on this system. The methods 'dr' and 'aac' take it."
+            )
+            return Result(discrete, Status.failed, message)
         settings = replace(settings, iteration=ACCELERATED)
     # The last solve lends its matrices and its factorisation. It is taken out, so that no threads share it.
     shelf: dict[str, Any] = problem.cached("splitting last solve", dict)
@@ -118,8 +131,8 @@ def _without_states(discrete: Discrete, settings: Settings) -> Result | None:
         reduced = Reduced(discrete, ends, SCALED)
         if reduced.suitable:
             return Energy(discrete, reduced, settings).solve()
-    if settings.iteration.plain or mesh.source.n > _MOST_ENDPOINT_STATES:
-        return None
+    if settings.iteration.plain or settings.iteration.sweeps or mesh.source.n > _MOST_ENDPOINT_STATES:
+        return None  # the endpoint form has no sweeps
     return solve_endpoint(discrete, ends, settings)
 
 
@@ -128,11 +141,15 @@ def _candidate(result: Result, settings: Settings) -> Candidate:
     stats = {**counts, **result.stats}
     stats["iterations"] = counts["sweeps"] + counts["newton_steps"] + counts["barrier_steps"]
     method = stats.pop("method", settings.iteration.method)
+    for key in stats.keys() & {"gap", "dual_residual", "mesh_error"}:
+        stats[key] *= settings.units.cost_size
     if result.costate is not None:
         found = _Duals(result, settings.feasibility)
         lazy = {key: getattr(found, key) for key in ("costate", "hamiltonian", "sensitivity", "multipliers")}
         lazy["warm_start"] = WarmStart(result.discrete.layout, result.iterate)
     path, cost, bound = result.trajectory, result.cost, result.bound
+    if settings.parts and cost is not None:
+        settings.monitor.trace[-1].cost = cost
     if bound is not None:  # less the rounding of a sum over the stages
         rounding = 2e-16 * (500 + len(result.discrete.t)) * abs(bound)
         bound = min(bound, bound if cost is None else cost) - rounding
@@ -166,10 +183,12 @@ class _Duals:
 
     def hamiltonian(self) -> Array:
         assert self._result.trajectory is not None
-        return duals.hamiltonian(self._discrete, self._result.trajectory, self._lifted_costate)
+        return duals.hamiltonian(
+            self._discrete.layout, self._discrete.p, self._result.trajectory, self._lifted_costate
+        )
 
     def sensitivity(self) -> Array:
         return duals.sensitivity(self._discrete, *self._point)
 
     def multipliers(self) -> dict[str, Array]:
-        return duals.multipliers(self._discrete, self._point[1])
+        return duals.multipliers(self._discrete.layout, self._discrete.t, self._point[1])

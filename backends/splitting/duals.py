@@ -5,7 +5,7 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backends.splitting.formulation.lifting import Bound
-from ocdsl.backends.splitting.formulation.stages import Discrete
+from ocdsl.backends.splitting.formulation.stages import Discrete, Layout
 from ocdsl.compiler.analysis.convex_terms import Kind
 from ocdsl.numerics.discretization import schemes
 from ocdsl.numerics.discretization.trajectory import Trajectory
@@ -68,32 +68,30 @@ def sensitivity(discrete: Discrete, z: Array, y: Array, costate: Array) -> Array
     return slopes
 
 
-def hamiltonian(discrete: Discrete, trajectory: Trajectory, costate: Array) -> Array:
-    source, rows = discrete.layout.source, []
+def hamiltonian(mesh: Layout, p: Array, trajectory: Trajectory, costate: Array) -> Array:
+    source, rows = mesh.source, []
     problem, form = source.problem, source.lifted.form
     weights = form.running_weights
     for i, use in enumerate(form.totals):
         weights = weights + costate[-1, problem.nx + i] * use.weights
-    prices = np.array(ca.Function("weights", [problem.p], [weights]).call([discrete.p])[0]).ravel()
+    prices = np.array(ca.Function("weights", [problem.p], [weights]).call([p])[0]).ravel()
     for phase, arc in enumerate(trajectory.arcs):
         rates = RowFunction(schemes.rates(problem, phase))
-        slopes, integrands = rates(arc.t[:, None], arc.x, arc.u, trajectory.w, discrete.p)
-        here = discrete.layout.starts[phase] + (np.arange(len(arc.t)) + problem.discrete).clip(
-            0, len(arc.t) - 1
-        )
+        slopes, integrands = rates(arc.t[:, None], arc.x, arc.u, trajectory.w, p)
+        here = mesh.starts[phase] + (np.arange(len(arc.t)) + problem.discrete).clip(0, len(arc.t) - 1)
         rows.append((costate[here, : problem.nx] * slopes).sum(axis=1) + integrands @ prices)
     return np.concatenate(rows)
 
 
-def multipliers(discrete: Discrete, y: Array) -> dict[str, Array]:
+def multipliers(mesh: Layout, t: Array, y: Array) -> dict[str, Array]:
     """By a bounded variable's name or a constraint's label. Along the path, per unit of time.
 
     A constraint that is not affine is listed if it is one absolute value or one norm.
     """
-    source, (stages, slots) = discrete.layout.source, discrete.layout.row_places
-    problem, count = source.problem, len(discrete.t)
-    lengths = np.diff(discrete.t, append=discrete.t[-1])
-    ends = np.array(discrete.layout.starts[1:]) - 1
+    source, (stages, slots) = mesh.source, mesh.row_places
+    problem, count = source.problem, len(t)
+    lengths = np.diff(t, append=t[-1])
+    ends = np.array(mesh.starts[1:]) - 1
     lengths[ends] = lengths[ends - 1]
     table = np.zeros((count, len(source.owners)))
     table[stages, slots] = y / np.where(source.running[slots], lengths[stages], 1)

@@ -12,11 +12,12 @@ from ocdsl.numerics.native.jit import reordered
 
 from .workspace import KIND, LOWER, OFFSET, UPPER, WEIGHT, Stages
 
-_MOVES, _BALANCES, _MATCHES, _FORCED, _DERIVED = range(5)
+_MOVES, _BALANCES, _MATCHES, _FORCED, _TIED, _DERIVED = range(6)
 """The rows of a table of hints. The first three are the least size at which a variable moves another state,
 balances the other variables of a row, and matches a constant of a row or of the cost. Then come the most
-that the dynamics or a constraint force on it, and whether its size came from what it moves."""
-HINTS = 5
+that the dynamics or a constraint force on it, the size of a variable that it equals, and whether its size
+came from what it moves."""
+HINTS = 6
 _MOST_SPREADS = 12  # each crosses one link of a chain of integrators
 _SAMPLES = 3  # of the stages: the start, the middle and the end
 _NOISE = 1e-6  # a size this far below what is asked of it comes from rounding in the data
@@ -40,11 +41,12 @@ def _gather(stages: Stages, k: int, sizes: Array, hints: Array) -> None:
         if gradient != 0 and curvature > 0:
             hints[_MATCHES, j] = min(hints[_MATCHES, j], gradient / curvature)
     for r in range(count):
-        at, form, known = n + width + 1 + 4 * r, n + width + r, 0.0
+        at, form, known, entries = n + width + 1 + 4 * r, n + width + r, 0.0, 0
         below = vectors[vector, at + LOWER] - vectors[vector, at + OFFSET]
         above = vectors[vector, at + OFFSET] - vectors[vector, at + UPPER]
         for j in range(spans[template, form, 0], spans[template, form, 1]):
             known += abs(matrices[matrix, form, j]) * sizes[j]
+            entries += matrices[matrix, form, j] != 0
         hard = vectors[vector, at + WEIGHT] == np.inf and stages.rows[template, r, KIND] == 0
         needed = max(below, above) if hard and known < _NOISE * max(below, above) else 0.0
         nearest = min(abs(below) if below != 0 else np.inf, abs(above) if above != 0 else np.inf)
@@ -53,6 +55,8 @@ def _gather(stages: Stages, k: int, sizes: Array, hints: Array) -> None:
             if factor > 0:
                 hints[_MATCHES, j] = min(hints[_MATCHES, j], nearest / factor)
                 hints[_FORCED, j] = max(hints[_FORCED, j], needed / factor)
+                if hard and entries == 2 and below == -above:
+                    hints[_TIED, j] = max(hints[_TIED, j], known / factor - sizes[j])
                 if known > 1.001 * factor * sizes[j]:
                     hints[_BALANCES, j] = min(hints[_BALANCES, j], known / factor - sizes[j])
 
@@ -71,6 +75,8 @@ def _spread(sizes: Array, hints: Array, n: int) -> bool:
             sizes[j], hints[_DERIVED, j] = 1e-2 * asked, forced < asked
         elif hints[_DERIVED, j] and before > 10 * moves:  # it came through a weaker link
             sizes[j] = moves
+        if hints[_TIED, j] > 2 * sizes[j]:
+            sizes[j], hints[_DERIVED, j] = hints[_TIED, j], 0.0
         changed = changed or sizes[j] != before
     for first, end in ((0, n), (n, len(sizes))):  # a bound may be far off, so it is the last resort
         for j in range(first, first if changed else end):
@@ -87,7 +93,7 @@ def guess_sizes(stages: Stages, sizes: Array, hints: Array, reach: float) -> Non
     for _ in range(_MOST_SPREADS):
         for j in range(len(sizes)):
             hints[_MOVES, j] = hints[_BALANCES, j] = hints[_MATCHES, j] = np.inf
-            hints[_FORCED, j] = 0.0
+            hints[_FORCED, j] = hints[_TIED, j] = 0.0
         k = np.int64(0)
         while k < len(stages.lookup) - 1:
             _gather(stages, k, sizes, hints)

@@ -3,12 +3,13 @@
 1. From an earlier iterate, or from a coarser mesh, or from a few sweeps: Newton steps on the active set.
 2. If the active set does not settle: interior-point steps, and then a polish on the set that they found.
 3. If those stall: the distance between the sets, which tells an infeasible problem from a hard one.
-4. At a solution: the proof of a lower bound.
+4. At a solution: the proof of a lower bound. If that leaves a gap, the solve goes on.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from ocdsl.backend import Status
 from ocdsl.backends.splitting.formulation.condensing import Condensed, condensed_cost, condenses, riccati_cost
 from ocdsl.backends.splitting.formulation.stages import Discrete, Layout, layout
 from ocdsl.backends.splitting.formulation.transfer import carry
+from ocdsl.numerics.discretization.trajectory import Trajectory
 
 from . import duals
 from .conflicts import describe
@@ -29,6 +31,8 @@ from .workspace import APART, DIVERGED, SOLVED, STALLED, Stages
 _COARSEST = 50  # steps; fewer do not show the active set
 _COARSENING = 10  # an edge of the active set then has a few stages to move, which takes a few Newton steps
 _MOST_GROWTH = 1e4  # of a response to a control; past it the condensed problem is too ill-conditioned
+_MOST_RESIZINGS = 4  # each frees the variables that the last ones held back
+_WILD = 1e6  # times its guessed size: an iterate that comes back from there carries too much rounding
 _MOST_SWEEPS = 200_000  # of a plain iteration, which converges only linearly
 _RETRIES = (1.0, 1e3, 1e10, 1e-10), (1e3, 1e2, 1e12, 1e-11), (1e6, 1e2, 1e12, 1e-11), (1e-3, 1e6, 1e14, 1e-9)
 """Other starts for the interior point: the reach of the pilot, and its own height, level and damping."""
@@ -41,7 +45,6 @@ class General:
         self.discrete, self.settings, self._wants_bound = discrete, settings, False
         self.condensed: Condensed | None = None
         self.kept: Solver | None = None
-        self._floors: Array | None = None
         mesh = discrete.layout
         if previous is not None and discrete.shares_matrices(previous.discrete):
             self.condensed, self.kept = previous.condensed, previous.kept
@@ -58,17 +61,35 @@ class General:
             message = "The model gives NaN or infinity at some time on the mesh."
             return Result(self.discrete, Status.failed, message)
         self._wants_bound = True  # a coarse mesh, which comes through `newton` alone, needs none
-        if self.settings.iteration.plain:
-            return self._plain()
-        result = self.newton(start) or self._safeguard()
-        if result.status == Status.optimal and result.bound is None and self.kept is not None:
-            # A variable whose size was taken too small hardly moves, and its slope passes for none.
-            self._floors = self.kept.neglected()
-            if self._floors.any() and not self.settings.monitor.stop:
-                again = self._safeguard()
-                if again.status == Status.unbounded or again.bound is not None:
-                    return again
+        plain = self.settings.iteration.plain
+        result = self._plain() if plain else self.newton(start) or self._safeguard()
+        for turn in range(_MOST_RESIZINGS + 1):
+            floors = self._wanted_sizes(result)
+            if floors is None:
+                break
+            last = plain or turn == _MOST_RESIZINGS or self.settings.monitor.stop
+            again = None if last else self._safeguard(floors)
+            if again is None or again.status not in (Status.optimal, Status.unbounded):
+                message = "The constraints hold, but the multipliers do not show that the cost is the least."
+                return replace(result, status=Status.feasible, message=message)
+            result = again
         return result
+
+    def _wanted_sizes(self, result: Result) -> Array | None:
+        """Larger sizes for the variables, if the proof shows that a solution is not one.
+
+        A variable whose size is taken too small is held by its damping, so its size stays small and its
+        gradient passes for none. The proof does not depend on the sizes.
+        """
+        solver = self.kept
+        if solver is None or result.iterate is None or result.cost is None:
+            return None
+        if result.bound is None:
+            wanted = solver.neglected()
+            return np.maximum(wanted, solver.floors) if wanted.any() else None
+        if abs(result.cost - result.bound) <= solver.resolution:
+            return None
+        return np.maximum(np.abs(solver.work.z).max(axis=0), solver.floors)  # where the proof went
 
     def newton(self, start: tuple[Layout, Iterate] | None) -> Result | None:
         """The result, if Newton's method settles."""
@@ -90,7 +111,7 @@ class General:
         return self.newton((coarse, found.iterate)) if found and found.iterate else None
 
     def _from_iterate(self, iterate: Iterate, kept: Solver | None) -> Result | None:
-        solver = kept or Solver(self.discrete.layout, self.stages, self.settings)
+        solver = kept or Solver(self.stages, self.settings, self.discrete.layout.cone_count)
         if kept:
             solver.restart(self.stages, self.settings)
         elif len(iterate.sizes) == len(solver.scales.sizes):
@@ -106,30 +127,38 @@ class General:
     def _from_sweeps(self) -> Result | None:
         # Sweeps need no new factorisation, so the wider a stage is, the more of them are worth a Newton step.
         solver, sweeps = self._pilot(sweeps=2), min(2 + round(0.6 * self.stages.matrices.shape[2]), 16)
-        if solver.curved and solver.sweep(sweeps) != STALLED and solver.newton(15, 2) == SOLVED:
+        outcome = solver.sweep(sweeps) if solver.curved else STALLED
+        if outcome != STALLED and solver.newton(15, 2) == SOLVED:
             return self._solution(solver, curved=True)
         return None
 
-    def _pilot(self, reach: float = 1.0, sweeps: int = 4) -> Solver:
+    def _pilot(self, reach: float = 1.0, sweeps: int = 4, floors: Array | None = None) -> Solver:
         """A solver whose iterate is on the dynamics, and has about the size of the solution.
 
         `reach` scales the first guess at the size of the controls.
         """
-        solver = Solver(self.discrete.layout, self.stages, self.settings)
+        solver = Solver(self.stages, self.settings, self.discrete.layout.cone_count)
         solver.state["reach"] = reach
-        if self._floors is not None:
-            solver.scales.floors[:] = self._floors
+        if floors is not None:
+            solver.floors = floors
         solver.sweep(sweeps)
+        if floors is None and solver.state["peak"] > _WILD**2 * solver.scales.sizes.dot(solver.scales.sizes):
+            # The dynamics magnify the controls, so the cost is far larger than guessed. Scale the path back.
+            seen, n = np.abs(solver.work.z).max(axis=0), self.stages.n
+            if (factor := (seen[n:] / solver.scales.sizes[n:]).max(initial=0)) > _WILD:
+                return self._pilot(reach, sweeps, seen / factor)
+        if (rule := self.settings.iteration).sweeps and not rule.plain:
+            solver.sweep(rule.sweeps)
         return solver
 
-    def _safeguard(self) -> Result:
-        solver, monitor, feasible = self._pilot(), self.settings.monitor, None
+    def _safeguard(self, floors: Array | None = None) -> Result:
+        solver, monitor, feasible = self._pilot(floors=floors), self.settings.monitor, None
         outcome, most = solver.barrier(patience=4), 100 * float(solver.state["first_size"])
         retries = _RETRIES if self.settings.thorough else _RETRIES[:1]
         for turn, (reach, height, level, damping) in enumerate(retries):
             if outcome == SOLVED or monitor.stop:
                 break
-            solver = self._pilot(reach)
+            solver = self._pilot(reach, floors=floors)
             solver.state["most_size"] = most  # a start from far out must not loosen the tolerance
             conflict = self._conflict(solver, relative=turn % 2 == 1)
             if conflict and feasible is None:
@@ -137,7 +166,7 @@ class General:
             if feasible is None and solver.violation() <= self.settings.feasibility:
                 feasible = self._unfinished(solver)
             outcome = solver.barrier(25, height, level, damping)
-            if outcome == DIVERGED:
+            if outcome == DIVERGED and feasible:
                 message = "The cost falls without limit. Bound or weigh the controls."
                 return Result(self.discrete, Status.unbounded, message)
         if outcome != SOLVED:
@@ -153,20 +182,25 @@ class General:
         """The verdict on an infeasible problem. Otherwise the solver is left at a feasible point."""
         outcome = solver.approach(relative=relative)
         if not solver.forgive() and outcome == APART:
-            message, stats = describe(self.discrete, solver.rows.y, solver.rows.penalty)
+            message, stats = describe(self.discrete, solver.rows.y, solver.rows.penalty, self.settings.units)
             return Result(self.discrete, Status.infeasible, message, stats=stats)
         return None
 
     def _plain(self) -> Result:
         rule, solver = self.settings.iteration, self._pilot()
-        if conflict := self._conflict(self._pilot()):
-            return conflict
-        # A relaxation of 2, which is alpha = 1, need not converge once the cost is flat in some direction.
-        solver.state["relaxation"] = min(rule.gamma / rule.beta, 1.95)
+        if not self.settings.pure:  # the sweeps would take long to show that the sets do not meet
+            with self.settings.monitor.tracing("feasibility test", "by the interior-point method"):
+                tester = General(self.discrete, replace(self.settings, parts={}), self)
+                conflict = tester._conflict(tester._pilot())
+            if conflict:
+                return conflict
         reflection = rule.lam if rule.method == "dr" else rule.beta
         if solver.sweep(_MOST_SWEEPS, reflection / (1 - reflection)) == SOLVED:
             return self._solution(solver, curved=False)
-        return self._unfinished(solver, " Leave out lam, alpha, beta and swap for the accelerated method.")
+        return self._unfinished(solver, " Without pure, lam, alpha, beta and swap it is accelerated.")
+
+    def _path(self, z: Array) -> Trajectory:
+        return trajectory(self.discrete.layout, self.discrete.t, z, self.discrete.control_boxes)
 
     def _variables(self, solver: Solver) -> Array:
         return self.condensed.expand(solver.work.z[0]) if self.condensed else solver.work.z.copy()
@@ -180,10 +214,10 @@ class General:
         if bound is None and self._wants_bound:
             bound = solver.certify()
         stats = {"form": "condensed" if self.condensed else "riccati", "gap": gap, "dual_residual": residual}
-        message, path = (
-            f"The constraints hold and the duality gap is {gap:.1e}.",
-            trajectory(self.discrete, z),
-        )
+        message, path = "The constraints hold and the multipliers show no better cost.", self._path(z)
+        if bound is not None:
+            proven = self.settings.units.cost_size * abs(cost - bound)
+            message = f"The constraints hold and the duality gap is {proven:.1e}."
         iterate = Iterate(z, y, solver.scales.sizes.copy(), curved)
         return Result(self.discrete, Status.optimal, message, path, cost, bound, costate, iterate, stats)
 
@@ -194,8 +228,8 @@ class General:
             message = f"{why}, and its numbers overflowed. Check the step and the scales."
             return Result(self.discrete, Status.failed, message)
         status = Status.feasible if solver.violation() <= self.settings.feasibility else Status.failed
-        message = f"{why}; the constraints are missed by {solver.violation():.3g}.{advice}"
-        return Result(self.discrete, status, message, trajectory(self.discrete, z))
+        message = f"{why}; the constraints are violated by {solver.violation():.3g}.{advice}"
+        return Result(self.discrete, status, message, self._path(z))
 
 
 def fits(size: float) -> bool:

@@ -5,7 +5,9 @@ from numbers import Real
 
 from ocdsl.errors import ModelError
 
-METHODS = ("dr", "dykstra", "aac")
+_NAMES = {"dr": "Douglas-Rachford", "dykstra": "Dykstra", "aac": "Aragón Artacho-Campoy"}
+METHODS = tuple(_NAMES)
+_OWN_SWEEPS = 50  # of a method that is asked for by name; on the paper's problem they give four digits
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,13 @@ class Iteration:
     gamma: float
     swap: bool
     plain: bool
+    """Whether it runs to the end, with no acceleration."""
+    sweeps: int
+    """Otherwise, how many sweeps it takes besides the few that find the scales."""
+
+    @property
+    def name(self) -> str:
+        return _NAMES[self.method]
 
     @property
     def step(self) -> float:
@@ -53,7 +62,7 @@ class Iteration:
         return 1 / (2 - 2 * self.beta) if self.method == "aac" else 1.0
 
 
-def iteration(method: str | None, options: SplittingOptions) -> Iteration:
+def iteration(method: str | None, options: SplittingOptions, pure: bool = False) -> Iteration:
     reflects = (options.alpha, options.beta) != (None, None)
     implied = "dr" if options.lam is not None else "aac" if reflects else None
     if method and implied and method != implied:
@@ -61,9 +70,10 @@ def iteration(method: str | None, options: SplittingOptions) -> Iteration:
         raise ModelError(
             f"{given} to the method {implied!r}, not to {method!r}. Change the method, or leave it out."
         )
-    method, swap = method or implied or "dr", bool(options.swap)
-    plain = bool(implied) or swap or method == "dykstra"
+    sweeps, method, swap = _OWN_SWEEPS if method else 0, method or implied or "dr", bool(options.swap)
+    plain = pure or bool(implied) or swap or method == "dykstra"
     if method == "aac":
         alpha, beta = float(options.alpha or 0.9), float(options.beta or 0.8)
-        return Iteration(method, 1.0, beta, 2 * alpha * beta, swap, plain)
-    return Iteration(method, float(options.lam or 0.75) if method == "dr" else 1.0, 1.0, 1.0, swap, plain)
+        return Iteration(method, 1.0, beta, 2 * alpha * beta, swap, plain, sweeps)
+    lam = float(options.lam or 0.75) if method == "dr" else 1.0
+    return Iteration(method, lam, 1.0, 1.0, swap, plain, sweeps)

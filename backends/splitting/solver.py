@@ -1,12 +1,12 @@
 """One discrete problem, the arrays that the kernels work in, and the calls that drive them."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numba.extending import get_cython_function_address
 
 from ocdsl.arrays import Array
-from ocdsl.backends.splitting.formulation.stages import Layout
 from ocdsl.backends.splitting.interior_point.cones import Cones
 from ocdsl.backends.splitting.interior_point.intervals import Sides
 from ocdsl.backends.splitting.interior_point.mehrotra import interior_point
@@ -19,9 +19,12 @@ from .workspace import (
     CERTIFICATE,
     COUNTED,
     DOUGLAS_RACHFORD,
+    FIRST_ROW,
     INTERIOR_POINT,
+    MATRIX,
     NEWTON,
     RUNNING,
+    SOLVED,
     STATE,
     Rows,
     Scales,
@@ -30,13 +33,14 @@ from .workspace import (
 )
 
 _WORK_BETWEEN_POLLS = 100_000_000  # operations, or about a tenth of a second
+_NEAR = 100  # times the gap that the iteration aims for: its dual residual may be some tens of that
 _MOST_REFINEMENTS = 12  # of the multipliers for a bound; it takes two or three where it succeeds
 
 
 class Solver:
-    def __init__(self, layout: Layout, stages: Stages, settings: Settings) -> None:
+    def __init__(self, stages: Stages, settings: Settings, cones: int = 0) -> None:
         count, n, width = len(stages.lookup) - 1, stages.n, stages.matrices.shape[2]
-        total, slots, empty = layout.row_count, len(stages.family), np.empty
+        total, slots, empty = int(stages.lookup[-1, FIRST_ROW]), len(stages.family), np.empty
         self.work = Work(
             z=np.zeros((count, width)),
             damping=empty(width),
@@ -51,14 +55,18 @@ class Solver:
             vectors=empty((2, width)),
             dgemm=get_cython_function_address("scipy.linalg.cython_blas", "dgemm") if n >= BLAS_STATES else 0,
         )
-        self.rows = Rows(
-            *np.zeros((13, total)), empty(total, np.int32), empty((layout.cone_count, 2), np.int64)
-        )  # type: ignore[call-arg]
+        numbers: Any = np.zeros((13, total))
+        self.rows = Rows(*(*numbers, empty(total, np.int32), empty((cones, 2), np.int64)))
         self.scales = Scales(*map(np.zeros, (width,) * 5 + (slots,) * 4 + ((HINTS, width),)))
+        self.floors: Array | float = 0.0
+        """The least sizes of the variables."""
         self._states = np.zeros(1, STATE)
         self.state, self._counters = self._states[0], np.ndarray(len(COUNTED), np.int64, self._states)
         self.restart(stages, settings)
-        self.state["relaxation"] = 1.6
+        rule = settings.iteration
+        self.state["reflection"] = rule.beta
+        # Over-relaxation by 1.6 is the usual quickest; the paper's plain iteration has none.
+        self.state["relaxation"] = rule.gamma if rule.plain or rule.method == "aac" else 1.6
         self._batch = max(1, _WORK_BETWEEN_POLLS // (count * (width**3 + 400) + total * (width**2 + 100)))
 
     @cached_property
@@ -79,22 +87,29 @@ class Solver:
         self.state["barrier_level"] = self.state["reviews"] = 0
         self.state["most_size"] = np.inf
         self._forgiven: Array | None = None
+        self.resolution = 0.0
+        """After `certify`: the distance between the cost and the bound that counts as none."""
 
     def sweep(self, count: int, level: float = 1.0) -> int:
         return self._run(DOUGLAS_RACHFORD, level, 1e-3, count, 0)
 
     def resume(self, count: int) -> int:
         """Go on with the same method and the same weights."""
-        limit = int(self.state["age"]) + count
+        limit, settings = int(self.state["age"]) + count, self.settings
         while True:
+            since = settings.monitor.solving_seconds
             given = self.stages, self.work, self.rows, self.scales, self.state
             age = min(int(self.state["age"]) + self._batch, limit)
             if self.state["algorithm"] == INTERIOR_POINT:
                 interior_point(*given, age, *self._interior)
             else:
                 iterate(*given, age)
-            for name, done in zip(COUNTED, self._counters.tolist(), strict=True):
-                self.settings.counts[name] += done
+            *steps, factorisations = self._counters.tolist()
+            settings.counts["factorisations"] += factorisations
+            if any(steps):
+                solved = self.state["outcome"] == SOLVED and not self.state["distance"]
+                cost = float(self.state["cost"]) if solved else np.nan
+                settings.record(COUNTED[steps.index(sum(steps))], sum(steps), since, cost)
             self._counters[:] = 0
             if self.state["outcome"] != RUNNING or self.state["age"] >= limit or self.settings.monitor.stop:
                 return int(self.state["outcome"])
@@ -155,26 +170,43 @@ class Solver:
         state["outcome"] = state["age"] = state["setbacks"] = 0
         self.resume(_MOST_REFINEMENTS)
         bound, state["algorithm"] = float(state["bound"]), algorithm
-        if self._forgiven is not None:
-            bound -= float(np.abs(self.rows.y) @ self._forgiven)
-        return bound if abs(bound) < np.inf else None
+        bought = 0.0 if self._forgiven is None else float(np.abs(self.rows.y) @ self._forgiven)
+        self.resolution = _NEAR * float(state["allowed_gap"] + state["rounding"]) + bought
+        return bound - bought if abs(bound - bought) < np.inf else None
 
     def neglected(self) -> Array:
-        """After `certify` has failed: for each variable that the cost still pulls on, the size at which that
-        would matter, and zero for the others."""
-        gradients = self.work.gradients
-        return np.where(gradients > 1e-3 * self.scales.terms, self.state["first_size"] / gradients, 0.0)
+        """After `certify` has failed: for each variable that the cost still pulls on, a size at which it can
+        move, and zero for the others."""
+        gradients, natural = self.work.gradients, self._natural_sizes()
+        wanted = np.minimum(
+            1e-3 * self.state["first_size"] / gradients, np.where(natural > 0, 1e2 * natural, np.inf)
+        )
+        return np.where(gradients > 1e-3 * self.scales.terms, wanted, 0.0)
 
     def _run(
         self, algorithm: int, level: float, damping: float, limit: int, patience: int, rescale: bool = True
     ) -> int:
         state = self.state
         state["rescale"] = rescale or state["algorithm"] != algorithm or state["level"] != level
-        state["algorithm"], state["level"], state["damping"], state["patience"] = (
-            algorithm,
-            level,
-            damping,
-            patience,
-        )
+        state["algorithm"], state["patience"] = algorithm, patience
+        state["level"], state["damping"] = level, damping
         state["outcome"] = state["age"] = state["setbacks"] = 0
+        if state["rescale"] and len(self.stages.free) and not state["off_dynamics"]:
+            self.scales.floors[:] = np.maximum(self.floors, self._natural_sizes())
+        else:
+            self.scales.floors[:] = self.floors
         return self.resume(limit)
+
+    def _natural_sizes(self) -> Array:
+        """For each variable, the size at which it would take its share of the quadratic cost.
+
+        A row's penalty goes as one over its size squared. If an equality ties a free start that happens to be
+        small, eliminating it cancels that penalty, and with it all the digits of the cost's own curvature.
+        """
+        stages, (n, width) = self.stages, self.work.product.shape
+        uses = np.bincount(stages.lookup[:-1, MATRIX], minlength=len(stages.matrices))
+        curvatures = uses @ stages.matrices[:, n : n + width].diagonal(axis1=1, axis2=2)
+        share = curvatures @ np.square(self.work.z).mean(axis=0) / width
+        sizes = np.sqrt(np.divide(share, curvatures, out=np.zeros(width), where=curvatures > 0))
+        sizes[n:] *= 1e-3  # a control need only be large enough for its damping not to hold it
+        return np.maximum(sizes, sizes[stages.column_group])

@@ -169,6 +169,7 @@ STATE = np.dtype(
         ("tol", np.float64),
         ("feasibility", np.float64),
         ("relaxation", np.float64),
+        ("reflection", np.float64),  # the beta of Aragón Artacho and Campoy; 1 gives Douglas-Rachford
         ("level", np.float64),  # the penalty, in units of the cost's size over a row's size squared
         ("damping", np.float64),  # the proximal weight, in the same units, where the cost is flat
         ("peak", np.float64),  # the largest squared norm of z since the rows were evaluated

@@ -49,6 +49,8 @@ class Lifted:
     totals: ca.SX
     constants: ca.SX
     sites: dict[Site, Local]
+    originals: list[ca.SX]
+    """What each of the last constants is a copy of."""
     final_bounds: frozenset[int]
     """The states whose bounds at the end replace their ordinary ones."""
 
@@ -100,6 +102,7 @@ def lift(problem: Problem) -> Lifted:
     for k, i in enumerate(copied):
         zero, link = ca.SX(0), as_local[i] - copies[k]
         terms[homes[i]].append(Term(Kind.interval, link, zero, zero, ca.SX(np.inf)))
+    originals = [as_local[i] for i in copied]
     for k, i in enumerate(copied):
         as_local[i], homes[i] = copies[k], last
 
@@ -126,4 +129,4 @@ def lift(problem: Problem) -> Lifted:
         elif own:
             sites[site] = Local(ca.SX(0), tuple(own))
     constants = ca.vertcat(problem.w, *form.boundary.extras, copies)
-    return Lifted(form, totals, constants, sites, frozenset(ends))
+    return Lifted(form, totals, constants, sites, originals, frozenset(ends))

@@ -42,9 +42,8 @@ class Run:
 class Layout:
     """Which stage has which template, on one mesh. Each node of each phase is a stage."""
 
-    def __init__(self, source: Templates, steps: int) -> None:
-        self.source, self.steps = source, steps
-        self.mesh: Mesh = uniform_mesh(source.problem, steps)
+    def __init__(self, source: Templates, mesh: Mesh) -> None:
+        self.source, self.mesh, self.steps = source, mesh, mesh.steps // len(mesh.fractions)
         self.starts: list[int] = np.cumsum([0, *map(len, self.mesh.fractions)]).tolist()
         """The first stage of each phase, and then the number of stages."""
         self.templates: list[Template] = []
@@ -72,8 +71,7 @@ class Layout:
             rows[: len(template.rows)] = template.rows
         self.matrix_parameters = np.any([template.linear_parameters for template in self.templates], axis=0)
         self.slot_share = np.where(source.running, 1 / self.mesh.steps, 1.0)
-        self.column_group = np.arange(source.width)
-        self.column_share = np.where(self.column_group < source.n, 1.0, 1 / self.mesh.steps)
+        self.column_share = np.where(np.arange(source.width) < source.n, 1.0, 1 / self.mesh.steps)
 
     def at(self, p: Array) -> Discrete:
         """The model's numbers on this mesh, kept until the parameters change unless they are many."""
@@ -91,10 +89,9 @@ class Layout:
             if site.phase == phase:
                 node = self.mesh.node(phase, site.fraction) - site.last_interval
                 sites[node] = (*sites.get(node, ()), site)
-        edges = {0, end, end + 1, *sites, *(node + 1 for node in sites)}
-        if end != self.steps:  # nodes were inserted for instants, and the intervals beside them are short
-            short = np.flatnonzero(np.diff(nodes) * self.steps < 1 - 1e-10).tolist()
-            edges |= {*short, *(node + 1 for node in short)}
+        lengths = np.diff(nodes)
+        changes = np.flatnonzero(np.abs(np.diff(lengths)) > 1e-15 + 1e-10 * lengths[1:]) + 1
+        edges = {0, end, end + 1, *sites, *(node + 1 for node in sites), *changes.tolist()}
         runs, ordered = [], sorted(edges)
         for first, after in zip(ordered, ordered[1:], strict=False):
             template = self.source.get(phase, first == end, sites.get(first, ()))
@@ -152,18 +149,27 @@ class Layout:
         return stages, np.concatenate(slots)
 
     @cached_property
+    def lengths(self) -> Array:
+        """For each stage, its interval as a fraction of its phase. An end has that of the interval before."""
+        return np.concatenate([np.r_[np.diff(nodes), nodes[-1] - nodes[-2]] for nodes in self.mesh.fractions])
+
+    @cached_property
     def positions(self) -> Array:
         """For each stage, its phase plus how far into it it lies, halved so that phases do not touch."""
         return np.concatenate([phase + nodes / 2 for phase, nodes in enumerate(self.mesh.fractions)])
 
 
-def layout(problem: Problem, scheme: str, quadrature: str | None, steps: int) -> Layout:
+def layout(problem: Problem, scheme: str, quadrature: str | None, steps: int | Mesh) -> Layout:
+    """On equal steps, or on a given mesh."""
+
     def build() -> Layout:
         with compiling():
             key = "splitting templates", scheme, quadrature
-            return Layout(problem.cached(key, lambda: Templates(problem, scheme, quadrature)), steps)
+            source = problem.cached(key, lambda: Templates(problem, scheme, quadrature))
+        return Layout(source, steps if isinstance(steps, Mesh) else uniform_mesh(problem, steps))
 
-    return problem.cached(("splitting layout", scheme, quadrature, steps), build)
+    nodes = tuple(hash(part.tobytes()) for part in steps.fractions) if isinstance(steps, Mesh) else steps
+    return problem.cached(("splitting layout", scheme, quadrature, nodes), build)
 
 
 class Discrete:
@@ -236,6 +242,6 @@ class Discrete:
             start=self.start,
             family=layout.source.family,
             slot_share=layout.slot_share,
-            column_group=layout.column_group,
+            column_group=layout.source.originals,
             column_share=layout.column_share,
         )

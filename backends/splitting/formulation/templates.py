@@ -73,6 +73,12 @@ class Templates:
         self.statics = slice(first := problem.nx + lifted.totals.numel(), first + problem.nw)
         """Where the lifted state has the static unknowns."""
         self.width = self.n + problem.nu + max(len(base.lowered.extras) for base in self._bases.values())
+        columns = {z.element_hash(): j for j, z in enumerate(ca.vertcat(self._state, problem.u).nonzeros())}
+        self.originals = np.arange(self.width)
+        """For each column, the one that it is a copy of, or else itself."""
+        self.originals[self.n - len(lifted.originals) : self.n] = [
+            columns[z.element_hash()] for z in lifted.originals
+        ]
         running = [term for base in self._bases.values() for term in base.lowered.terms]
         instant = [term for local in lifted.sites.values() for term in local.terms]
         self.owners: list[Term] = []

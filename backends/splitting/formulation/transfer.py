@@ -32,7 +32,7 @@ def sources(old: Layout, new: Layout, shift: int) -> tuple[Array, ...]:
     table, (stages, slots) = np.full((len(before), len(source.owners)), -1), old.row_places
     table[stages * source.running[slots], slots] = np.arange(old.row_count)  # an instant is filed at stage 0
     stages, slots = new.row_places
-    stages = np.where(source.on_interval[slots] | (part[stages] <= 0.5), left[stages], right[stages])
-    rows = table[stages * source.running[slots], slots]
-    factors = (rows >= 0) * np.where(source.running[slots], old.steps / new.steps, 1.0)
+    origins = np.where(source.on_interval[slots] | (part[stages] <= 0.5), left[stages], right[stages])
+    rows = table[origins * source.running[slots], slots]
+    factors = (rows >= 0) * np.where(source.running[slots], new.lengths[stages] / old.lengths[origins], 1.0)
     return left, right, np.outer(part, np.arange(source.width) < source.n), rows, factors

@@ -27,6 +27,7 @@ from ocdsl.numerics.native.jit import reordered
 
 from . import cones, intervals
 
+_ENDLESS = 1e60  # a true ray gets this far in a few steps, and a bounded cost that grows by e^130 does not
 _SHORT = 0.1  # a step of less than this length is a setback
 _USUAL_STEPS = 60  # and so is every step after these, which is twice what a hard problem takes
 
@@ -108,7 +109,7 @@ def _review(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) 
         _separate(stages, work, rows, scales, state)
     elif not converged(stages, work, rows, scales, state, rows.y):
         state.cost_size = weigh(stages, scales, state.tol, state.feasibility)
-        if state.cost < -1e13 * state.first_size:
+        if state.cost < -_ENDLESS * state.first_size:
             state.outcome = DIVERGED
     set_weights(stages, work, rows, scales, state)
 

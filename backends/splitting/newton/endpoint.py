@@ -30,16 +30,18 @@ def solve_endpoint(discrete: Discrete, ends: Ends, settings: Settings) -> Result
     v, multipliers = reduced.zeros[0], np.zeros(count)
     passes = int(min(1000 + 200 * count, settings.monitor.remaining / (_SECONDS * len(v) * (count + 1))))
     accuracy = settings.tol, settings.feasibility
+    since = settings.monitor.solving_seconds
     cost, bound, steps = minimise(problem, reduced.constant, *accuracy, passes, v, multipliers)
-    settings.counts["newton_steps"] += steps
+    settings.record("newton_steps", steps, since, cost, "on the dual, in rounds of the proximal point method")
     if math.isnan(cost):
         return None
     trajectory, miss = reduced.roll_out(v)
     if not miss <= settings.feasibility / 10:
         return None
-    message, stats = (
-        f"The constraints hold and the duality gap is {abs(cost - bound):.1e}.",
-        {"form": "endpoint"},
+    message = (
+        f"The constraints hold and the duality gap is {settings.units.cost_size * abs(cost - bound):.1e}."
     )
     costate = reduced.costate(multipliers)
-    return Result(discrete, Status.optimal, message, trajectory, cost, bound, costate, stats=stats)
+    return Result(
+        discrete, Status.optimal, message, trajectory, cost, bound, costate, stats={"form": "endpoint"}
+    )

@@ -1,4 +1,8 @@
-"""Douglas-Rachford on the dynamics and the sets. All rows are penalised, so one factorisation serves."""
+"""Douglas-Rachford on the dynamics and the sets. All rows are penalised, so one factorisation serves.
+
+Aragón Artacho and Campoy's method shortens each reflection by a factor beta towards an anchor, and finds the
+proximal point of that anchor. The paper's cost has its centre for an anchor. Here it is the last iterate.
+"""
 
 from typing import Any
 
@@ -6,7 +10,7 @@ from ocdsl.backends.splitting.steps import advance, converged, find_step, refact
 from ocdsl.backends.splitting.workspace import Rows, Scales, Stages, Work
 from ocdsl.numerics.native.jit import reordered
 
-from .sets import accept_trial, project
+from .sets import project
 
 _TEST_EVERY = 25  # sweeps; a test for convergence costs about as much as one
 
@@ -18,6 +22,7 @@ def sweep(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) ->
     if due and converged(stages, work, rows, scales, state, rows.y):
         state.stale = True
         return
+    beta, modified = state.reflection, state.reflection < 1
     for i in range(len(rows.y)):
         rows.trial[i] = rows.y[i] + rows.apart[i]
     if state.stale:
@@ -27,7 +32,15 @@ def sweep(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) ->
     if find_step(stages, work, rows, scales, state):
         advance(work, rows, state, 1.0)
         for i in range(len(rows.y)):
-            rows.y[i] += (state.relaxation - 1) * (rows.apart[i] + rows.penalty[i] * rows.change[i])
+            move = rows.penalty[i] * rows.change[i]
+            if modified:  # `apart` holds the argument of the first reflection meanwhile
+                rows.apart[i] = rows.trial[i] + beta * move
+                rows.y[i] = rows.apart[i] - (1 - beta) * move
+            else:
+                rows.y[i] += (state.relaxation - 1) * (rows.apart[i] + move)
         project(rows, state.keep_active)
-        accept_trial(rows)
+        for i in range(len(rows.y)):
+            moved = rows.trial[i] - rows.y[i]
+            rows.apart[i] = rows.apart[i] + state.relaxation * moved - rows.trial[i] if modified else moved
+            rows.y[i] = rows.trial[i]
         state.sweeps += 1

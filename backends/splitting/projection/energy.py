@@ -35,7 +35,7 @@ class Energy:
         kernels.orthonormalise(self.sets.basis, self.sets.target, self.mixing)
         if self.settings.iteration.plain:
             return self._plain()
-        self._sweep(_FIRST_SWEEPS, 0.0)
+        self._sweep(_FIRST_SWEEPS + self.settings.iteration.sweeps, 0.0)
         found = self._newton(self._multipliers(), self.v)
         if found is None:
             return None
@@ -47,12 +47,12 @@ class Energy:
         )
 
     def _sweep(self, limit: int, tol: float) -> bool:
-        rule = self.settings.iteration
+        rule, since = self.settings.iteration, self.settings.monitor.solving_seconds
         numbers, dykstra = np.array([rule.lam, rule.beta, rule.gamma]), rule.method == "dykstra"
         done, settled = kernels.sweeps(
             self.sets, self.x, self.v, self._miss, numbers, dykstra, rule.swap, tol, limit
         )
-        self.settings.counts["sweeps"] += done
+        self.settings.record("sweeps", done, since)
         return bool(settled)
 
     def _multipliers(self) -> Array:
@@ -61,9 +61,9 @@ class Energy:
         return -self.settings.iteration.step * self._miss
 
     def _newton(self, multipliers: Array, v: Array) -> tuple[Array, float] | None:
-        multipliers = multipliers.copy()
+        multipliers, since = multipliers.copy(), self.settings.monitor.solving_seconds
         value, steps = kernels.ascend(self.sets, multipliers, v)
-        self.settings.counts["newton_steps"] += 0 if self.settings.iteration.plain else steps
+        self.settings.record("newton_steps", steps, since)
         return None if math.isnan(value) else (multipliers, value)
 
     def _plain(self) -> Result | None:
@@ -75,8 +75,13 @@ class Energy:
             done, multipliers = settings.counts["sweeps"] - before, self._multipliers()
             value, apart = kernels.dual(self.sets, multipliers, scratch, derivatives)
             stopped = settings.monitor.stop or done >= _MOST_SWEEPS
-            if (settled or done >= _CHECK_AFTER) and not (checked or stopped):
-                apart, checked = apart or self._newton(multipliers, scratch) is None, True
+            if done >= _CHECK_AFTER and not (settled or checked or stopped or apart or settings.pure):
+                with settings.monitor.tracing("feasibility test", "by semismooth Newton steps") as part:
+                    found, part.iterations = kernels.ascend(self.sets, multipliers.copy(), scratch.copy())
+                apart, checked = math.isnan(found), True
+            if apart and settings.pure:
+                message = "The multipliers give a plane between the dynamics with their ends, and the bounds."
+                return Result(self.discrete, Status.infeasible, message)
             if apart:
                 return None
             if settled or stopped:
