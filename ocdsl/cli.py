@@ -20,6 +20,7 @@ import numpy as np
 import typer
 
 import ocdsl as oc
+from ocdsl.compiler.problem import ADDED, Block
 from ocdsl.results.files import csv_text, write_text
 from ocdsl.results.reporting.tables import Table, trace_table
 from ocdsl.results.storage import plain
@@ -228,6 +229,17 @@ def models(as_json: Json = False) -> None:
     print(json.dumps(titles, indent=2) if as_json else "\n".join(f"{n:<18} {t}" for n, t in titles.items()))
 
 
+@app.command()
+def precompile(backend: Backends = None) -> None:
+    """Compile the kernels now, on all cores, so that no first solve waits for them."""
+    from .numerics.native.cache import cache_folder
+    from .precompiling import precompile
+
+    for name, seconds in precompile(_split(backend)):
+        print(f"{name:<10} ready, after {seconds:.1f} s of compiling and loading", flush=True)
+    print(f"The kernels are in {cache_folder()}")
+
+
 def _literal(text: str) -> Any:
     words = {"true": True, "false": False, "none": None, "inf": np.inf, "-inf": -np.inf, "nan": np.nan}
     try:
@@ -308,6 +320,10 @@ def _draw(result: Any, path: Path) -> None:
     save_figure(result.plot(), path)
 
 
+def _unknowns(s: oc.Solution) -> list[Block]:
+    return [block for block in s.names.statics if not block.name.startswith(ADDED)]
+
+
 def _summary(s: oc.Solution) -> Any:
     fields = (
         "backend",
@@ -326,7 +342,7 @@ def _summary(s: oc.Solution) -> Any:
             "model": s.names.model,
             **{field: getattr(s, field) for field in fields},
             "parameters": {block.name: s[block.name] for block in s.names.parameters},
-            "variables": {block.name: s[block.name] for block in s.names.statics if s.trajectory},
+            "variables": {block.name: s[block.name] for block in _unknowns(s) if s.trajectory},
             "check": s.check,
             "stats": {key: value for key, value in s.stats.items() if not isinstance(value, np.ndarray)},
         }
@@ -341,7 +357,7 @@ def _report(s: oc.Solution) -> str:
     }
     if s.trajectory is not None:
         lines["cost" if s.success else "last cost"] = f"{s.cost:.9g}"
-        lines |= {block.name: s[block.name] for block in s.names.statics if block.name not in lines}
+        lines |= {block.name: s[block.name] for block in _unknowns(s) if block.name not in lines}
         lines["mesh"] = f"{s.stats['steps']} steps, {s.stats['scheme']}"
     for word, bound in (("lower bound", s.lower_bound), ("upper bound", s.upper_bound)):
         lines |= {} if bound is None else {word: f"{bound:.9g}"}

@@ -82,6 +82,15 @@ def test_with_nowhere_else_to_write_the_cache_is_a_temporary_folder(toy, tmp_pat
     assert output(start(toy, "1", **places)) == "3 compiled"
 
 
+def test_after_precompile_a_solve_compiles_no_kernel(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(cache := tmp_path / "cache"))
+    done = cli("precompile", "--backend", "casadi")
+    kernels = {file: file.stat().st_mtime_ns for file in cache.rglob("*-*")}
+    assert done.returncode == 0 and str(cache) in done.stdout and kernels
+    assert cli("solve", "brachistochrone", "--backend", "casadi").returncode == 0
+    assert {file: file.stat().st_mtime_ns for file in cache.rglob("*-*")} == kernels
+
+
 @pytest.mark.parametrize(
     ("groups", "files", "expected"),
     [
