@@ -46,9 +46,9 @@ A number is the gap in the referee's cost to the best known, and is bold over 1%
 published or independently computed one; where it is marked †, it is the best of that line. *Rejected* is a
 success that the referee does not pass, and a dash is a refusal, whose reason `ocdsl explain MODEL` gives.
 
-**The cells are not independent.** A mark * says that IPOPT ran too, as a pilot, a polish or a repair; `casadi`
-and `pyomo` always run it. {alone} of those {solved} cells did without it. To judge a paper's method
-alone, [compare](comparing.md) with `pure=True`.
+**The cells are not independent.** A mark * says that IPOPT ran too, as a pilot, a polish or a repair;
+`casadi` and `pyomo` always run it. {alone} of those {solved} cells did without it. To judge a paper's
+method alone, [compare](comparing.md) with `pure=True`.
 
 {table}
 """

@@ -232,7 +232,7 @@ def models(as_json: Json = False) -> None:
 @app.command()
 def precompile(backend: Backends = None) -> None:
     """Compile the kernels now, on all cores, so that no first solve waits for them."""
-    from .numerics.native.cache import cache_folder
+    from .numerics.native.cache_folder import cache_folder
     from .precompiling import precompile
 
     for name, seconds in precompile(_split(backend)):

@@ -38,7 +38,7 @@ def toy(tmp_path):
     return package
 
 
-def start(toy, *inputs, **environment):
+def start(toy, *inputs, stderr=subprocess.STDOUT, **environment):
     kept = {
         name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
     }
@@ -47,7 +47,7 @@ def start(toy, *inputs, **environment):
         env=kept | {name: str(value) for name, value in environment.items()},
         cwd=toy.parent,
         stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
+        stderr=stderr,
         text=True,
     )
 
@@ -80,6 +80,16 @@ def test_with_nowhere_else_to_write_the_cache_is_a_temporary_folder(toy, tmp_pat
     (kernel,) = (tmp_path / "temporary").rglob("outer-*")
     kernel.write_bytes(kernel.read_bytes()[:100])
     assert output(start(toy, "1", **places)) == "3 compiled"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_a_terminal_is_told_of_compiling_only_when_it_happens(toy, tmp_path):
+    ours, theirs = os.openpty()
+    for _ in range(2):
+        output(start(toy, "1", "0.25", stderr=theirs, NUMBA_CACHE_DIR=tmp_path / "cache"))
+    assert os.read(ours, 4096).count(b"happens once") == 1
+    os.close(ours)
+    os.close(theirs)
 
 
 def test_after_precompile_a_solve_compiles_no_kernel(cli, tmp_path, monkeypatch):

@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 import ocdsl as oc
+from ocdsl.running.resuming import CaseFile
 
 RELEASED = Path(__file__).parents[1] / "fixtures" / "version-1-sweeps"
 SWEEPS = runpy.run_path(str(RELEASED / "swept_models.py"))["SWEEPS"]
@@ -56,6 +57,36 @@ def test_a_folder_of_an_earlier_release_resumes_for_its_own_model_only(build, tm
             solutions = oc.sweep(build(), {"goal": [1, 2]}, pool, out=folder, **SWEEPS[build])
             assert [s["x"][-1] for s in solutions] == pytest.approx([1, 2], abs=1e-5)
     assert (folder / "case-000000.ocdsl").read_bytes() == saved
+
+
+def test_long_data_can_be_swept_and_tell_folders_apart(tmp_path):
+    """Spreading a unit over stages at prices c, with a cost of c u^2, costs 1 / sum(1 / c)."""
+    m = oc.Model("spread", stages=300)
+    x, u = m.state("x", initial=0, final=1), m.control("u")
+    m.dynamics(x.next == x + u)
+    m.minimize(oc.sum_over_time(m.series("price", [1.0] * 300) * u**2))
+    prices = [[300.0] * 300, [300.0, 900.0] * 150]
+    with ThreadPoolExecutor(1) as pool:
+        for _ in range(2):
+            solutions = oc.sweep(m, {"price": prices}, pool, backend="casadi", out=tmp_path)
+            assert [s.cost for s in solutions] == pytest.approx([1, 1.5])
+            assert [s[m["price"]][1] for s in solutions] == [300, 900]
+        with pytest.raises(oc.Error, match="new folder"):
+            oc.sweep(m, {"price": prices[::-1]}, pool, backend="casadi", out=tmp_path)
+        best = oc.compare(m, ["casadi"], executor=pool, parameters={"price": prices[1]}).best
+    assert best.cost == pytest.approx(1.5) and best[m["price"]][1] == 900
+
+
+def test_decisions_and_delays_tell_folders_apart():
+    def digest(dwell=None, integer=False, lag=0.5, start=0):
+        m = oc.Model(horizon=(start, start + 2))
+        x, on = m.state("x", initial=0), m.control("on", values=[0, 1], dwell=dwell)
+        m.dynamics(x.dot == on - x.delay(lag))
+        m.minimize((x.final - m.variable("goal", bounds=(1, 5), integer=integer)) ** 2)
+        return CaseFile(Path(), m, "auto", {})._fingerprint(m.compile())
+
+    changes = [{}, {"dwell": 0.5}, {"dwell": 0.6}, {"integer": True}, {"lag": 0.6}, {"start": 1}]
+    assert len({digest(**change) for change in changes}) == len(changes) and digest() == digest()
 
 
 def test_a_dying_worker_loses_only_its_own_case(outside, tmp_path):

@@ -7,6 +7,7 @@ import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, astuple, dataclass, fields
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ from ocdsl.results.files import csv_text, write_text
 from ocdsl.results.solution import Solution
 from ocdsl.results.storage import plain
 from ocdsl.results.verification.referee import RELATIVE_VIOLATION
+from ocdsl.results.verification.variation import cost_variation
 
 from .tables import Table, number
 
@@ -33,8 +35,9 @@ HEADINGS = (
 )
 HANDICAP = 10 * RELATIVE_VIOLATION
 """The share of its cost that a result is charged for a violation so slight that the referee tolerates it."""
-ZERO_COST = 1e-6
-"""Solvers stop about this far from a cost of zero, so a share of such a cost would only compare noise."""
+LEAST_COST = 1e-4
+"""The share of its own variation below which a cost is too near zero to divide by. Solvers stop at about 1e-6
+of that variation, which is then a gap of 1%."""
 LEAST_GAP = 1e-10
 """The referee's own accuracy. On a log axis, the best result is drawn here."""
 _SOLVERS = ("IPOPT", "Fatrop", "Bonmin", "HiGHS", "SCIP")
@@ -144,11 +147,18 @@ class Comparison:
         return rows
 
     def _gap(self, cost: Any) -> Any:
-        """How much worse than the best a cost is, as a share of the best; outright, if that is zero."""
+        """How much worse than the best a cost is, as a share of the best."""
         if (best := self.best) is None:
             return cost * math.nan
-        size = abs(best.check.cost)
-        return best.names.sign * (cost - best.check.cost) / (size if size > ZERO_COST else 1.0) + 0.0
+        return best.names.sign * (cost - best.check.cost) / self._cost_size + 0.0  # never -0
+
+    @cached_property
+    def _cost_size(self) -> float:
+        best, least = self.best, 0.0
+        assert best is not None
+        if len(self.solutions) > 1 and best.problem and best.trajectory:
+            least = LEAST_COST * cost_variation(best.problem, best.trajectory, best.p)
+        return max(abs(best.check.cost), least) or 1.0
 
     def _shared(self) -> dict[tuple[str, ...], list[str]]:
         """For each group of rows that ran the same algorithms, those algorithms."""
