@@ -17,7 +17,7 @@ from .sx import column, depends, replace, rows_depending
 _ORDERS = frozenset({ca.OP_LT, ca.OP_LE})
 _NOT_ANALYTIC = JUMPS | KINKS | SEAMS | {ca.OP_IF_ELSE_ZERO}
 MOST_TESTS = 32  # each comparison means one more pass over the expression
-_ROUNDING = 1e-12  # of the sizes of the terms, in an identity that holds exactly on paper
+_ROUNDING = 1e-13  # of the sizes of the terms, in an identity that holds exactly on paper
 
 
 def as_hinges(value: ca.SX, conditions: ca.SX, known: ca.SX) -> ca.SX | None:
@@ -34,12 +34,15 @@ def as_hinges(value: ca.SX, conditions: ca.SX, known: ca.SX) -> ca.SX | None:
     g = levels[0]
     scales, thresholds = [1.0], [0.0]
     for level in levels[1:]:
-        at_g, at_level = _sampled([g, level], units=False)
-        scale, offset = np.polyfit(at_g, at_level, 1) if np.isfinite([at_g, at_level]).all() else (0, 0)
-        if not scale or np.abs(scale * at_g + offset - at_level).max() > 1e-10 * np.abs(at_level).max():
+        if (scale := _ratio(level, g, unknowns)).is_zero() or not scale.is_constant():
             return None
-        scales.append(scale)
-        thresholds.append(_threshold(g, level, scale))
+        at_g, at_level = _sampled([g, level], units=True)[:, 0]
+        cut = at_g - at_level / float(scale)
+        cut = next((c for c in thresholds if abs(c - cut) <= _ROUNDING * abs(at_g)), cut)
+        if not _identical(ca.SX(0), level, scale, g - cut):
+            return None
+        scales.append(float(scale))
+        thresholds.append(cut)
     cuts = sorted(set(thresholds))
     pieces = [
         replace(
@@ -55,35 +58,44 @@ def as_hinges(value: ca.SX, conditions: ca.SX, known: ca.SX) -> ca.SX | None:
         pieces, hinges = pieces[::-1], [-hinge for hinge in reversed(hinges)]
     total = pieces[0]
     for before, after, hinge in zip(pieces, pieces[1:], hinges, strict=False):
-        if (factor := _factor(before, after, hinge, unknowns)) is None:
+        if not _identical(before, after, factor := _ratio(after - before, hinge, unknowns), hinge):
             return None
         total = total + factor * ca.fmax(hinge, 0)
     return total
 
 
-def _threshold(g: ca.SX, level: ca.SX, scale: float) -> float:
-    """The g at which a level vanishes, without the rounding errors of the fit that found its scale."""
-    at_g, at_level = _sampled([g, level], units=True)[:, 0]
-    cut = at_g - at_level / float(f"{scale:.9g}" if abs(float(f"{scale:.4g}") / scale - 1) < 1e-9 else scale)
-    return round(cut, 13 - int(np.log10(max(abs(at_g), abs(cut), 1e-300))))
-
-
-def _factor(before: ca.SX, after: ca.SX, hinge: ca.SX, unknowns: ca.SX) -> ca.SX | None:
-    """The k, free of unknowns, for which ``after - before == k * hinge``."""
-    symbols = column(ca.symvar(hinge))
+def _ratio(value: ca.SX, g: ca.SX, unknowns: ca.SX) -> ca.SX:
+    """How fast a value rises with g, free of unknowns, supposing that it is affine in g."""
+    symbols = column(ca.symvar(g))
     moving = symbols[np.flatnonzero(rows_depending(symbols, unknowns)).tolist()]
-    gradients = zip(ca.vertsplit(moving), ca.vertsplit(ca.densify(ca.gradient(hinge, moving))), strict=True)
-    symbol, gain = next(((s, g) for s, g in gradients if g.is_constant() and not g.is_zero()), (None, None))
-    factor = None if symbol is None else ca.densify(ca.jacobian(after - before, symbol)) / gain
-    if factor is None or depends(factor, unknowns):
-        rise, run = _sampled([after - before, hinge], units=False)
-        with np.errstate(all="ignore"):
-            factor = ca.SX(float(f"{np.median(rise / run):.14g}"))
-    sides = [hinge.dep(i) for i in range(hinge.n_dep())] if hinge.op() in (ca.OP_ADD, ca.OP_SUB) else []
-    a, b, k, g, *terms = _sampled([before, after, factor, hinge, *sides], units=True)
+    for symbol, gain in zip(
+        ca.vertsplit(moving), ca.vertsplit(ca.densify(ca.gradient(g, moving))), strict=True
+    ):
+        if gain.is_constant() and not gain.is_zero():
+            if not depends(ratio := ca.densify(ca.jacobian(value, symbol)) / gain, unknowns):
+                return ratio
+            break
+    rise, run = np.diff(_sampled([value, g], units=False))
     with np.errstate(all="ignore"):
-        size = np.abs(a) + np.abs(b) + np.abs(k) * np.abs([g, *terms]).sum(axis=0)
-        return factor if np.all(np.abs(b - a - k * g) <= _ROUNDING * size) else None
+        return ca.SX(float(f"{np.nan_to_num(rise @ run / (run @ run)):.12g}"))
+
+
+def _identical(before: ca.SX, after: ca.SX, factor: ca.SX, hinge: ca.SX) -> bool:
+    """Whether ``after - before == factor * hinge``."""
+    terms, pending = [], [hinge]
+    while pending and len(terms) < MOST_TESTS:
+        terms.append(node := pending.pop())
+        pending += [
+            node.dep(i) for i in range(node.n_dep() * (node.op() in (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG)))
+        ]
+    a, b, k, *parts = _sampled([before, after, factor, *terms], units=True)
+    with np.errstate(all="ignore"):
+        error, size = (
+            np.abs(b - a - k * parts[0]),
+            np.abs(a) + np.abs(b) + np.abs(k) * np.abs(parts).sum(axis=0),
+        )
+    known = np.isfinite(size)
+    return bool(known.mean() > 0.25 and np.all(error[known] <= _ROUNDING * size[known]))
 
 
 def _sampled(expressions: list[ca.SX], units: bool) -> Array:
@@ -96,8 +108,11 @@ def _sampled(expressions: list[ca.SX], units: bool) -> Array:
     opaque = find(whole, _NOT_ANALYTIC, *ca.symvar(whole))
     whole = replace(whole, opaque, [ca.SX.sym("opaque") for _ in opaque])
     symbols = column(ca.symvar(whole))
-    scales = np.repeat(10.0 ** np.arange(-9, 1, 3) if units else [1.0], 8)
-    points = np.random.default_rng(0).uniform(0.1, 2, (symbols.numel(), len(scales))) * scales
+    random, count = np.random.default_rng(0), 64 if units else 8
+    points = random.uniform(0.1, 2, (symbols.numel(), count))
+    if units:  # all alike and small at first, so that constants show; then each of its own size
+        points[:, :32] *= np.repeat([1e-30, 1e-9, 1e-3, 1], 8)
+        points[:, 32:] *= 10.0 ** random.uniform(-12, 18, (symbols.numel(), 32))
     if not symbols.numel():
-        return np.tile(ca.evalf(whole).full(), len(scales))
+        return np.tile(ca.evalf(whole).full(), count)
     return ca.Function("sampled", [symbols], [ca.densify(whole)])(points).full()  # type: ignore[no-any-return]

@@ -319,3 +319,24 @@ def test_a_start_time_other_than_zero():
         list(problem.features) == ["start"]
         and ca.evalf(ca.substitute(problem.objective, problem.points[2].x, ca.SX(0))) == 3
     )
+
+
+def test_a_tariff_with_a_lower_price_for_selling():
+    """The kink is weighted by data, whose sign the NLP must know to lift it."""
+    buying, load = np.array([3.0, 1, 4, 2]), np.array([1.0, -2, 1.5, -0.5])
+    m = oc.Model("home", stages=4)
+    price, x, u = (
+        m.series("price", buying),
+        m.state("x", initial=0, bounds=(0, 2)),
+        m.control("u", bounds=(-1, 1)),
+    )
+    net = m.series("load", load) + u
+    m.dynamics(x.next == x + u)
+    m.minimize(oc.sum_over_time(oc.where(net > 0, price * net, 0.3 * price * net)))
+    stored, eye = np.hstack([np.tri(4), np.zeros((4, 4))]), np.eye(4)
+    rows = np.vstack([stored, -stored, np.hstack([eye, -eye]), np.hstack([0.3 * eye, -eye])])
+    limits = np.concatenate([[2] * 4, [0] * 4, -load, -0.3 * load])
+    best = linprog(np.r_[np.zeros(4), buying], rows, limits, bounds=[(-1, 1)] * 4 + [(None, None)] * 4).fun
+    for backend in ("casadi", "splitting"):
+        solution = m.solve(backend)
+        assert solution.status == "optimal" and solution.cost == pytest.approx(best, abs=1e-5)

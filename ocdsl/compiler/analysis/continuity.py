@@ -43,9 +43,10 @@ def _continuous(problem: Problem, terms: ca.SX, test: ca.SX, p: Array) -> bool:
     surface = ca.Function("surface", [z, problem.p], [level, ca.densify(ca.gradient(level, z))])
     sides = ca.Function("sides", [z, problem.p], [replace(terms, [test], [ca.SX(side)]) for side in (0, 1)])
 
-    def differ(point: Array) -> Array:
+    def gap(point: Array) -> tuple[Array, Array]:
+        """The difference between the two sides, and what rounding alone could make of it."""
         a, b = (side.full().ravel() for side in sides(point, p))
-        return np.isfinite(a) & np.isfinite(b) & ~np.isclose(a, b, rtol=1e-8, atol=1e-10)  # type: ignore[no-any-return]
+        return np.nan_to_num(a - b, posinf=0, neginf=0), 1e-8 * np.nan_to_num(np.abs(b))
 
     random, witnesses = np.random.default_rng(0), 0
     with np.errstate(all="ignore"):
@@ -55,13 +56,17 @@ def _continuous(problem: Problem, terms: ca.SX, test: ca.SX, p: Array) -> bool:
                 value, normal = (result.full().ravel() for result in surface(point, p))
                 move = value * normal / (normal @ normal)
                 point = point - move
-                if not np.abs(move).max() > 1e-14 * np.abs(point).max():
+                # All tolerances are relative to the point, whose units and origin are the user's.
+                spread = 1e-14 * (np.abs(point) @ np.abs(normal)) + 1e-30 * np.linalg.norm(normal)
+                if not abs(value[0]) > spread:
                     break
-            if not abs(float(surface(point, p)[0])) < 1e-11:
+            if not (abs(value[0]) <= spread and np.isfinite(point).all()):
                 continue
-            if differ(point).any():
+            aside = 1e-2 * (1 + np.abs(point).max()) * normal / np.linalg.norm(normal)
+            (here, rounding), *beside = (gap(point + step) for step in (0, aside, -aside))
+            blur = np.abs(gap(point + 4 * spread * normal / (normal @ normal))[0] - here)
+            if (np.abs(here) > rounding + blur + 1e-10 * np.minimum(1, np.abs(beside[0][0]))).any():
                 return False
             # The point is evidence only if the comparison matters near it, unmasked by other conditions.
-            aside = 1e-2 * (1 + np.abs(point).max()) * normal / np.linalg.norm(normal)
-            witnesses += bool(differ(point + aside).any() and differ(point - aside).any())
+            witnesses += all((np.abs(difference) > least).any() for difference, least in beside)
     return witnesses >= _TRIALS // 4

@@ -19,8 +19,9 @@ from ocdsl.compiler.sx import depends, rows_depending, symbols_used
 
 from .convex_terms import Condition, Kind, Lowered, Lowering, NotConvexError, Term
 from .structure import is_polynomial, quote
+from .time_data import sample_times
 
-_TIME_SAMPLES = 1001  # where a weight that varies in continuous time is checked for its sign
+_CANCELLATION = 1e-14  # what is left of terms that cancel on paper, as a part of their size
 _ROUNDING = 1e-10  # how negative rounding can make an eigenvalue of a matrix with a unit diagonal
 
 
@@ -229,13 +230,14 @@ def _check(problem: Problem, condition: Condition) -> Check:
         key, reason = last[0]
         if key == p[used].tobytes():
             return reason
-        times = np.zeros(1)
-        if timed and problem.stages:
-            times = np.arange(problem.stages, dtype=float)
-        elif timed:
-            end = problem.phase_times(np.zeros(problem.nw), p)[-1]
-            times = np.linspace(0, end if np.isfinite(end) else _TIME_SAMPLES - 1, _TIME_SAMPLES)
-        wrong, reason = _indefinite(function(times[None], p).full().T, rows, columns, matrix.size1()), None
+        times = sample_times(problem, p) if timed else np.zeros(1)
+        entries = function(times[None], p).full().T
+        wrong, reason = _indefinite(entries, rows, columns, np.zeros((len(times), matrix.size1()))), None
+        if (
+            wrong is not None and condition.sizes is not None
+        ):  # terms that cancel leave rounding of either sign
+            sizes = ca.Function("sizes", [problem.t, problem.p], [condition.sizes()])
+            wrong = _indefinite(entries, rows, columns, sizes(times[None], p).full().T)
         if wrong is not None:
             term, when = _term_text(problem, condition.term), f" at t = {times[wrong]:.6g}" if timed else ""
             how = "enters with the wrong sign" if matrix.is_scalar() else "is not convex"
@@ -253,18 +255,22 @@ def _term_text(problem: Problem, term: ca.SX) -> str:
     return quote(term)
 
 
-def _indefinite(entries: Array, rows: Array, columns: Array, size: int) -> int | None:
-    """The first of some sparse symmetric matrices, one a row, that is not positive semidefinite."""
-    on_diagonal = rows == columns
-    diagonal = np.zeros((len(entries), size))
+def _indefinite(entries: Array, rows: Array, columns: Array, sizes: Array) -> int | None:
+    """The first of some sparse symmetric matrices, one a row, that is not positive semidefinite.
+
+    Each variable is measured by its own diagonal entries and their `sizes`, so units do not matter.
+    """
+    on_diagonal, diagonal = rows == columns, np.zeros(sizes.shape)
     diagonal[:, rows[on_diagonal]] = entries[:, on_diagonal]
-    wrong = (diagonal < -1e-14 * np.abs(entries).max(axis=1, initial=0, keepdims=True)).any(axis=1)
+    diagonal += _CANCELLATION * (sizes + np.abs(np.nan_to_num(diagonal, posinf=0, neginf=0)).max(axis=0))
+    wrong = (diagonal < 0).any(axis=1)
     if not wrong.any() and not on_diagonal.all():
         for k in np.sort(np.unique(entries, axis=0, return_index=True)[1]):
-            matrix = np.zeros((size, size))
-            matrix[rows, columns] = entries[k]
-            if np.isfinite(matrix).all():
-                scale = np.sqrt(np.maximum(diagonal[k], 1e-14 * np.abs(matrix).max() + 1e-300))
-                if np.linalg.eigvalsh(matrix / scale / scale[:, None])[0] < -_ROUNDING:
-                    return int(k)
+            matrix, scale = np.diag(diagonal[k]), np.sqrt(diagonal[k]) + 1e-100
+            matrix[rows[~on_diagonal], columns[~on_diagonal]] = entries[k, ~on_diagonal]
+            if (
+                np.isfinite(matrix).all()
+                and np.linalg.eigvalsh(matrix / scale / scale[:, None])[0] < -_ROUNDING
+            ):
+                return int(k)
     return int(wrong.argmax()) if wrong.any() else None

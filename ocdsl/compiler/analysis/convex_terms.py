@@ -15,7 +15,7 @@ from enum import IntEnum
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.sx import symbols_used
+from ocdsl.compiler.sx import rewrite, symbols_used
 from ocdsl.compiler.tape import OPERATIONS, Tape
 
 from .structure import quote
@@ -56,6 +56,8 @@ class Condition:
     matrix: ca.SX
     term: ca.SX
     place: str
+    sizes: Callable[[], ca.SX] | None = None
+    """For each diagonal entry, the size of the terms that add up to it, which bounds its rounding error."""
 
 
 class NotConvexError(Exception):
@@ -297,7 +299,12 @@ class Lowering:
         matrix, variables = self._hessian(self.node(a))
         gradient = self._at_zero(ca.gradient(self.node(a), variables)) / 2
         matrix = ca.blockcat(matrix / 2, gradient, gradient.T, self._at_zero(self.node(a)))
-        self.lowered.conditions.append(Condition(matrix, self.node(index), self.place))
+
+        def sizes() -> ca.SX:
+            whole = _uncancelled(self.node(a))
+            return ca.vertcat(self._diagonal(whole, variables) / 2, self._at_zero(whole))
+
+        self.lowered.conditions.append(Condition(matrix, self.node(index), self.place, sizes))
         return _factor(matrix) @ ca.vertcat(variables, 1)
 
     def _squares(self, pieces: Pieces, rest: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -329,8 +336,14 @@ class Lowering:
     def _need_convex(self, quadratic: ca.SX) -> None:
         if self.lowered.checked or self._is_constant(quadratic):
             return
-        if (matrix := self._hessian(quadratic)[0]).nnz():
-            self.lowered.conditions.append(Condition(matrix, quadratic, self.place))
+        matrix, variables = self._hessian(quadratic)
+        if matrix.nnz():
+            sizes = lambda: self._diagonal(_uncancelled(quadratic), variables)  # noqa: E731
+            self.lowered.conditions.append(Condition(matrix, quadratic, self.place, sizes))
+
+    def _diagonal(self, quadratic: ca.SX, variables: ca.SX) -> ca.SX:
+        hessian = ca.hessian(quadratic, variables)[0]
+        return ca.densify(ca.substitute(ca.diag(hessian), variables, ca.SX.ones(variables.shape)))
 
     def _need(self, factor: ca.SX, index: int) -> ca.SX:
         """A factor that must not be negative."""
@@ -345,6 +358,21 @@ class Lowering:
             f"{self.place} has the nonlinear term {quote(self.node(index))}, which is not a convex "
             "quadratic, a norm or a maximum of such terms"
         )
+
+
+def _uncancelled(polynomial: ca.SX) -> ca.SX:
+    """A polynomial in which all terms add, whatever their signs."""
+
+    def rule(node: ca.SX, new: list[ca.SX]) -> ca.SX | None:
+        if node.op() in (ca.OP_ADD, ca.OP_MUL, ca.OP_SQ, ca.OP_TWICE) or node.is_call() or node.is_output():
+            return None
+        if node.op() in (ca.OP_SUB, ca.OP_NEG):
+            return sum(new)
+        if node.is_op(ca.OP_DIV):
+            return new[0] / ca.fabs(node.dep(1))
+        return ca.if_else(node.dep(0), new[1], 0) if node.is_op(ca.OP_IF_ELSE_ZERO) else ca.fabs(node)
+
+    return rewrite(polynomial, rule)
 
 
 def _degree_of(name: str, a: int, b: int) -> int:

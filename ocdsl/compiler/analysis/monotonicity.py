@@ -9,6 +9,8 @@ from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.sx import depends, walk
 
+from .time_data import sample_times
+
 RISES, FALLS = 1, 2
 BOTH = RISES | FALLS
 _FLIPPED = {0: 0, RISES: FALLS, FALLS: RISES, BOTH: BOTH}
@@ -27,6 +29,7 @@ class Monotony:
         self.problem, self.p = problem, p
         self._unknowns = ca.vertcat(*problem.stage_arguments[:-1], *problem.boundary_arguments[:4])
         self._relied_on: list[ca.SX] = []
+        self._data_signs: dict[int, tuple[ca.Function, int]] = {}
         self._check: tuple[ca.Function, Array] | None = None
 
     def fixed(self, expression: ca.SX) -> bool:
@@ -40,6 +43,8 @@ class Monotony:
         return float(np.sign(float(ca.Function("sign", [self.problem.p], [expression]).call([self.p])[0])))
 
     def holds(self, p: Array) -> bool:
+        if any(self._sign_in_time(function, p) != sign for function, sign in self._data_signs.values()):
+            return False
         if not self._relied_on:
             return True
         if self._check is None:
@@ -57,7 +62,16 @@ class Monotony:
             return -1 if self.fixed_sign(node) < 0 else 1
         if node.is_symbolic():
             return self._symbol_sign(node)
-        operation = node.op()
+        operation, problem = node.op(), self.problem
+        if not (
+            problem.free_time
+            or problem.infinite
+            or depends(node, problem.x, problem.u, *problem.boundary_arguments[:-1])
+        ):
+            if (key := node.element_hash()) not in self._data_signs:
+                function = ca.Function("data", [problem.t, problem.p], [node])
+                self._data_signs[key] = function, self._sign_in_time(function, self.p)
+            return self._data_signs[key][1]
         if depth > _DEEPEST:
             return 0
         a, b = ([self.sign(node.dep(i), depth + 1) for i in range(node.n_dep())] * 2)[:2]
@@ -71,6 +85,11 @@ class Monotony:
         if operation in (ca.OP_POW, ca.OP_CONSTPOW):
             return max(a, 0)
         return {ca.OP_NEG: -a, ca.OP_TWICE: a, ca.OP_INV: a}.get(operation, 0)
+
+    def _sign_in_time(self, function: ca.Function, p: Array) -> int:
+        """The same for a function of time and the parameters, such as a price."""
+        values = function(sample_times(self.problem, p)[None], p).full()
+        return 1 if (values >= 0).all() else -1 if (values <= 0).all() else 0
 
     def _symbol_sign(self, symbol: ca.SX) -> int:
         problem = self.problem

@@ -245,5 +245,5 @@ def _ball(problem: Problem, constraint: Constraint) -> Ball | None:
     if len(indices) > 1 and depends(ca.simplify(hessian - curvature * ca.SX.eye(len(indices))), problem.p):
         return None
     centre = ca.densify(-ca.substitute(gradient, v, zero) / curvature)
-    radius = ca.sqrt(ca.sumsqr(centre) - 2 * ca.substitute(residual, v, zero) / curvature)
+    radius = ca.sqrt(-2 * ca.substitute(residual, v, centre) / curvature)  # no large terms cancel here
     return Ball(tuple(indices), centre, radius, constraint)

@@ -15,6 +15,7 @@ from ocdsl.language.data import lookups
 
 from .structure import JUMPS, SEAMS, find
 
+_SAMPLES = 1001  # of a weight that varies in continuous time, to check its sign
 MARGIN = 1e-8
 """How far to one side data are read, as a part of the horizon. It is above the 1e-9 by which an index is
 rounded up, and below any step."""
@@ -62,6 +63,15 @@ def of_time(expression: ca.SX, operations: frozenset[int], t: ca.SX, *others: ca
 def running_terms(problem: Problem, phase: int) -> ca.SX:
     this = problem.phases[phase]
     return column([this.dynamics, this.integrands, this.peaks, stack(this.path)[0]])
+
+
+def sample_times(problem: Problem, p: Array) -> Array:
+    """Where to check a function of time on a fixed horizon: each stage, or times closer than the data's."""
+    if problem.stages:
+        return np.arange(float(problem.stages))
+    start, *_, end = problem.phase_times(np.zeros(problem.nw), p)
+    count = max([_SAMPLES, *(2 * values.size + 1 for values in problem.data.values())])
+    return np.linspace(start, end if np.isfinite(end) else start + _SAMPLES - 1, count)
 
 
 def time_jumps(problem: Problem, phase: int) -> list[ca.SX]:
