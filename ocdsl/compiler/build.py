@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -15,10 +16,11 @@ from ocdsl.errors import ModelError
 from ocdsl.language.declarations import Declaration, Range, Statement, orderings, values_of
 from ocdsl.language.expr import Expr, Has, Variable, as_expr, nodes
 from ocdsl.language.text import text
-from ocdsl.limits import MAX_STATES
+from ocdsl.limits import MAX_STATES, MAX_TRAJECTORY_ENTRIES
 
 from .coverage import coverage
 from .equations import NotLinearError, blaming, check_algebraic, check_start, moves, solve_motion
+from .events import events_of
 from .expansion import Expansion
 from .instants import Boundary
 from .lowering import Lowering, Scope
@@ -123,6 +125,13 @@ class _Builder:
         self.parameters = Layout.of(_shapes(valued))
         if self.states.size > MAX_STATES:
             raise ModelError(f"The model has more than {MAX_STATES:,} states, the limit.", model._source)
+        width = self.states.size + self.controls.size
+        if not model._infinite and (model._stages or 0) * width > MAX_TRAJECTORY_ENTRIES:
+            raise ModelError(
+                f"{model._stages:,.0f} stages of {width:,} states and controls exceed the limit of "
+                f"{MAX_TRAJECTORY_ENTRIES:,} numbers. Take fewer stages.",
+                model._source,
+            )
         layouts = (self.states, self.controls, self.statics, self.parameters)
         self.x, self.u, self.w, self.p = vectors = [symbols_named(layout.labels) for layout in layouts]
         symbols = {b.name: v[b.slice] for layout, v in zip(layouts, vectors, strict=True) for b in layout}
@@ -151,6 +160,14 @@ class _Builder:
         for duration in self.durations:
             self.scope.times.append(self.scope.times[-1] + duration)
         self.names = [phase.name for phase in model._phases] or [model.name]
+        self.events = None
+        if self.statics.size and not (model._phases or model._infinite or self.discrete or origin or inline):
+            self.events = events_of(model, self.constant, self.w, self.defaults)
+        if self.events:
+            self.names, self.scope.times[:] = self.events.names, self.events.times
+            self.durations = [end - start for start, end in pairwise(self.events.times)]
+        self.boundary.point(0, 0.0, "initial")
+        self.boundary.point(len(self.names) - 1, 1.0, "final")
         self.statements = model._constraints
         self.guesses = {name: e.guess for name, e in model._declarations.items() if e.guess is not None}
         self.links: list[Constraint] = []
@@ -211,7 +228,7 @@ class _Builder:
         model, boundary = self.model, self.boundary
         count = len(self.names)
         dynamics = [self._dynamics(i) for i in range(count)]
-        boundary.running += [Lowering(self.scope, motion, boundary.lift) for motion in dynamics]
+        boundary.running += [self._lowering(i, motion) for i, motion in enumerate(dynamics)]
         if model._cost is None:
             raise ModelError("The model has no cost. Add m.minimize(...) or m.maximize(...).", model._source)
         with blaming(model._cost.source):
@@ -312,6 +329,9 @@ class _Builder:
             scope=self.scope,
         )
 
+    def _lowering(self, phase: int, motion: ca.SX) -> Lowering:
+        return Lowering(self.scope, motion, self.boundary.lift, self.events and self.events.conditions[phase])
+
     def _box(self, limits: Limits) -> Box:
         return Box(limits.lower, limits.upper, self.p)
 
@@ -319,7 +339,7 @@ class _Builder:
         return f" in the phase {self.names[phase]!r}" if self.model._phases else ""
 
     def _motion(self, statements: list[Statement], phase: int, jumping: bool) -> ca.SX:
-        lower = Lowering(self.scope, ca.SX.sym("motion", self.states.size), self.boundary.lift)
+        lower = self._lowering(phase, ca.SX.sym("motion", self.states.size))
         lower.jumping = jumping
         given: dict[int, ca.SX] = {}
         for each in [] if jumping else self.promoted:
@@ -357,7 +377,7 @@ class _Builder:
 
     def _implicit_jump(self, statements: list[Statement], phase: int) -> ca.SX:
         """The states after the jump are static unknowns, and its equations are constraints."""
-        lower = Lowering(self.scope, motion := ca.SX.sym("motion", self.states.size), self.boundary.lift)
+        lower = self._lowering(phase, motion := ca.SX.sym("motion", self.states.size))
         lower.jumping = True
         equations = [self._constraint(statement, lower) for statement in statements]
         after, end = ca.SX(self.x), self.boundary.point(phase, 1.0, f"at({self.names[phase]}.end)")
@@ -458,6 +478,7 @@ class _Builder:
         return limits
 
     def _orderings(self) -> Iterable[Ordering]:
+        yield from self.events.orderings if self.events else ()
         for declaration in self.model._declarations.values():
             for low, high, complaint in orderings(declaration):
                 if _fixed(low) and _fixed(high) and (low.flags | high.flags) & Has.PARAMETER:

@@ -47,8 +47,6 @@ class Boundary:
         self.lifted: list[ca.SX] = []
         self._pending: dict[int, tuple[Expr, ca.SX]] = {}
         self._places: dict[tuple[int, int], list[Point]] = {}
-        self.point(0, 0.0, "initial")
-        self.point(max(len(model._phases) - 1, 0), 1.0, "final")
 
     def lift(self, node: Expr) -> ca.SX:
         """An instant or an integral inside a running term: a static unknown, tied to it by a constraint."""

@@ -88,13 +88,19 @@ class Lowering:
     """Lowers expressions, each shared node once.
 
     `motion` is what ``x.dot`` or ``x.next`` stands for. `timeless` lowers instants and integrals, whose
-    meaning depends on the caller.
+    meaning depends on the caller. `known` gives some nodes, by their id, a value outright.
     """
 
-    def __init__(self, scope: Scope, motion: ca.SX | None, timeless: Callable[[Expr], ca.SX]) -> None:
+    def __init__(
+        self,
+        scope: Scope,
+        motion: ca.SX | None,
+        timeless: Callable[[Expr], ca.SX],
+        known: Mapping[int, tuple[Expr, ca.SX]] | None = None,
+    ) -> None:
         self.scope, self.motion, self.timeless = scope, motion, timeless
         self.jumping = False
-        self._done: dict[int, tuple[Expr, ca.SX]] = {}
+        self._done: dict[int, tuple[Expr, ca.SX]] = dict(known or {})
         self._choices: dict[int, tuple[ca.SX, ca.SX]] = {}
         """For each `where`: its value as spelt, and its conditions with those of the ones that it chooses."""
 

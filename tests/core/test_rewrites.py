@@ -15,8 +15,10 @@ from ocdsl.compiler.analysis.structure import structure
 from ocdsl.compiler.build import build
 from ocdsl.compiler.decisions import violation
 from ocdsl.numerics.discretization.rollout import roll_out
+from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.results.evaluation import soft_violations
 from ocdsl.results.verification.audit import audit
+from ocdsl.results.verification.referee import referee
 
 NONE = np.zeros(0)
 
@@ -209,17 +211,20 @@ def test_delays_in_discrete_time(history):
     assert list(solution.to_dataframe()) == ["x", "u"]
 
 
-def lockdown():
+def lockdown(sampled):
     m = oc.Model("lockdown", horizon=100)
     start = m.variable("start", bounds=(0, 80), guess=10)
     s, i = m.state("S", initial=0.99), m.state("I", initial=0.01)
     contact = oc.where((m.t >= start) & (m.t < start + 20), 0.25, 0.5)
     m.dynamics(s.dot == -contact * s * i, i.dot == contact * s * i - 0.25 * i)
     m.minimize(0.99 - s.final)
+    if sampled:  # an instant, which the switches may pass, keeps the model in one phase
+        m.subject_to(i.at(50) <= 1)
     return m
 
 
-def test_an_unknown_switching_time_moves():
+@pytest.mark.parametrize("sampled", [False, True])
+def test_an_unknown_switching_time_moves(sampled):
     def infected(start):
         y = [0.99, 0.01]
         for span, c in zip(itertools.pairwise([0, start, start + 20, 100]), (0.5, 0.25, 0.5), strict=True):
@@ -233,7 +238,8 @@ def test_an_unknown_switching_time_moves():
         return 0.99 - y[0]
 
     best = minimize_scalar(infected, bounds=(5, 30), method="bounded")
-    solution = lockdown().solve("casadi", steps=100, scheme="rk4")
+    solution = lockdown(sampled).solve("casadi", **{"steps": 100, "scheme": "rk4"} if sampled else {})
+    assert len(solution.problem.phases) == (1 if sampled else 3)
     assert solution.cost == pytest.approx(best.fun, abs=1e-5) and solution.check.ok
     assert solution["start"] == pytest.approx(best.x, abs=1e-2)
 
@@ -340,3 +346,69 @@ def test_a_tariff_with_a_lower_price_for_selling():
     for backend in ("casadi", "splitting"):
         solution = m.solve(backend)
         assert solution.status == "optimal" and solution.cost == pytest.approx(best, abs=1e-5)
+
+
+def test_a_window_in_which_the_control_may_act():
+    """The best window of length d for sin(t) lies about pi / 2, and gains 2 sin(d / 2)."""
+    m = oc.Model("window", horizon=3)
+    start, length = m.variable("start", bounds=(0, 3), guess=0.2), m.parameter("length", 1)
+    x, u = (
+        m.state("x", initial=0),
+        m.control("u", bounds=(0, oc.where((m.t > start) & (m.t - start < length), 1, 0))),
+    )
+    m.dynamics(x.dot == u * oc.sin(m.t))
+    m.maximize(x.final)
+    for d in (1, 2):
+        solution = m.solve(parameters={"length": d})
+        assert solution.cost == pytest.approx(2 * math.sin(d / 2), abs=1e-5) and solution.check.ok
+        assert solution[start] == pytest.approx((math.pi - d) / 2, abs=1e-3)
+    with pytest.raises(oc.ModelError, match="switches before"):
+        m.solve(parameters={"length": -1})
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_events_become_phases_only_in_a_certain_order(ordered):
+    """Accelerate, coast and brake over 3 in a time of 4."""
+    m = oc.Model("bang", horizon=4)
+    coast, brake = m.variable("coast", (0, 4), 0.5), m.variable("brake", (0, 4), 2)
+    s, v = m.state("s", initial=0, final=3), m.state("v", initial=0, final=0)
+    m.dynamics(s.dot == v, v.dot == oc.where(m.t < coast, 1, 0) - oc.where(brake < m.t, 1, 0))
+    m.subject_to([coast <= brake] * ordered)
+    m.minimize(oc.integral(oc.where(m.t < coast, 1, 0)))
+    solution = m.solve("casadi", steps=20, scheme="rk4")
+    assert len(solution.problem.phases) == (3 if ordered else 1)
+    assert [solution.cost, solution[brake]] == pytest.approx([1, 3], abs=1e-6) and solution.check.ok
+
+
+def test_an_unknown_shift_in_the_index_of_data():
+    """A load of 1, 3, 2 is cheapest with its centre of mass, 5/3 after its start, at the price's minimum."""
+    m = oc.Model("shift", horizon=10)
+    x, start = m.state("x", initial=0), m.variable("start", (0, 5), 0.4)
+    m.dynamics(x.dot == 0)
+    load = m.series("load", [0, 1, 3, 2, 0], np.arange(-1, 4), outside="hold")
+    m.minimize(oc.integral(load.delay(start) * (m.t - 5.5) ** 2))
+    assert m.solve("casadi", steps=40, scheme="rk4")[start] == pytest.approx(5.5 - 5 / 3, abs=1e-5)
+
+
+def test_the_replay_slides_along_a_switch():
+    """A thermostat reaches 1 at ln 2, and then heats for half of the time."""
+    m = oc.Model("thermostat", horizon=3)
+    x = m.state("x", initial=0)
+    heating = oc.where(x < 1, 1, 0)
+    m.dynamics(x.dot == 2 * heating - x)
+    m.minimize(oc.integral(heating))
+    times = np.linspace(0, 3, 31)
+    path = Trajectory.stepped(
+        times, np.minimum(2 - 2 * np.exp(-times), 1)[:, None], np.zeros((30, 0)), NONE, "rk4"
+    )
+    check = referee(m.compile(), path, NONE, 1e-6)
+    assert check.cost == pytest.approx((3 + math.log(2)) / 2, abs=1e-4) and check.drift < 1e-4
+
+
+def test_stages_past_the_limit_are_refused_at_once():
+    m = oc.Model("long", stages=10_000_000)
+    x = m.state("x", size=50)
+    m.dynamics(x.next == x)
+    m.minimize(x.final[0])
+    with pytest.raises(oc.ModelError, match="fewer stages"):
+        m.solve()

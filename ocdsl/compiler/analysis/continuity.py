@@ -7,9 +7,10 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Problem, stack
-from ocdsl.compiler.sx import column, replace
+from ocdsl.compiler.sx import column, replace, walk
 
 from .structure import structure
+from .time_data import moving_switches
 
 _TRIALS = 48  # random points on each switching surface, twelve at each of four scales
 _MOST_TESTS = 64  # each comparison takes some milliseconds, so with more than this all count as jumps
@@ -23,6 +24,10 @@ def true_jumps(problem: Problem, p: Array) -> list[ca.SX]:
     """
     found = structure(problem)
     jumps = found.boundary_jumps + found.running_jumps
+    if jumps and (moving := moving_switches(problem)):  # an integral does not jump with the time of a switch
+        at_nodes = column(part for phase in problem.phases for part in (phase.peaks, stack(phase.path)[0]))
+        integrated = {n.element_hash() for n in moving} - {n.element_hash() for n in walk(at_nodes)}
+        jumps = [node for node in jumps if node.element_hash() not in integrated]
     if not jumps or len(jumps) > _MOST_TESTS:
         return jumps
 
