@@ -4,6 +4,7 @@ from ocdsl.backend import Backend, Candidate, Fit, Request
 from ocdsl.compiler.problem import Problem
 
 from .options import PlanningOptions
+from .rollouts.algebraics import unsolvable_algebraics
 from .rollouts.bounds import unbounded
 
 
@@ -14,17 +15,22 @@ class PlanningBackend(Backend[PlanningOptions]):
     methods = ("sopms", "sop", "op")
     options = PlanningOptions
     searches_globally = True
+    dimensional = ("lipschitz",)
 
     def refusals(self, problem: Problem, request: Request[PlanningOptions]) -> list[str]:
         if problem.infinite:
             return ["the horizon is infinite, and a tree plans a finite sequence of controls"]
-        if problem.nz:
-            names = ", ".join(map(repr, problem.controls.labels[-problem.nz :]))
-            return [f"a rollout cannot solve for the algebraic variables ({names})"]
-        return unbounded(problem, request.p)
+        reasons = [unsolvable] if (unsolvable := unsolvable_algebraics(problem)) else []
+        if request.pure:
+            reasons += unbounded(problem, request.p)
+            if request.options.refine:
+                reasons.append(
+                    "refine=True adds methods that are not in the paper, and pure=True allows none"
+                )
+        return reasons
 
     def fit(self, problem: Problem) -> Fit:
-        return Fit(30, "the controls are bounded, and a tree search needs no derivatives")
+        return Fit(30, "a tree search needs no derivatives")
 
     def solve(self, problem: Problem, request: Request[PlanningOptions]) -> Candidate:
         from .planner import plan  # it imports Numba

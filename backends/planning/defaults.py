@@ -11,9 +11,10 @@ from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization import schemes
 from ocdsl.numerics.discretization.rollout import roll_out
 from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.guess import Guess
 from ocdsl.numerics.native.rows import RowFunction
 
-from .rollouts.bounds import control_bounds
+from .rollouts.box import SearchBox
 
 STEPS = 20  # the middle one of the paper's 10, 20 and 40
 DOUBLINGS = 3  # beyond 160 steps a tree cannot get through its axes
@@ -35,18 +36,19 @@ def default_discretisation(problem: Problem, steps: int | None, scheme: str | No
     # Finite sets get more steps, since they can blend their values only over time.
     fewest = max(5, (2 * STEPS if finite else STEPS) // len(problem.phases))
     ladder = [steps] if steps else [fewest * 2**k for k in range(DOUBLINGS + 1)]
+    sides = SearchBox.of(problem, Guess(problem), problem.defaults).split(problem)
     if scheme is None:
-        scheme = "implicit_euler" if _stiffness(problem) > STABLE_REACH * ladder[-1] else "rk4"
+        scheme = "implicit_euler" if _stiffness(problem, sides) > STABLE_REACH * ladder[-1] else "rk4"
     if steps or scheme == "implicit_euler":
         return ladder[0], scheme
     for allowed in (STEP_ERROR, 100 * STEP_ERROR):
         for count in ladder:
-            if _step_error(problem, _trial(problem, count), problem.defaults) <= allowed:
+            if _step_error(problem, _trial(problem, sides, count), problem.defaults) <= allowed:
                 return count, scheme
     return fewest, scheme
 
 
-def _typical(bounds: tuple[Array, Array], place: float = 0.5) -> Array:
+def _typical(bounds: Array, place: float = 0.5) -> Array:
     lower, upper = (np.nan_to_num(side, posinf=0, neginf=0) for side in bounds)
     return lower + place * (upper - lower)  # type: ignore[no-any-return]
 
@@ -73,12 +75,12 @@ def _step_error(problem: Problem, trajectory: Trajectory, p: Array) -> float:
         return float((np.abs(np.concatenate(errors)) / sizes).max(initial=0))
 
 
-def _trial(problem: Problem, steps: int) -> Trajectory:
+def _trial(problem: Problem, sides: list[Array], steps: int) -> Trajectory:
     """The path under a constant control. That is off the middle, where a system is often at rest."""
     p = problem.defaults
-    x, w = _typical(problem.initial.at(p)), _typical(problem.static_box.at(p))
+    x, w = _typical(sides[0]), _typical(sides[1])
     times = [np.linspace(*ends, steps + 1) for ends in pairwise(problem.phase_times(w, p))]
-    levels = [_typical(control_bounds(problem, phase, p), 0.6) for phase in range(len(times))]
+    levels = [_typical(controls, 0.6) for controls in sides[2:]]
     return roll_out(problem, times, x, [np.tile(u, (steps, 1)) for u in levels], w, p, "rk4")
 
 
@@ -87,15 +89,15 @@ def too_coarse(problem: Problem, trajectory: Trajectory, p: Array) -> bool:
     return trajectory.scheme == "rk4" and not _step_error(problem, trajectory, p) <= 10 * STEP_ERROR
 
 
-def _stiffness(problem: Problem) -> float:
+def _stiffness(problem: Problem, sides: list[Array]) -> float:
     """The fastest rate of decay at the start, times the duration."""
     p = problem.defaults
-    x, w = _typical(problem.initial.at(p)), _typical(problem.static_box.at(p))
+    x, w = _typical(sides[0]), _typical(sides[1])
     times = problem.phase_times(w, p)
     stiffness = 0.0
     for index, phase in enumerate(problem.phases):
         jacobian = ca.Function("jacobian", problem.stage_arguments, [ca.jacobian(phase.dynamics, problem.x)])
-        matrix = jacobian(times[index], x, _typical(control_bounds(problem, index, p)), w, p)
+        matrix = jacobian(times[index], x, _typical(sides[2 + index]), w, p)
         if not (matrix.nnz() and matrix.is_regular()):
             continue
         if problem.nx <= 200:

@@ -20,7 +20,8 @@ class PlanningOptions:
     """The most that the cost changes for a unit change of one control at one step: a number, an array
     with one row a step, or a dict of those by name. A dict also names free starts and static unknowns."""
     refine: bool | None = None
-    """Whether an evolution strategy finishes the plans. By default it does, unless a method is named."""
+    """Whether derivative-free methods finish the plans. By default they do, and IPOPT after them, unless a
+    method is named."""
 
     def __post_init__(self) -> None:
         if self.refine not in (None, True, False):

@@ -1,5 +1,9 @@
 """The work that a solve has done, for the progress bar and the history."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from ocdsl.monitor import Monitor
 
 from .rollouts.rollout import Rollouts
@@ -23,6 +27,16 @@ class Progress:
         if violation <= 0 and (not self.history or cost < self.history[-1][1]):
             self.history.append((max(work, 1), cost))
         self.monitor.update(work, self.total, cost if violation <= 0 else None)
+
+    @contextmanager
+    def tracing(self, algorithm: str, note: str = "") -> Iterator[None]:
+        """Put a block on the trace, with its nodes or rollouts, and the best feasible cost after it."""
+        before = self.nodes + self.refining_rollouts
+        with self.monitor.tracing(algorithm, note) as part:
+            yield
+            best = self.rollouts.best
+            part.iterations = self.nodes + self.refining_rollouts - before
+            part.cost = best.cost if best.feasible else math.nan
 
     def restart(self) -> None:
         """Drop the costs so far, which were not all held to the tolerance that is now in force."""

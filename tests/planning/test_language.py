@@ -9,6 +9,8 @@ from scipy.optimize import LinearConstraint, milp
 
 import ocdsl as oc
 
+ROLLOUTS = {"backend": "planning", "refine": True}  # no IPOPT afterwards, which would hide a wrong rollout
+
 
 def integrator(horizon=1.0, **state):
     m = oc.Model("integrator", horizon=horizon)
@@ -28,22 +30,21 @@ def test_auto_chooses_planning_for_a_jump_inside_an_integral():
 def test_a_nonlinear_mixture_of_a_peak_an_integral_and_instants():
     m, x, u = integrator()
     m.minimize((oc.max_over_time(x) - 0.1) ** 2 + (x.at(0.33) + 0.2) ** 2 + oc.integral(u) ** 2 + u.final**2)
-    solution = m.solve("planning", steps=10, budget=5000)
+    solution = m.solve(**ROLLOUTS, steps=10, budget=5000)
     assert solution.cost == pytest.approx(0.0, abs=1e-6)
     assert solution.at(0.33)["x"] == pytest.approx(-0.2, abs=1e-3)
 
 
-def test_an_equality_gets_a_looser_tolerance_that_the_solution_states():
+def test_only_the_pure_tree_has_a_looser_tolerance_for_an_equality():
     m, _, u = integrator(final=0.5)
     m.minimize(oc.integral(u**2))
-    solution = m.solve("planning", steps=5, budget=500)
-    assert solution.success
-    assert 1e-6 < solution.feasibility_tol < 2e-3
-    assert abs(solution["x"][-1] - 0.5) <= solution.feasibility_tol
-    assert solution.cost == pytest.approx(0.25, abs=2e-3)
-    strict = m.solve("planning", steps=5, budget=500, feasibility_tol=1e-6)
-    assert strict.success
-    assert abs(strict["x"][-1] - 0.5) <= 1e-6
+    pure = m.solve("planning", steps=5, budget=500, pure=True)
+    assert pure.success and 1e-6 < pure.feasibility_tol < 2e-3
+    assert abs(pure["x"][-1] - 0.5) <= pure.feasibility_tol
+    for options in ({}, {"refine": True, "feasibility_tol": 1e-6}):
+        strict = m.solve("planning", steps=5, budget=500, **options)
+        assert strict.success and abs(strict["x"][-1] - 0.5) <= 1e-6
+        assert strict.cost == pytest.approx(0.25, abs=2e-3)
 
 
 @pytest.mark.parametrize("method", ["op", "sop", "sopms"])
@@ -63,7 +64,7 @@ def test_a_ball_of_controls():
     m.dynamics(x.dot == u)
     m.subject_to(oc.norm(u) <= 1.5)
     m.maximize((np.array([1, 2, -2]) @ x).final)
-    solution = m.solve("planning", steps=3, budget=3000)
+    solution = m.solve(**ROLLOUTS, steps=3, budget=3000)
     assert solution.cost == pytest.approx(9, abs=1e-6)
     assert np.linalg.norm(solution["u"], axis=1).max() <= 1.5 + 1e-12
 
@@ -97,7 +98,7 @@ def test_a_free_final_time():
     s, v = m.state("s", initial=1, final=0), m.state("v", initial=0, final=0)
     m.dynamics(s.dot == v, v.dot == m.control("u", bounds=(-1, 1)))
     m.minimize(m.horizon)
-    solution = m.solve("planning", steps=4, budget=1000)
+    solution = m.solve(**ROLLOUTS, steps=4, budget=1000)
     assert solution.cost == pytest.approx(2, abs=5e-3)
     assert solution.t[-1] == solution.cost
 
@@ -107,7 +108,7 @@ def test_a_static_unknown_and_a_free_start():
     x, rate = m.state("x", bounds=(0, 5)), m.variable("rate", bounds=(-3, 3))
     m.dynamics(x.dot == rate * x)
     m.minimize(oc.integral((x - 2 * oc.exp(-0.7 * m.t)) ** 2))
-    solution = m.solve("planning")
+    solution = m.solve(**ROLLOUTS)
     assert (solution["x"][0], solution["rate"]) == pytest.approx((2, -0.7), abs=1e-3)
 
 
@@ -121,7 +122,7 @@ def test_phases_with_a_jump():
     second.dynamics(x.dot == 2 * u)
     second.subject_to(u <= 0.25)
     m.maximize(x.final + x.at(first.end))
-    assert m.solve("planning", steps=2, budget=500).cost == pytest.approx(1.5 + 1 + 0.5, abs=1e-4)
+    assert m.solve(**ROLLOUTS, steps=2, budget=500).cost == pytest.approx(1.5 + 1 + 0.5, abs=1e-4)
 
 
 def test_parameters_change_without_compiling_again():
@@ -146,7 +147,7 @@ def test_a_constraint_can_bound_the_controls(order, reach):
     m.subject_to(oc.norm(u, order) <= m.parameter("limit", 1.0))
     m.maximize(x[0].final + 2 * x[1].final)
     for limit in (1, 250):
-        solution = m.solve("planning", steps=2, budget=300, parameters={"limit": limit})
+        solution = m.solve(**ROLLOUTS, steps=2, budget=300, parameters={"limit": limit})
         assert solution.cost == pytest.approx(reach * limit, rel=1e-5)
 
 
@@ -159,7 +160,7 @@ def test_a_long_sequence_of_switches_stays_within_a_band():
     effect, idle = np.tril(1.2 * 0.95 ** (stage[:, None] - stage)), 10 + 10 * 0.95 ** (stage + 1)
     band = LinearConstraint(effect, 19 - idle, 22 - idle)
     optimum = milp(1 + np.sin(stage / 8) / 2, constraints=band, integrality=1, bounds=(0, 1)).fun
-    solution = m.solve("planning")
+    solution = m.solve(**ROLLOUTS)
     assert solution.success
     assert optimum * (1 - 1e-4) <= solution.cost <= 1.03 * optimum
 
@@ -168,7 +169,7 @@ def test_nan_in_an_equality_is_not_taken_for_feasible():
     m, x, _ = integrator()
     m.subject_to(oc.sqrt(x.final) == 0.5)
     m.minimize(x.final)
-    assert m.solve("planning", steps=2, budget=200).cost == pytest.approx(0.25, abs=1e-3)
+    assert m.solve(**ROLLOUTS, steps=2, budget=200).cost == pytest.approx(0.25, abs=1e-3)
 
 
 def test_orders_move_between_days_until_the_schedule_is_the_best():
@@ -183,7 +184,7 @@ def test_orders_move_between_days_until_the_schedule_is_the_best():
             min(8 * (q > 0) + q + 0.7 * s + value[s + q - sold] for q in range(11) if 0 <= s + q - sold <= 12)
             for s in range(13)
         ]
-    assert m.solve("planning").cost == pytest.approx(value[0])
+    assert m.solve(**ROLLOUTS).cost == pytest.approx(value[0])
 
 
 def test_wide_bounds_do_not_loosen_a_final_equality():
@@ -192,7 +193,7 @@ def test_wide_bounds_do_not_loosen_a_final_equality():
     u = m.control("u", bounds=(-1000, 1000))
     m.dynamics(x.dot == v, v.dot == u)
     m.minimize(oc.integral(u**2))
-    solution = m.solve("planning", steps=10)
+    solution = m.solve(**ROLLOUTS, steps=10)
     assert solution.feasibility_tol < 1e-3
     assert solution.cost == pytest.approx(12 / (1 - 1 / 10**2), rel=2e-3)
 
@@ -204,4 +205,4 @@ def test_default_steps_do_not_jump_over_a_thin_wall():
     m.subject_to(oc.norm(u) <= 1, (x[0] / 0.15) ** 2 + (x[1] / 2) ** 2 >= 1)
     m.minimize(oc.norm(x.final - np.array([6, 0])))
     around = np.hypot(4, 2) + np.hypot(6, 2) - 8  # straight through would leave 2
-    assert m.solve("planning").cost == pytest.approx(around, rel=0.05)
+    assert m.solve(**ROLLOUTS).cost == pytest.approx(around, rel=0.05)

@@ -111,6 +111,6 @@ def test_reactor_chain_finds_the_global_optimum():
 
 def test_a_plan_that_exploits_coarse_steps_is_solved_again():
     """Twenty steps of RK4 are unstable where the reactor runs hot, and there the cost looks like 0.06."""
-    solution = oc.models.load("reactor").solve("planning")
+    solution = oc.models.load("reactor").solve("planning", refine=True)
     assert solution.cost == pytest.approx(0.133096, abs=1e-3)
     assert solution.check.ok

@@ -66,9 +66,11 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     assert "Ctrl-C" in solution.message
 
 
-def test_an_unbounded_control_is_refused_by_name():
+def test_the_pure_method_refuses_a_box_and_refinement():
     with pytest.raises(oc.UnsupportedError, match="'thrust' is unbounded"):
-        model(control={"bounds": (0, None)}).solve("planning")
+        model(control={"bounds": (0, None)}).solve("planning", pure=True)
+    with pytest.raises(oc.UnsupportedError, match="refine"):
+        model().solve("planning", pure=True, refine=True)
 
 
 @pytest.mark.parametrize("method", ["op", "sop", "sopms"])

@@ -92,14 +92,28 @@ def refine(
     """Spend at most `allowance` rollouts around some points, the best first. Finite sets stay fixed."""
     rollouts, table = progress.rollouts, progress.rollouts.table
     free = np.flatnonzero(~rollouts.space.finite)
-    if not 0 < (n := len(free)) <= MAX_AXES:
+    if not 0 < (n := len(free)) <= MAX_AXES or progress.monitor.stop:
         return
-    strategy, random = _Strategy(n), np.random.default_rng(seed)
+    random = np.random.default_rng(seed)
     count = int(np.clip(allowance // (20 * n * n), 1, FEW_RUNS if smooth else MANY_RUNS))
     shape = _smooth_shape(table.row[free] / len(table.addresses), table.column[free])
     runs = _Runs(starts[np.arange(count) % len(starts)], free, shape, near)
     runs.mean[2::2] = math.pi * random.random(runs.mean[2::2].shape)  # these owe nothing to the tree
-    spent = 0
+    with progress.tracing("evolution strategy (MA-ES)"):
+        _evolve(progress, runs, free, cost_scale, allowance, tol, random)
+
+
+def _evolve(
+    progress: Progress,
+    runs: _Runs,
+    free: Array,
+    cost_scale: float,
+    allowance: int,
+    tol: float,
+    random: np.random.Generator,
+) -> None:
+    rollouts, n, count, spent = progress.rollouts, len(free), len(runs.mean), 0
+    strategy = _Strategy(n)
     next_cull = between_culls = allowance / (math.ceil(math.log2(count)) + 1)
     while (count := len(runs.mean)) and not progress.monitor.stop:
         if (spent := spent + count * strategy.population) > allowance:

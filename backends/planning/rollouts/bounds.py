@@ -87,7 +87,7 @@ def _close_sides(tape: Tape, box: Array, p: Array) -> Array:
 
 
 def unbounded(problem: Problem, p: Array) -> list[str]:
-    """A reason for each unknown that lacks a bound, since a tree can only split a bounded set."""
+    """A reason for each unknown that lacks a bound, since the paper's tree splits a bounded set."""
     groups = [
         (problem.controls, control_bounds(problem, phase, p), "the control {!r}", "bounds=(low, high)")
         for phase in range(len(problem.phases))
@@ -95,9 +95,10 @@ def unbounded(problem: Problem, p: Array) -> list[str]:
     groups.append((problem.statics, problem.static_box.at(p), "the unknown {!r}", "bounds=(low, high)"))
     groups.append((problem.states, problem.initial.at(p), "the start of {!r}", "initial=, or bounds"))
     reasons = [
-        f"{what.format(block.name)} is unbounded, and a tree can only split a bounded set: give it {remedy}"
+        f"{what.format(block.name)} is unbounded, and pure=True adds no box for the tree: give it {remedy}"
         for layout, (lower, upper), what, remedy in groups
         for block in layout
         if not np.isfinite(upper[block.slice] - lower[block.slice]).all()
+        and not (layout is problem.controls and block.start >= problem.nu - problem.nz)
     ]
     return list(dict.fromkeys(reasons))

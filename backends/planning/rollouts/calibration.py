@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,9 @@ EQUALITY_TOL = 1e-3
 """How far an equality may be missed by default, as a part of how far the controls move it."""
 REFINED_EQUALITY_TOL = 1e-4
 """What a search with refinement aims for."""
+MOST_SPREAD = 10
+"""Times a constraint's own size. The trials of an unstable plant spread far wider, and that is no reason to
+allow a larger violation."""
 MARGIN = 0.9
 """The part of a tolerance that the search uses, so that rounding never decides the audit."""
 
@@ -28,11 +32,15 @@ class ConstraintScales:
 
     scales: Array
     equality: Array
+    caps: Array
+    """The largest scale from which an equality's tolerance may be taken."""
 
     @classmethod
-    def of(cls, rollouts: Rollouts, p: Array) -> ConstraintScales:
+    def of(cls, rollouts: Rollouts, p: Array, state_sizes: Callable[[], Array]) -> ConstraintScales:
         gaps = np.array(rollouts.chain.gap.call([p])[0].nonzeros())
-        return cls(_constraint_scales(rollouts, _trial_points(rollouts)) if len(gaps) else gaps, gaps <= 0)
+        scales = _constraint_scales(rollouts, _trial_points(rollouts)) if len(gaps) else gaps
+        caps = _caps(rollouts, state_sizes()) if (gaps <= 0).any() else scales
+        return cls(scales, gaps <= 0, caps)
 
     def along(self, rollouts: Rollouts, point: Array) -> ConstraintScales:
         """With each final equality's scale cut down to how far its residual moves along one plan."""
@@ -49,13 +57,13 @@ class ConstraintScales:
         scales[closing.limits] = np.where(
             self.equality[closing.limits] & (moved > 1e-4 * wide), np.minimum(moved, wide), wide
         )
-        return ConstraintScales(scales, self.equality)
+        return ConstraintScales(scales, self.equality, self.caps)
 
     def impose(self, rollouts: Rollouts, given: float | None, refined: bool) -> float:
         """Make the rollouts measure the constraints; return the most by which a feasible point misses any."""
         if given is None:
             equality_tol = REFINED_EQUALITY_TOL if refined else EQUALITY_TOL
-            loose = np.maximum(equality_tol * self.scales, DEFAULT_FEASIBILITY_TOL)
+            loose = equality_tol * np.minimum(self.scales, self.caps)
             slack = np.where(self.equality, loose, DEFAULT_FEASIBILITY_TOL * np.minimum(self.scales, 1))
         else:
             slack = np.full(len(self.scales), given)
@@ -124,6 +132,21 @@ def _constraint_scales(rollouts: Rollouts, points: Array) -> Array:
             spread, size = _spread(np.array(residuals)).max(axis=0), np.abs(residuals).max(axis=(0, 1))
             scales[stage.limits] = np.where(spread > 0, spread, np.where(size > 1e-12, size, 1.0))
     return scales
+
+
+def _caps(rollouts: Rollouts, sizes: Array) -> Array:
+    """For each constraint, `MOST_SPREAD` times what it changes by when the states change by their sizes."""
+    chain, caps = rollouts.chain, np.full(rollouts.chain.gap.numel_out(0), np.inf)
+    rollouts(rollouts.space.middle)
+    x, table = chain.columns["x"], rollouts.table.rows[:, : chain.width]
+    states = table[0, x] + sizes * np.random.default_rng(0).uniform(-1, 1, (SAMPLES, len(sizes)))
+    for stage in chain.stages:
+        if stage.limits.stop > stage.limits.start:
+            rows = np.tile(table[stage.rows.start], (SAMPLES, 1))
+            rows[:, x] = states
+            moved = np.ptp(stage.inspect(rows)[0], axis=0) / 2
+            caps[stage.limits] = np.where(moved > 0, MOST_SPREAD * moved, np.inf)
+    return caps
 
 
 def _sampled_constants(rollouts: Rollouts, points: Array, monitor: Monitor) -> tuple[Array, Array]:

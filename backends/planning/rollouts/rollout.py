@@ -19,6 +19,8 @@ from .stages import StageChain
 
 SHARED_WORK = 3_000_000
 """A batch of rollouts with more instructions than this pays for a second thread."""
+NEAR_SIDE = 0.1
+"""As a part of the interval. The centres of a tree's cells come this near after two splits."""
 _CHANGING = ("rows", "point", "counts", "best")
 
 
@@ -121,6 +123,17 @@ class Rollouts:
         table.counts[kernels.ROLLOUTS :] += second_table.counts[kernels.ROLLOUTS :]
         if ScoredPlan.of(second_table.best).rank < self.best.rank:
             table.best[:] = second_table.best
+
+    def touched(self, added: Array) -> Array:
+        """Which of a box's `added` sides hold the best plan back: it is near, and worse further inside."""
+        best, touched = self.best, np.zeros_like(added)
+        for side, column in np.argwhere(added):
+            near = (self.space.columns == column) & (np.abs(best.point - side) < NEAR_SIDE)
+            if near.any():
+                cost, violation = self(np.where(near, abs(side - 2 * NEAR_SIDE), best.point))[0]
+                touched[side, column] = (max(violation, 0.0), cost) > best.rank
+        self.table.best[:] = best.cost, best.violation, *best.point
+        return touched
 
     def trajectory(
         self, point: Array, problem: Problem, mesh: Mesh, scheme: str, quadrature: str | None

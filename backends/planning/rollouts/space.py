@@ -11,7 +11,7 @@ from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization.mesh import Mesh
 from ocdsl.numerics.initialization.guess import Guess
 
-from .bounds import control_bounds
+from .box import SearchBox
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +31,16 @@ class SearchSpace:
     first_value: Array
     """Where an axis's finite set starts in `values`; -1 for an interval."""
     values: Array
+    columns: Array
+    """The column of the `SearchBox` to which each axis belongs."""
 
     @classmethod
-    def of(cls, problem: Problem, mesh: Mesh, p: Array) -> SearchSpace:
-        parts = [(*box.at(p), np.full(box.lower.numel(), -1), np.ones(box.lower.numel())) for box in
-                 (problem.initial, problem.static_box)]  # fmt: skip
+    def of(cls, problem: Problem, mesh: Mesh, box: SearchBox) -> SearchSpace:
+        starts, statics, *controls = box.split(problem)
+        parts = [(*a, np.full(a.shape[1], -1), np.ones(a.shape[1])) for a in (starts, statics)]
         table: list[float] = []
         for phase, nodes in enumerate(mesh.fractions):
-            lower, upper = control_bounds(problem, phase, p)
+            lower, upper = controls[phase]
             first, top = np.full(problem.nu, -1), np.ones(problem.nu)
             for i, values in enumerate(problem.control_values):
                 if values is not None:
@@ -49,7 +51,10 @@ class SearchSpace:
             parts.append(tuple(np.tile(a, len(nodes) - 1) for a in (lower, upper, first, top)))  # type: ignore[arg-type]
         lower, upper, first, top = (np.concatenate(column) for column in zip(*parts, strict=True))
         axes = np.flatnonzero(upper > lower)
-        return cls(lower, upper, axes, top[axes], first[axes].astype(np.int64), np.array(table, dtype=float))
+        fixed, each = problem.nx + problem.nw, np.arange(problem.nu)
+        steps = [np.tile(fixed + i * problem.nu + each, len(f) - 1) for i, f in enumerate(mesh.fractions)]
+        columns, values = np.concatenate([np.arange(fixed), *steps]), np.array(table, dtype=float)
+        return cls(lower, upper, axes, top[axes], first[axes].astype(np.int64), values, columns[axes])
 
     @property
     def size(self) -> int:

@@ -21,6 +21,7 @@ from ocdsl.numerics.discretization.mesh import Mesh
 from ocdsl.numerics.native.codegen import Native
 from ocdsl.numerics.native.rows import RowFunction
 
+from .algebraics import with_algebraics
 from .bounds import phase_balls
 
 CARRIED = 9
@@ -74,8 +75,9 @@ class _Inequalities:
 
 
 def open_sides(problem: Problem, p: Array) -> bytes:
-    """Which state bounds are infinite: the one way in which the stages depend on the parameters."""
+    """Which tested bounds are infinite: the one way in which the stages depend on the parameters."""
     boxes = [problem.final, *(phase.state_box for phase in problem.phases)]
+    boxes += [phase.control_box for phase in problem.phases if problem.nz]
     return np.isinf(np.concatenate([side for box in boxes for side in box.at(p)])).tobytes()
 
 
@@ -102,8 +104,8 @@ def _fold(operation: Callable[[ca.SX, ca.SX], ca.SX], column: ca.SX) -> ca.SX:
     return column
 
 
-def _project_onto_balls(problem: Problem, phase: int, u: ca.SX) -> tuple[ca.SX, list[Constraint]]:
-    """The controls, pulled into their balls, and the path constraints that are left to test."""
+def _applied_controls(problem: Problem, phase: int, u: ca.SX, p: Array) -> tuple[ca.SX, list[Constraint]]:
+    """The controls, within their balls and with the algebraic variables; and the constraints left to test."""
     this, applied = problem.phases[phase], ca.SX(u)
     taken = {i for i, values in enumerate(problem.control_values) if values is not None}
     path = list(this.path)
@@ -120,7 +122,7 @@ def _project_onto_balls(problem: Problem, phase: int, u: ca.SX) -> tuple[ca.SX, 
                 path = [c for c in path if c is not ball.constraint]
             else:
                 applied[inside] = ca.fmin(ca.fmax(pulled, lower), upper)
-    return applied, path
+    return with_algebraics(problem, phase, applied, path, p)
 
 
 class _Builder:
@@ -130,7 +132,7 @@ class _Builder:
         self.problem, self.mesh = problem, mesh
         indices = range(len(problem.phases))
         self.u = ca.SX.sym("raw", problem.nu)
-        self.applied, paths = zip(*(_project_onto_balls(problem, i, self.u) for i in indices), strict=True)
+        self.applied, paths = zip(*(_applied_controls(problem, i, self.u, p) for i in indices), strict=True)
         self.limits = [_limits(problem.x, problem.phases[i].state_box, paths[i], p) for i in indices]
         self.limits.append(_limits(problem.points[1].x, problem.final, list(problem.constraints), p))
         self.starts = np.cumsum([0] + [limits.residual.numel() for limits in self.limits]).tolist()
@@ -231,7 +233,8 @@ class _Builder:
         carry["held"] = _pick(problem.u, self.held)
         time = clock[0] if problem.discrete else phase.start + phase.duration * clock[0]
         outputs = [ca.vertcat(*carry.values()), self.limits[index].residual, problem.u]
-        return ca.substitute(outputs, [problem.t, problem.u], [time, self.applied[index]])  # type: ignore[no-any-return]
+        applied = ca.substitute(self.applied[index], problem.t, time)
+        return ca.substitute(outputs, [problem.t, problem.u], [time, applied])  # type: ignore[no-any-return]
 
     def close(self, index: int) -> list[ca.SX]:
         problem, phase = self.problem, self.problem.phases[index]
