@@ -18,6 +18,8 @@ class Case:
     name: str
     steps: int
     best_known: float
+    next_plateau: float
+    """No path outside the best plateau costs less."""
 
     @property
     def mesh(self) -> dict[str, Any]:
@@ -29,10 +31,10 @@ class Case:
 
 
 CASES = (
-    Case("oscillator", 600, -99.51410),
-    Case("harbour", 400, 2.98997),
-    Case("two_targets", 400, 0.116087),
-    Case("lotka_volterra", 600, 0.017821),
+    Case("oscillator", 600, -99.51410, -90.25),
+    Case("harbour", 400, 2.98997, 3.0),
+    Case("two_targets", 400, 0.116087, 1.0),
+    Case("lotka_volterra", 600, 0.017821, 1.0),
 )
 
 

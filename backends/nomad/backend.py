@@ -1,5 +1,6 @@
 """The nomad backend: what it takes, and which method runs."""
 
+import importlib.util
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from ocdsl.compiler.sx import depends
 from ocdsl.nlp.driver import refusals as nlp_refusals
 from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES, STEP_SCHEMES
 
-from . import direct, hybrid
+from . import direct, hybrid, pure
 from .derived import parameter_values
 from .first_path import smooth_part
 from .jumps import jumps
@@ -30,8 +31,14 @@ class NomadBackend(Backend[NomadOptions]):
     schemes = STEP_SCHEMES + COLLOCATION_SCHEMES
     options = NomadOptions
     searches_globally = True
+    dimensional = ("knots",)
 
     def refusals(self, problem: Problem, request: Request[NomadOptions]) -> list[str]:
+        if importlib.util.find_spec("PyNomad") is None:
+            return [
+                "NOMAD is not installed. Its package, PyNomadBBO, has no wheel for some platforms, such as "
+                "Linux on ARM; elsewhere, pip install PyNomadBBO. The planning backend takes jumps too"
+            ]
         if problem.infinite:
             return ["the horizon is infinite; give a finite one, or use the hjb backend"]
         return (_direct_refusals if request.method == "direct" else _hybrid_refusals)(problem, request)
@@ -42,7 +49,8 @@ class NomadBackend(Backend[NomadOptions]):
         return Fit(20, "nothing jumps, so it can only try an NLP from several starts")
 
     def solve(self, problem: Problem, request: Request[NomadOptions]) -> Candidate:
-        return (direct if request.method == "direct" else hybrid).solve(problem, request)
+        method = direct if request.method == "direct" else pure if request.pure else hybrid
+        return method.solve(problem, request)
 
 
 def _hybrid_refusals(problem: Problem, request: Request[NomadOptions]) -> list[str]:

@@ -95,6 +95,14 @@ class _Controls:
 
 
 def solve(problem: Problem, request: Request[NomadOptions]) -> Candidate:
+    with request.monitor.tracing("MADS over the controls") as part:
+        found = _solve(problem, request)
+        part.iterations = found.stats["evaluations"]
+        part.cost = found.cost if found.cost is not None and found.status is Status.feasible else np.nan
+    return found
+
+
+def _solve(problem: Problem, request: Request[NomadOptions]) -> Candidate:
     controls, converged = _Controls(problem, request), False
     list(controls(np.clip(controls.start, controls.region.lower, controls.region.upper)[None]))
     random = np.random.default_rng(request.seed)

@@ -1,65 +1,70 @@
-"""The hybrid method of Audet, Bouchet and Bourdin: MADS over the knots, and IPOPT between them."""
+"""The hybrid method of Audet, Bouchet and Bourdin with our additions: NLPs before, around and after MADS."""
 
-import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ocdsl.arrays import Array
-from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request
+from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
 from ocdsl.compiler.problem import Problem
 from ocdsl.monitor import Monitor
+from ocdsl.nlp.adaptivity.remeshing import settled
 from ocdsl.nlp.driver import plan_for
-from ocdsl.nlp.multistart.search import Plan
 from ocdsl.nlp.outcome import Settings
 from ocdsl.nlp.runner import Solved, Work
 from ocdsl.nlp.transcription.grid import Grid
-from ocdsl.numerics.discretization.doubling import finer_meshes
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.initialization.starting import first_guess
 from ocdsl.results.verification.referee import referee
+from ocdsl.trace import Part
 
 from .derived import read
 from .first_path import first_path
 from .mads.blackbox import Blackbox, Evaluation
-from .mads.client import BLOCK, Region, minimise, scatter
-from .mads.knots import Instant, Knots, knots_at, place_knots
+from .mads.knots import Instant, knots_at, place_knots
 from .mads.reach import covering, reachable_box
+from .mads.search import ALGORITHM, KnotSearch
 from .options import NomadOptions
-from .plateaus.subproblem import PlateauSolution, PlateauSolver
+from .plateaus.competitors import none_feasible
+from .plateaus.subproblem import PlateauSolver
 from .plateaus.walk import PlateauWalk
 from .report import answer, failure
-from .rollout import choose_meshes
+from .rollout import choose_grids
 
-_FIRST_FRAME = 0.25  # of each range
 _PRECISION = 0.02  # of the first frame; the last NLP does the rest
+_MOST_ROUNDS = 8  # of the default budget, while MADS keeps finding plateaus that the walk did not
+_PATIENCE = 3  # rounds that may follow one that did, since a single round often misses
 _MOST_ADDED_KNOTS = 2  # each adds a whole state to NOMAD's variables
 _SEARCH_SHARE = 0.75  # of a time limit; the last NLPs have the rest
+_MESH_ERROR = 1e-3  # of the cost; the search's mesh was chosen for this error in the states
 _GRACE = 2.0  # seconds after a stop, to bring the best path onto the mesh that was asked for
 
 
 def solve(problem: Problem, request: Request[NomadOptions]) -> Candidate:
-    plan_for(replace(request, method=None))  # refuses a quadrature that the scheme cannot have
-    start = first_guess(problem, request.guess, request.p)
-    meshes = choose_meshes(problem, start, request.p, request.steps, request.scheme, request.quadrature)
-    coarse, final = (_grid(problem, request, meshes.scheme, n) for n in (meshes.search, meshes.final))
-    knots_at(problem, request.options.knots, coarse.mesh, start.w, request.p)  # refuse bad times at once
+    p, monitor, work = request.p, request.monitor, Work()
+    coarse, final = choose_grids(problem, request)
+    knots_at(
+        problem, request.options.knots, coarse.mesh, first_guess(problem, request.guess, p).w, p
+    )  # checks
     tol = request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
-    settings = Settings(tol=max(1e-13, request.tol or 1e-9), feasibility_tol=tol, monitor=request.monitor)
-    work = Work()
-    base = first_path(problem, request, meshes.search, coarse, settings, work)
-    if not base.success and meshes.search < meshes.final and not request.monitor.stop:
-        coarse, base = final, first_path(problem, request, meshes.final, final, settings, work)
+    settings = Settings(tol=max(1e-13, request.tol or 1e-9), feasibility_tol=tol, monitor=monitor)
+    with monitor.tracing("IPOPT for a first path") as part:
+        base = first_path(problem, request, (coarse, final), settings, work)
+        part.iterations = work.iterations
+        if base.problem is problem and base.success:
+            part.cost = base.cost
+        elif base.problem is not problem:
+            part.note = "with the jumps held still, and their constraints left out"
     if not base.success:
         stats = {"iterations": 0, "solves": work.solves}
         return Candidate(base.outcome.status, base.outcome.message + ".", method="hybrid", stats=stats)
+    adapted = base.grid.key != coarse.key
+    coarse = settled(base) if adapted else coarse  # the search needs a mesh on which there is a path
+    if request.steps is None and (adapted or base.problem is problem):
+        final = coarse  # the last step refines the mesh, and no margin to an edge depends on it
     return _Hybrid(problem, request, base, coarse, final, settings, work).run()
-
-
-def _grid(problem: Problem, request: Request[NomadOptions], scheme: str, steps: int) -> Grid:
-    """The grid that the casadi backend would use, so that both solve the same discrete problem."""
-    return Plan(scheme, request.quadrature, steps, None, request.seed).grid(problem, steps)
 
 
 class _Hybrid:
@@ -76,96 +81,116 @@ class _Hybrid:
         work: Work,
     ) -> None:
         self.problem, self.request, self.grid, self.work = problem, request, coarse, work
-        self.monitor, self.searching = request.monitor, request.monitor.share(_SEARCH_SHARE)
-        self.random = np.random.default_rng(request.seed)
+        self.monitor, self.feasibility_tol = request.monitor, settings.feasibility_tol
+        random = np.random.default_rng(request.seed)
+        self.search = KnotSearch(self.monitor.share(_SEARCH_SHARE), random, self._report)
         self.base, self.scales = base.trajectory, covering(base.scales, [base.trajectory])
-        self.feasibility_tol = settings.feasibility_tol
-        self.evaluations = self.polls = self.cache_hits = self.failures = 0
         self.history: list[tuple[int, float]] = []
         self.polished: list[Evaluation] = []
-        self.converged, self.workers = False, 1
+        self.refuted: str | None = None
+        """Why there is no path, if the refinement of the mesh has shown that."""
         self._place(
             knots_at(problem, request.options.knots, coarse.mesh, self.base.w, request.p), [self.base]
         )
         self.plateaus = PlateauSolver(problem, request.p, settings, self.blackbox.units, work)
         self.walk = PlateauWalk(self.plateaus, coarse, final)
-        self.budget = request.options.budget or min(200, 8 + 12 * len(self.knots.pins))
 
     def _place(self, added: tuple[Instant, ...], paths: list[Trajectory]) -> None:
         """Set up the search for some knots, with the paths that are known."""
-        p, tol = self.request.p, self.feasibility_tol
+        p, search, iterations = self.request.p, self.search, self.work.iterations
         # Collocation shares a control between two intervals, so its segments would not be independent.
-        self.knots: Knots = place_knots(self.problem, p, added, may_cut=not self.grid.collocated)
-        reach = reachable_box(
-            self.knots, self.grid, p, self.base, self.scales, self.searching, self.work, self.random
-        )
-        self.region = Region(reach.lower, reach.upper, _FIRST_FRAME * reach.units.ranges)
-        self.blackbox = Blackbox(self.knots, self.grid, p, reach.units, tol, self.request.options.workers)
-        self.blackbox.work = self.work
-        for path in (*paths, *reach.paths[1:]):
-            self.blackbox.add(path)
+        self.knots = place_knots(self.problem, p, added, may_cut=not self.grid.collocated)
+        with self.monitor.tracing("IPOPT for the reachable box", ", ".join(self.knots.labels)) as part:
+            where = self.knots, self.grid, p
+            self.box = reachable_box(*where, self.base, self.scales, search.monitor, self.work, search.random)
+            self.blackbox = Blackbox(
+                *where, self.box.units, self.feasibility_tol, self.request.options.workers
+            )
+            self.blackbox.work = self.work
+            for path in (*paths, *self.box.paths[1:]):
+                self.blackbox.add(path)
+            part.iterations, part.cost = self.work.iterations - iterations, self._best_known
+        search.blackbox, search.region = self.blackbox, self.box.region
 
     def run(self) -> Candidate:
+        request, search, walk = self.request, self.search, self.walk
         try:
-            self._polish_guess()
-            self._polish(2)
-            self.converged = not len(self.knots.pins)
-            while len(self.knots.pins) and not self._spent():
+            with self._walking():
+                self._polish_guess()
+                self._polish(2)
+            search.converged = not len(self.knots.pins)
+            if len(self.knots.pins):
                 self._search()
-                self._polish(3)
-                if self._failing() and not self._spent() and not self._decided():
-                    self._add_knot()
-                elif self.request.options.budget is None:
-                    break
         finally:
-            self._close()
-        self.walk.try_competitors(self._readings)
-        self.walk.settle()
-        stopped = self.monitor.why if self.searching.stop else None
+            search.close()
+        if len(self.plateaus.jumps):
+            with self._walking("competing plateaus"):
+                walk.try_competitors(self._readings)
+                walk.settle()
+        stopped = self.monitor.why if search.monitor.stop else None
         if self.monitor.stop:
-            self._finish_after_stop()
-        elif self.request.steps is None and not self.problem.discrete:
-            self._refine()
+            with self._walking("after the stop"):
+                self._finish_after_stop()
+        elif request.steps is None and not self.problem.discrete and walk.lead and not walk.unbounded:
+            with self._tracing("IPOPT with mesh refinement"):
+                self._refine()
         self._report()
-        if self.walk.best is None or self.walk.unbounded:
-            return failure(self.problem, self.request.p, self.walk, stopped, self._stats())
-        if stopped is None and self.request.options.budget and not self.converged:
+        stats = search.stats(self.history)
+        if self.refuted:
+            return Candidate(Status.infeasible, f"{self.refuted}.", method="hybrid", stats=stats)
+        if walk.best is None or walk.unbounded:
+            proven = not walk.unbounded and none_feasible(walk.plateaus, walk.rough, self.knots, self.box)
+            return failure(self.problem, request.p, walk, stopped, proven, stats)
+        if stopped is None and request.options.budget and not search.converged:
             stopped = "the budget"
-        return answer(self.problem, self.walk, self.knots, stopped, self._stats())
+        return answer(self.problem, request.units, walk, self.knots, stopped, stats)
+
+    def _search(self) -> None:
+        """MADS, and a walk from its best points. A budget of ours is renewed while MADS beats the walk."""
+        search, walk, given = self.search, self.walk, self.request.options.budget
+        search.budget = given or min(200, 8 + 12 * len(self.knots.pins))
+        allowance, patience = search.budget, 0
+        while not (search.spent or walk.unbounded):
+            before, evaluations = self.blackbox.best, search.evaluations
+            with self.monitor.tracing(ALGORITHM) as part:
+                search.round(_PRECISION, self._failing, before if patience > 0 else None)
+                part.iterations, part.cost = search.evaluations - evaluations, self._best_known
+                if not self.blackbox.best.rank < before.rank:
+                    part.note = "it found nothing better"
+            with self._walking():
+                self._polish(3)
+            best = self.blackbox.best
+            gained = best.plateau != before.plateau and best.rank < before.rank
+            patience = _PATIENCE if gained else patience - 1
+            if self._failing() and not (search.spent or walk.unbounded or self._decided()):
+                self._add_knot()
+            elif not given:
+                if patience <= 0 or search.evaluations >= _MOST_ROUNDS * allowance:
+                    return
+                search.budget = search.evaluations + allowance
+
+    @contextmanager
+    def _tracing(self, algorithm: str, note: str = "") -> Iterator[Part]:
+        iterations = self.work.iterations
+        with self.monitor.tracing(algorithm, note) as part:
+            yield part
+            part.iterations = self.work.iterations - iterations
+            part.cost = self.walk.best.cost if self.walk.best else np.nan
+
+    def _walking(self, note: str = "") -> AbstractContextManager[Part]:
+        jumping = len(self.plateaus.jumps)
+        return self._tracing("IPOPT plateau walk" if jumping else "IPOPT from the best points", note)
+
+    @property
+    def _best_known(self) -> float:
+        """The least feasible cost on the search's grid."""
+        best = self.blackbox.best
+        return best.cost if best.violation == 0 else np.nan
 
     @property
     def _readings(self) -> list[Array]:
         """Of the paths known, as the user's problem reads them, which has no points at added knots."""
         return [read(self.problem, known.trajectory, self.request.p) for known in self.blackbox.known]
-
-    def _spent(self) -> bool:
-        return self.evaluations >= self.budget or self.searching.stop or self.walk.unbounded is not None
-
-    def _search(self) -> None:
-        """Scatter a few points over the reachable box, and run MADS from the best."""
-        count = BLOCK * -(-len(self.knots.pins) * 3 // BLOCK)
-        points = scatter(self.region, min(count, max(1, (self.budget - self.evaluations) // 3)), self.random)
-        found = [one for k in range(0, len(points), BLOCK) for one in self._evaluate(points[k : k + BLOCK])]
-        if not found:
-            return
-        self.converged |= minimise(
-            lambda block: map(self.blackbox.outputs, block, self._evaluate(block)),
-            min(found, key=lambda one: one.rank).point,
-            self.region,
-            precision=_PRECISION,
-            seed=int(self.random.integers(2**31)),
-            stop=lambda: self._spent() or self._failing(),
-        )
-
-    def _evaluate(self, proposals: Array) -> list[Evaluation]:
-        proposals, begun = proposals[: self.budget - self.evaluations], time.perf_counter()
-        found = self.blackbox.evaluate(proposals, self.searching) if len(proposals) else []
-        self.evaluations, self.polls = self.evaluations + len(found), self.polls + 1
-        self.failures += sum(not one.converged for one in found)
-        ahead = (time.perf_counter() - begun) / BLOCK * (self.budget - self.evaluations)
-        self.blackbox.workers.expect(min(ahead, self.searching.remaining))
-        self._report()
-        return found
 
     def _failing(self) -> bool:
         """Whether a segment fails so often that another knot is worth trying."""
@@ -193,16 +218,10 @@ class _Hybrid:
     def _add_knot(self) -> None:
         knot, paths = self._new_knot(), [known.trajectory for known in self.blackbox.known]
         assert knot is not None
-        self._close()
+        self.search.close()
         self._place(tuple(sorted((*self.knots.added, knot))), paths)
         if self.request.options.budget is None:
-            self.budget = self.evaluations + min(200, 8 + 4 * len(self.knots.pins))
-
-    def _close(self) -> None:
-        blackbox = self.blackbox
-        blackbox.workers.close()
-        self.cache_hits += blackbox.cache_hits
-        self.workers = max(self.workers, blackbox.workers.used)
+            self.search.budget = self.search.evaluations + min(200, 8 + 4 * len(self.knots.pins))
 
     def _polish_guess(self) -> None:
         """The first path has left the guess's plateau, which the user may have had good reason to choose."""
@@ -234,45 +253,27 @@ class _Hybrid:
                 self.walk.offer(fine)
 
     def _refine(self) -> None:
-        """The user left the mesh to us: halve its intervals while the referee objects."""
-        walk, first = self.walk, self.walk.best
-        if first is None:
+        """The user left the mesh to us, so solve the best plateau on one that adapts to the path."""
+        walk, first, p = self.walk, self.walk.lead, self.request.p
+        assert first is not None
+        finer = self.plateaus.refined(first, plan_for(replace(self.request, method=None))[1])
+        if np.isinf(finer.cost):
+            status, smooth = finer.solved.outcome.status, not finer.plateau
+            if status is Status.unbounded:
+                walk.unbounded = finer
+            elif smooth and status is Status.infeasible:  # only the coarse mesh had room between its nodes
+                walk.best, self.refuted = None, finer.solved.outcome.message
             return
-
-        def solve_on(steps: int, coarser: PlateauSolution | None) -> PlateauSolution:
-            grid = _grid(self.problem, self.request, walk.final.scheme, steps)
-            return self.plateaus.solve(first.plateau, coarser.trajectory, grid) if coarser else first
-
-        steps = len(first.trajectory.arcs[0].edge_rows) - 1
-        for _, coarser, found in finer_meshes(solve_on, steps, lambda count: count <= 8 * steps):
-            if coarser and not found.converged:
-                return
-            if coarser:
-                walk.best = None
-                walk.offer(found)
-            if referee(
-                self.problem, (walk.best or found).trajectory, self.request.p, self.feasibility_tol
-            ).ok:
-                return
+        # A coarse mesh may undercut the true cost a little. More than that is another local optimum.
+        worse = finer.cost > first.cost + _MESH_ERROR * abs(first.cost)
+        if worse and walk.best and referee(self.problem, first.trajectory, p, self.feasibility_tol).ok:
+            return
+        confirmed = self.plateaus.confirm(finer)
+        if confirmed or not walk.confirmed:
+            walk.best, walk.confirmed = confirmed or finer, confirmed is not None
 
     def _report(self) -> None:
         best = self.walk.best
         if best and (not self.history or best.cost != self.history[-1][1]):
-            self.history.append((self.evaluations, best.cost))
-        self.monitor.update(self.evaluations, self.budget, best.cost if best else None)
-
-    def _stats(self) -> dict[str, Any]:
-        best = self.history[-1:] if self.history and self.history[-1][0] < self.evaluations else []
-        return {
-            "iterations": self.polls,
-            "evaluations": self.evaluations,
-            "failed_evaluations": self.failures,
-            "cache_hits": self.cache_hits,
-            "solves": self.work.solves,
-            "ipopt_iterations": self.work.iterations,
-            "variables": self.knots.labels,
-            "segments": len(self.knots.cuts) + 1,
-            "search_steps": self.grid.mesh.steps,
-            "workers": self.workers,
-            "history_evaluations": np.array([*self.history, *((self.evaluations, c) for _, c in best)]),
-        }
+            self.history.append((self.search.evaluations, best.cost))
+        self.monitor.update(self.search.evaluations, self.search.budget, best.cost if best else None)

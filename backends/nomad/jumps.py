@@ -65,6 +65,7 @@ class Jumps:
         self._gradients = self._function(ca.jacobian(arguments, self.unknowns))
         settled = np.flatnonzero(~sx.rows_depending(residual, self.unknowns)).tolist()
         broken = ca.mmax(ca.vertcat(0, violations[settled, :])) > 1e-9
+        self._broken = self._function(broken)
         self._costs = self._function(ca.if_else(broken, np.inf, self.objective))
 
     def __len__(self) -> int:
@@ -81,6 +82,10 @@ class Jumps:
         """A reading's cost on each row of pieces; infinite where the pieces alone break a constraint."""
         costs = self._costs.map(len(plateaus))(reading, plateaus.T, p).full().ravel()
         return np.where(np.isnan(costs), np.inf, costs)
+
+    def broken(self, plateau: Plateau, p: Array) -> bool:
+        """Whether the pieces alone violate a constraint."""
+        return bool(self._broken(0, np.array(plateau, dtype=float), p))
 
     def gradients(self, reading: Array, plateau: Plateau, p: Array) -> Array:
         """The size of each argument's gradient (rows) in each unknown; zero where it has none."""

@@ -6,6 +6,7 @@ from typing import Any
 from ocdsl.arrays import Array
 from ocdsl.backend import Candidate, Status
 from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.rewrites.normalisation import Units
 from ocdsl.compiler.rewrites.widening import ADDED
 from ocdsl.results.verification.audit import audit
 
@@ -14,7 +15,12 @@ from .plateaus.walk import PlateauWalk
 
 
 def answer(
-    problem: Problem, walk: PlateauWalk, knots: Knots, stopped: str | None, stats: dict[str, Any]
+    problem: Problem,
+    units: Units,
+    walk: PlateauWalk,
+    knots: Knots,
+    stopped: str | None,
+    stats: dict[str, Any],
 ) -> Candidate:
     best = walk.best
     assert best is not None
@@ -26,13 +32,12 @@ def answer(
         notes.append("The referee's replay may land on another plateau; more steps would help")
     elif walk.unconfirmed < best.cost:
         notes.append(
-            f"The discrete problem also has a path of cost {problem.sign * walk.unconfirmed:.8g}, but "
-            "its replay does not stay on its plateau; more steps may reach it"
+            f"The discrete problem also has a path of cost {problem.sign * units.cost(walk.unconfirmed):.8g},"
+            " but its replay does not stay on its plateau; more steps may reach it"
         )
-    arcs = best.trajectory.arcs
-    times = tuple(float(arcs[i].t[0] + at * (arcs[i].t[-1] - arcs[i].t[0])) for i, at in knots.instants)
+    times = knots.times(best.trajectory)
     status = Status.optimal if best.converged and not stopped else Status.feasible
-    stats = stats | {"knots": list(times), "plateaus_tried": len(walk.rough)}
+    stats = stats | {"knots": [units.time * time for time in times], "plateaus_tried": len(walk.rough)}
     candidate = Candidate(
         status, ". ".join(notes) + ".", best.trajectory, best.cost, "hybrid", stats=stats, knots=times
     )
@@ -50,7 +55,7 @@ def answer(
 
 
 def failure(
-    problem: Problem, p: Array, walk: PlateauWalk, stopped: str | None, stats: dict[str, Any]
+    problem: Problem, p: Array, walk: PlateauWalk, stopped: str | None, proven: bool, stats: dict[str, Any]
 ) -> Candidate:
     def ended(status: Status, message: str) -> Candidate:
         return Candidate(status, message, method="hybrid", stats=stats)
@@ -66,6 +71,10 @@ def failure(
         return ended(
             Status.failed, "IPOPT converged on none of the plateaus tried, or the cost has no value there."
         )
+    if proven:
+        return ended(Status.infeasible, f"No plateau within reach is feasible. At best, {nearest.finding}.")
+    advice = "One may still exist: raise budget, or give a guess."
     return ended(
-        Status.infeasible, f"No feasible point was found on any plateau tried. At best, {nearest.finding}."
+        Status.failed,
+        f"No feasible point was found on any plateau tried. At best, {nearest.finding}. {advice}",
     )

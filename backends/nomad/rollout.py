@@ -1,20 +1,36 @@
 """The states that some controls give under a step scheme, and the meshes on which they are accurate."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backend import Request
 from ocdsl.compiler.problem import Problem
-from ocdsl.numerics.discretization.mesh import Mesh, uniform_mesh
+from ocdsl.nlp.driver import plan_for
+from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.mesh import Mesh, aligned_steps, uniform_mesh
 from ocdsl.numerics.discretization.rollout import roll_out
 from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES
 from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.scaling import Scales
+from ocdsl.numerics.initialization.starting import first_guess
 
 _SEARCH_STEPS = (40, 60, 80, 120, 160, 240, 320, 480, 640)
 _FINAL_STEPS = (100, 200, 400, 800)
 _SEARCH_ERROR, _FINAL_ERROR = 0.1, 1e-3  # enough to rank proposals; a tenth of the referee's limit on drift
 _COLLOCATION_STEPS = 40  # with three points each, about as many rows as the first of `_FINAL_STEPS`
+_RUNAWAY = 100  # times a state's size; IPOPT's tolerance of 1e-3 in such a scale would hide the whole answer
+
+
+def runs_away(path: Trajectory, scales: Scales) -> bool:
+    """Whether the states outgrow their sizes, as an unstable plant's do under nearly all controls.
+
+    Such a path says nothing about the size of the answer, so it must not start or scale an NLP.
+    """
+    return not all((np.abs(arc.x) < _RUNAWAY * scales.x).all() for arc in path.arcs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,37 +55,44 @@ class Rollout:
         return roll_out(self.problem, times, state, controls, w, self.p, self.scheme, self.quadrature)
 
 
-@dataclass(frozen=True)
-class Meshes:
-    """The steps of the answer, and the fewer that are enough to tell one proposal from another."""
+def choose_grids(problem: Problem, request: Request[Any]) -> tuple[Grid, Grid]:
+    """A grid that is enough to tell one proposal from another, and the answer's.
 
-    scheme: str
-    final: int
-    search: int
-
-
-def choose_meshes(
-    problem: Problem,
-    start: Trajectory,
-    p: Array,
-    steps: int | None,
-    scheme: str | None,
-    quadrature: str | None,
-) -> Meshes:
-    """Complete what the user asked for, by comparing rollouts on coarse and fine meshes."""
+    They are those of the casadi backend for the same steps, so that both solve one discrete problem.
+    """
+    plan = plan_for(replace(request, method=None))[1]
     if problem.stages:
-        return Meshes("discrete", problem.stages, problem.stages)
-    implicit = "radau" if quadrature is None else "implicit_euler"
-    chosen = scheme or (implicit if problem.nz else "rk4")
-    error = _Probe(problem, start, p, "rk4" if chosen in COLLOCATION_SCHEMES else chosen)
-    final = steps or next((n for n in _FINAL_STEPS if error(n, 2 * n) < _FINAL_ERROR), None)
+        return (grid := plan.grid(problem, problem.stages)), grid
+    scheme, *steps = _choose_steps(problem, request)
+    coarse, final = (replace(plan, scheme=scheme).grid(problem, count) for count in steps)
+    return coarse, final
+
+
+def _choose_steps(problem: Problem, request: Request[Any]) -> tuple[str, int, int]:
+    """Complete what the user asked for, by comparing rollouts on coarse and fine meshes."""
+    implicit = "radau" if request.quadrature is None else "implicit_euler"
+    scheme = request.scheme or (implicit if problem.nz else "rk4")
+    start = first_guess(problem, request.guess, request.p)
+    error = _Probe(problem, start, request.p, "rk4" if scheme in COLLOCATION_SCHEMES else scheme)
+
+    def ladder(counts: tuple[int, ...]) -> Iterator[int]:
+        """With a node at each breakpoint of the data. A stop ends it, since long rollouts take time."""
+        aligned = (aligned_steps(problem, n, request.p) for n in counts)
+        return (count for count in dict.fromkeys(aligned) if not request.monitor.stop)
+
+    final = request.steps or next((n for n in ladder(_FINAL_STEPS) if error(n, 2 * n) < _FINAL_ERROR), None)
     if final is None:
-        if scheme is None and np.isinf(error(_FINAL_STEPS[-1], 2 * _FINAL_STEPS[-1])):
-            chosen = implicit  # stiff, or the rollouts run away
-        final = 2 * _COLLOCATION_STEPS if chosen in COLLOCATION_SCHEMES else _FINAL_STEPS[-1]
-    coarser = (n for n in _SEARCH_STEPS if n < 0.7 * final and error(n, min(final, 2000)) < _SEARCH_ERROR)
-    fallback = min(final, _COLLOCATION_STEPS) if chosen in COLLOCATION_SCHEMES else final
-    return Meshes(chosen, final, next(coarser, fallback))
+        if request.scheme is None and any(np.isinf(error(n, 2 * n)) for n in ladder(_FINAL_STEPS[-1:])):
+            scheme = implicit  # stiff, or the rollouts run away
+        final = 2 * _COLLOCATION_STEPS if scheme in COLLOCATION_SCHEMES else _FINAL_STEPS[-1]
+        final = aligned_steps(problem, final, request.p)
+    coarser = (
+        n
+        for n in ladder(_SEARCH_STEPS)
+        if n < 0.7 * final and error(n, min(final, max(2000, 2 * n))) < _SEARCH_ERROR
+    )
+    fewest = aligned_steps(problem, _COLLOCATION_STEPS, request.p) if scheme in COLLOCATION_SCHEMES else final
+    return scheme, next(coarser, min(final, fewest)), final
 
 
 class _Probe:
@@ -93,6 +116,7 @@ class _Probe:
             ]
         return self._paths[steps]
 
+    @np.errstate(all="ignore")  # a coarse rollout may overflow, which counts as an infinite gap
     def __call__(self, coarse: int, fine: int) -> float:
         """The largest gap between two meshes, relative to each state's size, where the finer stays finite."""
         gaps = []

@@ -5,7 +5,7 @@ from ocdsl.compiler.problem import Problem
 
 from .options import PlanningOptions
 from .rollouts.algebraics import unsolvable_algebraics
-from .rollouts.bounds import unbounded
+from .rollouts.bounds import too_many_integers, unbounded
 
 
 class PlanningBackend(Backend[PlanningOptions]):
@@ -15,12 +15,14 @@ class PlanningBackend(Backend[PlanningOptions]):
     methods = ("sopms", "sop", "op")
     options = PlanningOptions
     searches_globally = True
+    features = frozenset({"integers", "start"})
     dimensional = ("lipschitz",)
 
     def refusals(self, problem: Problem, request: Request[PlanningOptions]) -> list[str]:
         if problem.infinite:
             return ["the horizon is infinite, and a tree plans a finite sequence of controls"]
         reasons = [unsolvable] if (unsolvable := unsolvable_algebraics(problem)) else []
+        reasons += too_many_integers(problem, request.p)
         if request.pure:
             reasons += unbounded(problem, request.p)
             if request.options.refine:

@@ -1,7 +1,6 @@
 """What the backend chooses when the user does not."""
 
 from functools import partial
-from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization import schemes
+from ocdsl.numerics.discretization.mesh import default_mesh
 from ocdsl.numerics.discretization.rollout import roll_out
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.initialization.guess import Guess
@@ -79,9 +79,10 @@ def _trial(problem: Problem, sides: list[Array], steps: int) -> Trajectory:
     """The path under a constant control. That is off the middle, where a system is often at rest."""
     p = problem.defaults
     x, w = _typical(sides[0]), _typical(sides[1])
-    times = [np.linspace(*ends, steps + 1) for ends in pairwise(problem.phase_times(w, p))]
+    times = default_mesh(problem, steps, p).times(problem, w, p)
     levels = [_typical(controls, 0.6) for controls in sides[2:]]
-    return roll_out(problem, times, x, [np.tile(u, (steps, 1)) for u in levels], w, p, "rk4")
+    controls = [np.tile(u, (len(t) - 1, 1)) for t, u in zip(times, levels, strict=True)]
+    return roll_out(problem, times, x, controls, w, p, "rk4")
 
 
 def too_coarse(problem: Problem, trajectory: Trajectory, p: Array) -> bool:

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ocdsl.arrays import Array
-from ocdsl.backend import Candidate, Status
+from ocdsl.backend import Candidate, Request, Status
 from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.results.verification.audit import Audit, audit
@@ -16,7 +15,7 @@ from .tree.search import TreeSearch
 
 def candidate(
     problem: Problem,
-    p: Array,
+    request: Request[Any],
     search: TreeSearch,
     constants: Lipschitz,
     trajectory: Trajectory,
@@ -30,7 +29,7 @@ def candidate(
         "budget": search.budget,
         "levels": search.levels,
         "depth": search.whole.depth,
-        "tree_cost": problem.sign * search.best.cost if search.best.feasible else np.nan,
+        "tree_cost": problem.sign * request.units.cost(search.best.cost if search.best.feasible else np.nan),
         "rollouts": rollouts.count,
         "refining_rollouts": progress.refining_rollouts,
         "lost_rollouts": rollouts.lost,
@@ -42,15 +41,15 @@ def candidate(
         message = f"Every rollout gave NaN or overflowed, in {progress.summary}. {advice}"
         return Candidate(Status.failed, message, method=method, stats=stats)
     if best.feasible:
-        status, message, bound = _success(search, constants)
+        status, message, bound = _success(search, constants, request.units.cost_size)
     else:
-        found = audit(problem, trajectory, p, tolerance)
+        found = audit(problem, trajectory, request.p, tolerance)
         stats["least_violation"] = found.violation
         (status, message), bound = _failure(search, found), None
     return Candidate(status, message, trajectory, best.cost, method, bound, tolerance, stats)
 
 
-def _success(search: TreeSearch, constants: Lipschitz) -> tuple[Status, str, float | None]:
+def _success(search: TreeSearch, constants: Lipschitz, cost_unit: float) -> tuple[Status, str, float | None]:
     cost = search.rollouts.best.cost
     if search.whole.enumerated:
         return Status.optimal, "Every sequence of controls was tried.", cost
@@ -61,7 +60,7 @@ def _success(search: TreeSearch, constants: Lipschitz) -> tuple[Status, str, flo
         return Status.feasible, f"{message}.", None
     gap = max(cost - bound, 0.0)
     status = Status.optimal if gap <= search.tol * search.cost_scale else Status.feasible
-    return status, f"{message}; it is within {gap:.3g} of the global optimum.", min(bound, cost)
+    return status, f"{message}; it is within {gap * cost_unit:.3g} of the global optimum.", min(bound, cost)
 
 
 def _failure(search: TreeSearch, found: Audit) -> tuple[Status, str]:

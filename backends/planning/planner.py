@@ -10,7 +10,7 @@ from ocdsl.backend import Candidate, Request, Status
 from ocdsl.clock import compiling
 from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization.doubling import finer_meshes
-from ocdsl.numerics.discretization.mesh import uniform_mesh
+from ocdsl.numerics.discretization.mesh import Mesh, default_mesh, uniform_mesh
 from ocdsl.numerics.initialization.guess import Guess
 from ocdsl.numerics.initialization.scaling import estimate_scales
 from ocdsl.numerics.initialization.starting import first_guess
@@ -94,14 +94,14 @@ def _in_growing_box(
     with monitor.tracing(BOX) as part:
         while widen(*(found := _plan_on(problem, request, box, steps, scheme, SIZING_SHARE))):
             pass
-        part.iterations, part.note = widenings, box.describe(problem)
+        part.iterations, part.note = widenings, box.describe(problem, request.units)
     while not monitor.stop:
         found = _on_finer_meshes(problem, request, box, steps, scheme, final)
         if not (final and found[1].any()) or widenings == MOST_WIDENINGS or not widen(*found):
             break
-        monitor.trace.append(Part(BOX, iterations=1, note=box.describe(problem)))
+        monitor.trace.append(Part(BOX, iterations=1, note=box.describe(problem, request.units)))
     result, touched = found
-    message = f"{result.message} The search kept to {box.describe(problem)}."
+    message = f"{result.message} The search kept to {box.describe(problem, request.units)}."
     if touched.any():
         message += (
             " The plan touches that box, so a better one may lie outside, or the cost may have no bound."
@@ -114,6 +114,8 @@ def _in_growing_box(
 def _on_finer_meshes(
     problem: Problem, request: Request[PlanningOptions], box: SearchBox, steps: int, scheme: str, final: bool
 ) -> tuple[Candidate, Array]:
+    if not request.steps:  # where the data already ask for shorter steps, doubling starts from those
+        steps = max(steps, round(1 / max(np.diff(f).max() for f in _mesh(problem, request, steps).fractions)))
     most = request.steps or steps * 2**RETRIES
     solves = finer_meshes(lambda n, _: _plan_on(problem, request, box, n, scheme), steps, lambda n: n <= most)
     for count, _, found in solves:
@@ -131,6 +133,10 @@ def _on_finer_meshes(
     return result, touched
 
 
+def _mesh(problem: Problem, request: Request[PlanningOptions], steps: int) -> Mesh:
+    return uniform_mesh(problem, steps) if request.steps else default_mesh(problem, steps, request.p)
+
+
 def _plan_on(
     problem: Problem,
     request: Request[PlanningOptions],
@@ -140,17 +146,17 @@ def _plan_on(
     share: int = 1,
 ) -> tuple[Candidate, Array]:
     p, monitor, options, method = request.p, request.monitor, request.options, request.method or "sopms"
-    mesh = uniform_mesh(problem, steps)
+    mesh = _mesh(problem, request, steps)
     space = SearchSpace.of(problem, mesh, box)
     if (space.lower > space.upper).any():
-        message = "A control has no value within all its bounds."
+        message = "An unknown has no value within all its bounds."
         return Candidate(Status.infeasible, message, method=method), np.zeros_like(box.added)
     given = given_constants(options.lipschitz, problem, mesh.steps, space.axes)
     with compiling():
         # With steps from the user, or for a bound, the discrete problem holds at the nodes and only there.
         between = not (request.steps or problem.discrete or method == "op")
         recipe = scheme, request.quadrature, between
-        key = ("planning", steps, *recipe, open_sides(problem, p))
+        key = ("planning", *(nodes.tobytes() for nodes in mesh.fractions), *recipe, open_sides(problem, p))
         chain = problem.cached(key, partial(build_chain, problem, mesh, *recipe, p))
         levels = LEVELS if chain.constrained else 1
         budget = -(-(options.budget or default_budget(chain.work, space.size, levels)) // share)
@@ -183,4 +189,4 @@ def _plan_on(
                 tolerance = tighten(search, limits, allowance // 2, request.seed) or tolerance
 
     trajectory = rollouts.trajectory(rollouts.best.point, problem, mesh, scheme, request.quadrature)
-    return candidate(problem, p, search, constants, trajectory, tolerance), rollouts.touched(box.added)
+    return candidate(problem, request, search, constants, trajectory, tolerance), rollouts.touched(box.added)

@@ -260,3 +260,34 @@ def test_the_best_plateau_need_not_lie_next_to_a_good_one():
     m.minimize(10 * oc.cos(2.4 * lot) - 0.5 * lot + 0.02 * oc.integral(u**2))
     best = min(10 * np.cos(2.4 * k) - 0.5 * k + 0.02 * min(k**2, (k + 1) ** 2) for k in range(-20, 20))
     assert m.solve("nomad", steps=4, budget=8).cost == pytest.approx(best, abs=1e-4)
+
+
+def regulator(rate, fee):
+    m = oc.Model("unstable", horizon=10)
+    x, u = m.state("x", initial=1), m.control("u", bounds=(-20, 20))
+    m.dynamics(x.dot == rate * x + u)
+    m.minimize(oc.integral(x**2 + u**2) + fee(x.final))
+    return m
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("rate", [2, 5])
+def test_an_unstable_plant_is_sized_by_its_answer_and_not_by_its_rollouts(rate):
+    """The regulator ends near 0 and pays no fee, so the cost is Riccati's."""
+    m, riccati = regulator(rate, lambda x: oc.where(abs(x) < 0.1, 0, 1)), rate + math.hypot(rate, 1)
+    sol = m.solve()
+    assert sol.backend == "nomad" and sol.check.ok and sol.cost == pytest.approx(riccati, rel=1e-5)
+    assert m.solve("nomad", steps=400, budget=4).cost == pytest.approx(riccati, rel=2e-3)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_mesh_adapts_to_boundary_layers():
+    sol = oc.models.load("hypersensitive").solve("nomad", budget=4)
+    assert sol.check.ok and sol.cost == pytest.approx(6.724114, rel=1e-5)
+
+
+def test_a_feasible_plateau_that_was_not_found_is_no_proof_of_infeasibility():
+    m, x, _, energy = line()
+    m.subject_to(oc.floor(2 * oc.exp(-((1e3 * (x.final - 4.321)) ** 2))) >= 1)
+    m.minimize(energy)
+    assert m.solve("nomad", **MESH).status != "infeasible"

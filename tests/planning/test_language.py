@@ -206,3 +206,47 @@ def test_default_steps_do_not_jump_over_a_thin_wall():
     m.minimize(oc.norm(x.final - np.array([6, 0])))
     around = np.hypot(4, 2) + np.hypot(6, 2) - 8  # straight through would leave 2
     assert m.solve(**ROLLOUTS).cost == pytest.approx(around, rel=0.05)
+
+
+def test_the_default_mesh_has_a_node_at_each_change_of_the_data():
+    """Buying at full rate in the hours with a negative price gains their sum."""
+    price = np.cos(np.arange(7.0) * 2) + 0.3
+    m = oc.Model("hours", horizon=7.0)
+    x, u = m.state("x", initial=0), m.control("u", bounds=(0, 1))
+    m.dynamics(x.dot == u)
+    m.minimize(oc.integral(m.series("price", price) * u))
+    solution = m.solve("planning", pure=True, budget=5000)
+    assert np.abs(solution.t[:, None] - np.arange(8)).min(axis=0).max() < 1e-12
+    assert solution.cost == pytest.approx(price[price < 0].sum(), abs=1e-9)
+
+
+@pytest.mark.parametrize("bounds", [(0, 500), (0, None)])
+def test_integers_and_a_static_finite_set(bounds):
+    m = oc.Model("crates", stages=2)
+    x, crates = m.state("x", initial=0), m.control("crates", integer=True, bounds=bounds)
+    size, spare = (
+        m.variable("size", values=[1.0, 2.5, 7.0]),
+        m.variable("spare", integer=True, bounds=(-3, 3)),
+    )
+    m.dynamics(x.next == x + crates)
+    m.minimize(oc.sum_over_time((crates - 70.3 - 20.4 * m.t) ** 2) + (size - 3) ** 2 + (spare + 1.2) ** 2)
+    solution = m.solve("planning", budget=3000)
+    assert (*solution["crates"][:2], solution["size"], solution["spare"]) == (70, 91, 2.5, -1)
+
+
+def test_a_horizon_that_starts_later():
+    m = oc.Model("late", horizon=(2.0, 3.0))
+    x, u = m.state("x", initial=0), m.control("u", bounds=(-1, 1))
+    m.dynamics(x.dot == u * m.t)
+    m.maximize(x.final)
+    assert m.solve("planning", steps=2, budget=200).cost == pytest.approx((9 - 4) / 2)
+
+
+@pytest.mark.parametrize("backend", ["planning", "nomad:direct"])
+def test_a_dwell_time_is_refused(backend):
+    m = oc.Model("pump", stages=6)
+    x, on = m.state("x", initial=0), m.control("on", values=[0, 1], dwell=2)
+    m.dynamics(x.next == x + on)
+    m.minimize((x.final - 3) ** 2)
+    with pytest.raises(oc.UnsupportedError, match="dwell"):
+        m.solve(backend)

@@ -87,7 +87,7 @@ def test_zermelo_chain_reaches_the_best_known_costs(start, best_known):
 
 @pytest.mark.parametrize(("floor", "optimum"), [(False, 0.01142446), (True, 0.01781435)])
 def test_heat_on_fifty_points(floor, optimum):
-    solution = oc.models.load("heat", points=50, floor=floor).solve("planning")
+    solution = oc.models.load("heat", points=50, floor=floor).solve("planning", steps=20)
     assert solution.success
     assert solution.stats["scheme"] == "implicit_euler"
     assert solution.cost == pytest.approx(optimum, rel=1e-3)

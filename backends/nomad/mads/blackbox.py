@@ -63,8 +63,15 @@ class Blackbox:
     def known(self) -> list[Evaluation]:
         return list(dict.fromkeys([*self.leaders.values(), *self.recent]))
 
-    def add(self, trajectory: Trajectory, converged: bool = True, slack: bool = False) -> Evaluation:
-        """Judge a path. `slack` says that it may miss constraints which IPOPT would otherwise hold."""
+    @property
+    def best(self) -> Evaluation:
+        return min(self.leaders.values(), key=lambda leader: leader.rank)
+
+    def add(
+        self, trajectory: Trajectory, converged: bool = True, slack: bool = False, audited: bool = False
+    ) -> Evaluation:
+        """Judge a path. `slack` says that it may violate constraints which IPOPT would otherwise hold, and
+        `audited` that it is a start, which may violate any."""
         problem, p = self.knots.problem, self.p
         reading = read(problem, trajectory, p)
         plateau = self._jumps.plateau(reading, p)
@@ -73,6 +80,8 @@ class Blackbox:
         violation = float(np.linalg.norm(violations))
         if not converged:
             violation += audit(problem, trajectory, p, self.feasibility_tol).violation + self.feasibility_tol
+        elif audited and not (checked := audit(problem, trajectory, p, self.feasibility_tol)).ok:
+            violation += checked.violation
         usable = bool(np.isfinite(view.objective + violation))
         cost, violation = (view.objective, violation) if usable else (np.inf, np.inf)
         found = Evaluation(trajectory, reading[self.knots.pins], reading, plateau, cost, violation, converged)
@@ -87,7 +96,7 @@ class Blackbox:
     def distances(self, point: Array, among: list[Evaluation]) -> Array:
         return np.linalg.norm([(other.point - point) / self.units.ranges for other in among], axis=1)
 
-    def evaluate(self, proposals: Array, monitor: Monitor) -> list[Evaluation]:
+    def evaluate(self, proposals: Array, monitor: Monitor, precise: bool = False) -> list[Evaluation]:
         """Join the knots of each proposal, segment by segment. Nothing comes back once the monitor stops."""
         known, pins = self.known, self.knots.pins
         neighbours = [known[int(self.distances(point, known).argmin())] for point in proposals]
@@ -99,7 +108,7 @@ class Blackbox:
             for neighbour, reading, chain in zip(neighbours, readings, chains, strict=True):
                 state = chain[-1].trajectory.arcs[0].x[-1] if chain else np.zeros(self.knots.problem.nx)
                 plateau, start = self._jumps.plateau(reading, self.p), segment.part(neighbour.trajectory)
-                tasks.append(Proposal(self.p, self.units, reading.copy(), plateau, state, start))
+                tasks.append(Proposal(self.p, self.units, reading.copy(), plateau, state, start, precise))
             legs = self._join(index, tasks, monitor)
             if monitor.stop:
                 return []

@@ -38,6 +38,8 @@ class Region:
     lower: Array
     upper: Array
     frame: Array
+    outer: tuple[Array, Array] | None = None
+    """Wider bounds for MADS, if the others only say where to scatter its starts."""
 
 
 def minimise(
@@ -54,6 +56,8 @@ def minimise(
     The blackbox maps rows of points to pairs of objective and violation. The violation is zero at a
     feasible point, and NOMAD's infeasibility is its square. It may return fewer pairs once `stop` is true.
     """
+    if region.outer is not None:
+        region = Region(*region.outer, region.frame)
     start = np.clip(np.nan_to_num(start, posinf=0.0, neginf=0.0), region.lower, region.upper)
     frame = np.minimum(region.frame, region.upper - region.lower)
     moving = frame > 1e-12 * np.abs(start)

@@ -13,6 +13,7 @@ from ocdsl.compiler.problem import Point, Problem, stack
 from ocdsl.compiler.sx import depends, symbols_named, symbols_used
 from ocdsl.errors import ModelError
 from ocdsl.numerics.discretization.mesh import Mesh
+from ocdsl.numerics.discretization.trajectory import Trajectory
 
 from ..derived import per_unknown
 from ..jumps import jumps
@@ -42,6 +43,10 @@ class Knots:
         index = np.arange(len(self.problem.points))[:, None]
         owners = per_unknown(self.problem, index, index, -1, -1)[self.pins]
         return sorted({(a.phase, a.fraction) for i, a in enumerate(self.problem.points) if i in owners})
+
+    def times(self, path: Trajectory) -> tuple[float, ...]:
+        spans = [(arc.t[0], arc.t[-1] - arc.t[0]) for arc in path.arcs]
+        return tuple(float(spans[phase][0] + at * spans[phase][1]) for phase, at in self.instants)
 
     @property
     def labels(self) -> list[str]:

@@ -17,10 +17,12 @@ from ocdsl.results.verification.audit import audit
 from ..derived import enlarged, parameter_values, per_unknown, read
 from ..first_path import smooth_part
 from ..jumps import jumps
-from ..rollout import Rollout
+from ..rollout import Rollout, runs_away
+from .client import Region
 from .knots import Knots, bounds
 from .segment import Proposal, Units, segments
 
+_FIRST_FRAME = 0.25  # of each range, so that the first polls cross the box in a few steps
 _GROWTH, _MOST_ROUNDS = 10, 4  # of the radius, which so reaches a thousand times its first estimate
 _STRETCHES = (1, 2, 3, 5, 8, 12, 20, 30) * 2  # of constant control, in each random path
 
@@ -29,10 +31,11 @@ _STRETCHES = (1, 2, 3, 5, 8, 12, 20, 30) * 2  # of constant control, in each ran
 class ReachableBox:
     """A box around the reachable values of the pins, and the paths that touch its sides."""
 
-    lower: Array
-    upper: Array
+    region: Region
     units: Units
     paths: list[Trajectory]
+    complete: bool = False
+    """Whether a converged solve found every side."""
 
 
 def reachable_box(
@@ -54,8 +57,7 @@ def reachable_box(
     whole, reading = segments(knots, grid, ())[0], read(problem, base, p)
     plateau = found.plateau(reading, p)
     sizes = per_unknown(problem, scales.x, scales.u, 0.0, scales.w)
-    radius = 3 * np.max([sizes, np.abs(reading), _to_next_plateau(knots, reading, p)], axis=0)[pins]
-    radius[radius == 0] = 1.0
+    radius, ends_found = _radius(knots, reading, scales, p), 0
     bounded = np.isfinite(np.array(variable_bounds(problem, p))[:, problem.nx :]).all()
     cost = found.view(reading, plateau, p).objective
     task = Proposal(p, Units(scales, radius, abs(cost) + 1.0), reading, plateau, np.zeros(problem.nx), base)
@@ -79,35 +81,87 @@ def reachable_box(
             paths.append(leg.trajectory)
             sides[side, index] = far[pins[index]]
             reached = found.view(far, found.plateau(far, p), p).objective
-            if abs(leg.offsets[index]) < 0.99 or not (bounded or reached < lowest):
+            ends_found += (interior := bool(abs(leg.offsets[index]) < 0.99))
+            if interior or not (bounded or reached < lowest):
                 break
             wider = replace(trial.units, ranges=_GROWTH * trial.units.ranges)
             trial, lowest = replace(trial, units=wider, start=leg.trajectory), reached
     smooth = smooth_part(problem)
     smooth_p = parameter_values(smooth, p, plateau=plateau)
-    rolled = _random_paths(problem, grid, p, base, scales, random)
+    rolled = _random_paths(problem, grid, p, base, scales, monitor, random)
     paths += [path for path in rolled if audit(smooth, path, smooth_p, DEFAULT_FEASIBILITY_TOL).ok]
-    readings = [read(problem, path, p) for path in paths]
-    seen = np.vstack([sides, np.array(readings)[:, pins]])
-    least, most = (limit[pins] for limit in bounds(problem, p))
-    lower, upper = np.clip(seen.min(axis=0), least, most), np.clip(seen.max(axis=0), least, most)
-    # The scale of what IPOPT minimises: the cost with the jumps held still.
-    costs = np.array([found.view(other, plateau, p).objective for other in readings])
-    spread = float(np.ptp(np.nan_to_num(costs, nan=0.0, posinf=0.0, neginf=0.0)))
-    ranges = np.maximum(upper - lower, 1e-6 * radius)
-    return ReachableBox(
-        lower, upper, Units(covering(scales, paths), ranges, spread if spread > 1e-9 else 1.0), paths
+    return replace(
+        _enclosing(knots, p, paths, sides, scales, 1e-6 * radius), complete=ends_found == sides.size
     )
 
 
+def sampled_box(
+    knots: Knots,
+    grid: Grid,
+    p: Array,
+    start: Trajectory,
+    scales: Scales,
+    monitor: Monitor,
+    random: np.random.Generator,
+) -> ReachableBox:
+    """A box from rollouts alone. It only scales the search, which may go on to the declared bounds."""
+    problem, pins = knots.problem, knots.pins
+    reading = read(problem, start, p)
+    rolled = _random_paths(problem, grid, p, start, scales, monitor, random)
+    paths = [start, *(path for path in rolled if not runs_away(path, scales))]
+    moved = np.ptp([read(problem, path, p)[pins] for path in paths], axis=0) > 0
+    radius = _radius(knots, reading, scales, p)
+    reach = np.where(moved, _to_next_plateau(knots, reading, p)[pins], radius)
+    box = _enclosing(knots, p, paths, reading[pins] + [[-1], [1]] * reach, scales, 1e-6 * radius)
+    least, most = (limit[pins] for limit in bounds(problem, p))
+    return replace(box, region=replace(box.region, outer=(least, most)))
+
+
+def _radius(knots: Knots, reading: Array, scales: Scales, p: Array) -> Array:
+    """How far to look for each pin at first."""
+    sizes = per_unknown(knots.problem, scales.x, scales.u, 0.0, scales.w)
+    radius = 3 * np.max([sizes, np.abs(reading), _to_next_plateau(knots, reading, p)], axis=0)[knots.pins]
+    return np.where(radius > 0, radius, 1.0)
+
+
+def _enclosing(
+    knots: Knots, p: Array, paths: list[Trajectory], sides: Array, scales: Scales, least_range: Array
+) -> ReachableBox:
+    """The box around some paths and sides. The paths that stay in scale give IPOPT's units."""
+    problem, pins, found = knots.problem, knots.pins, jumps(knots.problem)
+    readings = np.array([read(problem, path, p) for path in paths])
+    seen = np.vstack([sides, readings[:, pins]])
+    least, most = (limit[pins] for limit in bounds(problem, p))
+    lower, upper = (
+        np.clip(np.nanmin(seen, axis=0), least, most),
+        np.clip(np.nanmax(seen, axis=0), least, most),
+    )
+    tame = [0, *(k for k, path in enumerate(paths) if not runs_away(path, scales))]
+    # The scale of what IPOPT minimises: the cost with the jumps held still.
+    plateau = found.plateau(readings[0], p)
+    costs = np.array([found.view(other, plateau, p).objective for other in readings[tame]])
+    spread = float(np.ptp(np.nan_to_num(costs, nan=0.0, posinf=0.0, neginf=0.0)))
+    ranges = np.maximum(upper - lower, least_range)
+    units = Units(covering(scales, [paths[k] for k in tame]), ranges, spread if spread > 1e-9 else 1.0)
+    return ReachableBox(Region(lower, upper, _FIRST_FRAME * ranges), units, paths)
+
+
 def _random_paths(
-    problem: Problem, grid: Grid, p: Array, base: Trajectory, scales: Scales, random: np.random.Generator
+    problem: Problem,
+    grid: Grid,
+    p: Array,
+    base: Trajectory,
+    scales: Scales,
+    monitor: Monitor,
+    random: np.random.Generator,
 ) -> list[Trajectory]:
     """Rollouts of controls that switch at random. They go where a local solve from the base would not."""
     if grid.collocated:
         return []
     rollout, paths = Rollout(problem, grid.mesh, grid.scheme, grid.quadrature, p), []
     for stretches in _STRETCHES:
+        if monitor.stop:
+            break
         controls = []
         for phase, usual in zip(problem.phases, rollout.controls_of(base), strict=True):
             box = np.array(phase.control_box.at(p))

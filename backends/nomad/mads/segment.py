@@ -46,6 +46,8 @@ ROUGH = NEAR_DYNAMICS | {
     "acceptable_obj_change_tol": 1e-4,
 }
 """IPOPT's options for a solve that only has to rank its path among others."""
+_PRECISE = NEAR_DYNAMICS | {"tol": 1e-7, "mu_init": 1e-4}
+_PRECISE_ROOM = 1e-7  # as `_ROOM`, but too little to carry a knot over an edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,8 @@ class Proposal:
     state: Array
     """Where the segment before it ended."""
     start: Trajectory
+    precise: bool = False
+    """Whether this is the answer, and so deserves more than a `ROUGH` solve."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +147,7 @@ class Segment:
     def key(self, task: Proposal) -> bytes:
         """Equal for two tasks that pose the same NLP."""
         pieces = np.array(task.plateau, dtype=float)[self._read_pieces]
-        return np.concatenate([task.state, task.reading[self._read], pieces]).tobytes()
+        return np.concatenate([task.state, task.reading[self._read], pieces, [task.precise]]).tobytes()
 
     def part(self, whole: Trajectory) -> Trajectory:
         """Its share of a trajectory on the whole grid."""
@@ -157,6 +161,9 @@ class Segment:
     def join(self, task: Proposal, monitor: Monitor) -> Leg:
         """Come as near to the proposal as possible, and then as cheaply as possible."""
         task = replace(task, start=self._from_own_state(task))
+        if task.precise:  # the proposal is a point that was reached, perhaps next to a plateau's edge
+            room = np.minimum(self._give, _PRECISE_ROOM)
+            return self._solve(task, monitor, cost=1 / task.units.cost, least=-room, most=room)
         nearest = {
             "cost": TIE_BREAK / task.units.cost,
             "offset_weight": 1.0,
@@ -207,10 +214,11 @@ class Segment:
             self.mine
         ]
         start = replace(task.start, w=np.concatenate([task.start.w, offsets, np.zeros(added - len(offsets))]))
-        runner = Runner(self.problem, p, Settings(monitor=monitor, solver_options=ROUGH), Work())
+        options, most = (_PRECISE, 3 * MOST_ITERATIONS) if task.precise else (ROUGH, MOST_ITERATIONS)
+        runner = Runner(self.problem, p, Settings(monitor=monitor, solver_options=options), Work())
         # Scales that are a new object are applied afresh, so the answer does not depend on earlier solves.
         scales = Scales(scales.x, scales.u, np.append(scales.w, np.ones(added)))
-        solved = runner.run(self.grid, start, scales, near=True, damping=1.0, max_iterations=MOST_ITERATIONS)
+        solved = runner.run(self.grid, start, scales, near=True, damping=1.0, max_iterations=most)
         w, offsets, slacks = np.split(solved.trajectory.w, [self.nw, self.nw + len(self.pins)])
         return Leg(
             replace(solved.trajectory, w=w),

@@ -5,14 +5,22 @@ only as far as IPOPT's optima are global, so it chooses where to look and proves
 """
 
 import itertools
-from collections.abc import Collection, Iterator
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.compiler.analysis.structure import is_polynomial
+from ocdsl.compiler.sx import depends, symbols_used
+from ocdsl.nlp.multistart.strategies import polyhedral
 
-from ..jumps import Plateau
-from .subproblem import PlateauSolution, PlateauSolver
+from ..derived import read
+from ..jumps import Plateau, jumps
+from ..mads.knots import Knots, bounds
+from ..mads.reach import ReachableBox
+from .subproblem import NEAR_MISS, PlateauSolution, PlateauSolver
 
 _MOST_PIECES, _MOST_PLATEAUS = 100, 5000  # to each side of a jump, and in all: one vectorised evaluation
 
@@ -42,6 +50,45 @@ def competing_plateaus(
     estimates, changes = estimates[promising], (pieces[promising] != seen[0]).sum(axis=1)
     turns = np.column_stack([np.lexsort((estimates, changes)), np.lexsort((changes, estimates))]).ravel()
     return [untried[k] for k in dict.fromkeys(promising[turns].tolist())]
+
+
+def none_feasible(
+    plateaus: PlateauSolver, tried: Mapping[Plateau, PlateauSolution], knots: Knots, box: ReachableBox
+) -> bool:
+    """Whether every plateau in the reachable box is ruled out, by its pieces alone or by a failed solve.
+
+    Only with linear dynamics, constraints and arguments do local solves show that.
+    """
+    found, p = jumps(knots.problem), plateaus.p
+    arguments, fixed = found.column("argument"), np.equal(*bounds(knots.problem, p))
+    fixed[knots.pins] = True
+    frozen = replace(knots.problem, constraints=found.constraints, _cache={})
+    linear = polyhedral(frozen) and is_polynomial(arguments, 1, found.unknowns)
+    if not (linear and box.complete and fixed[symbols_used(arguments, found.unknowns)].all()):
+        return False
+    if depends(arguments, found.pieces):
+        return False
+    region, centre = box.region, read(knots.problem, box.paths[0], p)
+    centre[knots.pins] = (region.lower + region.upper) / 2
+    here = found.plateau(centre, p)
+    half = (0.5 + NEAR_MISS) * (region.upper - region.lower)
+    reach, middle = (
+        found.gradients(centre, here, p)[:, knots.pins] @ half,
+        found.view(centre, here, p).arguments,
+    )
+    spans = [
+        range(math.floor(at - far), math.ceil(at + far) + 1) if jump.counts else range(-1, 2)
+        for jump, at, far in zip(found.each, middle, reach, strict=True)
+    ]
+    if math.prod(map(len, spans)) > _MOST_PLATEAUS:
+        return False
+    for plateau in itertools.product(*spans):
+        view = found.view(centre, plateau, p)
+        in_reach = ((view.lower <= middle + reach) & (view.upper >= middle - reach)).all()
+        ruled_out = plateau in tried and tried[plateau].shortfall > NEAR_MISS
+        if in_reach and not (ruled_out or found.broken(plateau, p)):
+            return False
+    return True
 
 
 def _other_pieces(plateaus: PlateauSolver, best: PlateauSolution, jump: int, seen: Array) -> list[int]:

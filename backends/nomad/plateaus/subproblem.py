@@ -14,6 +14,9 @@ from ocdsl.compiler.analysis.monotonicity import Monotony
 from ocdsl.compiler.problem import Box, Constraint, Problem
 from ocdsl.compiler.rewrites.widening import ADDED, with_statics
 from ocdsl.compiler.sx import depends, symbols_used
+from ocdsl.nlp.adaptivity.remeshing import settled
+from ocdsl.nlp.mesh_plan import MeshPlan
+from ocdsl.nlp.multistart.search import search
 from ocdsl.nlp.outcome import Settings
 from ocdsl.nlp.runner import Runner, Solved, Work
 from ocdsl.nlp.transcription.grid import Grid
@@ -29,6 +32,7 @@ from ..mads.segment import NEAR_DYNAMICS, ROUGH, TIE_BREAK, Units
 
 MARGIN = 1e-7
 """How far inside its edges a solution stays at least, as a part of the argument's size."""
+NEAR_MISS = 0.05  # in the same unit; what a coarse grid misses by less, a finer one may reach
 _OPEN = 1e3  # in the same unit, where an edge is put that the plateau does not have
 _ARRIVED = 2e-3  # in the same unit, how near a rough solve must come
 _EXACT = NEAR_DYNAMICS | {"mu_init": 1e-2}
@@ -154,6 +158,10 @@ class PlateauSolver:
             )
         return nearest if nearest and np.isinf(solution.cost) else solution
 
+    def refined(self, solution: PlateauSolution, plan: MeshPlan) -> PlateauSolution:
+        """The same plateau on a mesh that is refined until the cost is accurate."""
+        return self._solve(solution.plateau, solution.trajectory, plan, {})
+
     def _solve_with_barriers(
         self, plateau: Plateau, start: Trajectory, grid: Grid, approach: bool = False
     ) -> PlateauSolution:
@@ -171,7 +179,7 @@ class PlateauSolver:
         self,
         plateau: Plateau,
         start: Trajectory,
-        grid: Grid,
+        grid: Grid | MeshPlan,
         options: Mapping[str, Any],
         margins: Array | None = None,
         *,
@@ -200,15 +208,14 @@ class PlateauSolver:
         start = replace(start, w=np.append(start.w, outside / sizes))
         runner = Runner(self._nlp, values, replace(self.settings, solver_options=options), self.work)
         scales = Scales(scales.x, scales.u, np.append(scales.w, np.ones(count)))
-        solved = runner.run(
-            grid,
-            start,
-            scales,
-            near=True,
-            earlier=earlier,
-            damping=0.0 if earlier else 1.0,
-            max_iterations=_MOST_ITERATIONS,
-        )
+        if isinstance(grid, MeshPlan):
+            refined = search(runner, grid, start, near=True)
+            solved = refined.solved
+            if refined.shortfall and solved.success:
+                solved = solved.ended(Status.feasible, f"the tolerance was not reached: {refined.shortfall}")
+        else:
+            steps: dict[str, Any] = {"damping": 0.0 if earlier else 1.0, "max_iterations": _MOST_ITERATIONS}
+            solved = runner.run(grid, start, scales, near=True, earlier=earlier, **steps)
         path = replace(solved.trajectory, w=solved.trajectory.w[: problem.nw])
         found, reading = audit(problem, path, p, self.settings.feasibility_tol), read(problem, path, p)
         good = solved.success and found.ok and np.isfinite(found.cost) and not approach
@@ -280,7 +287,7 @@ class PlateauSolver:
             if not ((spare < 0.5 * solution.margins.min(axis=0)) & (outward > 0.25 * solution.margins)).any():
                 return solution
             margins = np.maximum(solution.margins, 1.05 * outward + 2 * solution.margins.min(axis=0))
-            place = solution.plateau, solution.trajectory, solution.solved.grid
+            place = solution.plateau, solution.trajectory, settled(solution.solved)
             for options, earlier in ((NEAR_DYNAMICS, solution.solved), (_EXACT, None)):
                 if (solution := self._solve(*place, options, margins, earlier=earlier)).converged:
                     break

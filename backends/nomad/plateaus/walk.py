@@ -9,13 +9,12 @@ from ocdsl.numerics.discretization.trajectory import Trajectory
 
 from ..jumps import Plateau
 from .competitors import competing_plateaus
-from .subproblem import PlateauSolution, PlateauSolver
+from .subproblem import NEAR_MISS, PlateauSolution, PlateauSolver
 
 _MOST_MOVES = 100  # strides double, so only a walk that zigzags gets this far
 _MOST_KEPT = 200  # each holds a trajectory
 _MOST_SETTLED = 6  # solves on the final grid, which are the costly ones
 _MOST_COMPETITORS, _COMPETITORS_A_JUMP = 80, 10  # each is an NLP; the most promising come first
-_NEAR_MISS = 0.05  # a plateau that a coarse grid misses by this little may be in reach of a finer one
 _UNBOUNDED_PIECE = 1e12  # a walk that gains over this many pieces is taken to have no end
 
 
@@ -37,6 +36,12 @@ class PlateauWalk:
     @property
     def _stop(self) -> bool:
         return self.plateaus.settings.monitor.stop or self.unbounded is not None
+
+    @property
+    def lead(self) -> PlateauSolution | None:
+        """The best path on the final grid; or else on the coarse one."""
+        feasible = [solution for solution in self.rough.values() if np.isfinite(solution.cost)]
+        return self.best or min(feasible, key=lambda solution: solution.cost, default=None)
 
     def polish(self, starts: list[tuple[Plateau, Trajectory]]) -> list[PlateauSolution]:
         """Solve within the plateau of each start, and walk on from the best."""
@@ -142,7 +147,7 @@ class PlateauWalk:
         settled = self._settled.get(rough.plateau)
         if settled is not None and not rough.cost < settled - 1e-6 * abs(rough.cost):
             return False
-        near_miss = self.final.key != self.coarse.key and 0 < rough.shortfall < _NEAR_MISS
+        near_miss = self.final.key != self.coarse.key and 0 < rough.shortfall < NEAR_MISS
         estimate = rough.view.objective if np.isinf(rough.cost) and near_miss else rough.cost
         best = self.best.cost if self.best and self.confirmed else np.inf
         return bool(estimate - 1.5 * self._mesh_error < best)

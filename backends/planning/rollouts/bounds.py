@@ -1,6 +1,7 @@
 """A box around the controls, however the model bounds them."""
 
 import math
+from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
@@ -15,6 +16,8 @@ from ocdsl.numerics.initialization.reach import control_balls
 
 HUGE = 1e30
 """Stands for infinity where a constraint is searched for a bound."""
+MOST_INTEGERS = 1_000_000
+"""The values of an integer are listed as a finite set's are, in 8 MB at most."""
 MAX_SEARCHED = 12
 """The most controls for which that is done; it has to be quick."""
 
@@ -39,10 +42,7 @@ def control_bounds(problem: Problem, phase: int, p: Array) -> tuple[Array, Array
         if ball in held:
             lower[inside] = np.fmax(lower[inside], centre - radius)
             upper[inside] = np.fmin(upper[inside], centre + radius)
-    for i, values in enumerate(problem.control_values):
-        if values is not None:
-            lower[i], upper[i] = max(lower[i], values[0]), min(upper[i], values[-1])
-    box = np.column_stack([lower, upper])
+    box = np.column_stack(_within_sets(lower, upper, problem.control_values))
     if np.isinf(box).any() and problem.nu <= MAX_SEARCHED:
         tape, read = problem.cached(
             ("control constraints", phase), lambda: _control_constraints(problem, phase)
@@ -50,6 +50,30 @@ def control_bounds(problem: Problem, phase: int, p: Array) -> tuple[Array, Array
         key = ("control box", phase, box.tobytes(), p[read].tobytes())
         box = problem.cached(key, lambda: _close_sides(tape, box, p[read])).copy()
     return box[:, 0], box[:, 1]
+
+
+def static_bounds(problem: Problem, p: Array) -> tuple[Array, Array]:
+    return _within_sets(*problem.static_box.at(p), problem.static_values)
+
+
+def _within_sets(lower: Array, upper: Array, sets: Sequence[Array | None]) -> tuple[Array, Array]:
+    for i, values in enumerate(sets):
+        if values is not None:
+            lower[i], upper[i] = max(lower[i], values[0]), min(upper[i], values[-1])
+    return lower, upper
+
+
+def too_many_integers(problem: Problem, p: Array) -> list[str]:
+    """A reason for each integer whose own bounds hold more values than a tree lists."""
+    groups = [(problem.statics, problem.integer_statics, static_bounds(problem, p))]
+    for phase in range(len(problem.phases) if problem.integer_controls.any() else 0):
+        groups.append((problem.controls, problem.integer_controls, control_bounds(problem, phase, p)))
+    return [
+        f"the integer {layout.labels[i]} has over {MOST_INTEGERS:,} values: narrow its bounds"
+        for layout, whole, (lower, upper) in groups
+        for i in np.flatnonzero(whole)
+        if MOST_INTEGERS < upper[i] - lower[i] < np.inf
+    ]
 
 
 def _control_constraints(problem: Problem, phase: int) -> tuple[Tape, Array]:
@@ -92,7 +116,7 @@ def unbounded(problem: Problem, p: Array) -> list[str]:
         (problem.controls, control_bounds(problem, phase, p), "the control {!r}", "bounds=(low, high)")
         for phase in range(len(problem.phases))
     ]
-    groups.append((problem.statics, problem.static_box.at(p), "the unknown {!r}", "bounds=(low, high)"))
+    groups.append((problem.statics, static_bounds(problem, p), "the unknown {!r}", "bounds=(low, high)"))
     groups.append((problem.states, problem.initial.at(p), "the start of {!r}", "initial=, or bounds"))
     reasons = [
         f"{what.format(block.name)} is unbounded, and pure=True adds no box for the tree: give it {remedy}"

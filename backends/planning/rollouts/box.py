@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import chain, repeat
 
 import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.rewrites.normalisation import Units
 from ocdsl.numerics.initialization.guess import Guess
 from ocdsl.numerics.initialization.scaling import estimate_scales
 from ocdsl.numerics.initialization.starting import first_guess
 
-from .bounds import control_bounds
+from .bounds import control_bounds, static_bounds
 
 FIRST_REACH = 2
 """A side of ours starts this many typical sizes from the guess."""
@@ -37,7 +39,7 @@ class SearchBox:
     def of(cls, problem: Problem, guess: Guess, p: Array) -> SearchBox:
         phases = range(len(problem.phases))
         controls = (control_bounds(problem, phase, p) for phase in phases)
-        sides = np.hstack([problem.initial.at(p), problem.static_box.at(p), *controls])
+        sides = np.hstack([problem.initial.at(p), static_bounds(problem, p), *controls])
         solved = np.tile(np.arange(problem.nu) >= problem.nu - problem.nz, len(phases))
         solved = np.append(np.zeros(problem.nx + problem.nw, dtype=bool), solved)
         added = np.isinf(sides) & (sides[0] < sides[1]) & ~solved
@@ -61,12 +63,14 @@ class SearchBox:
             self, sides=np.where(touched, self.centre + GROWTH * (self.sides - self.centre), self.sides)
         )
 
-    def describe(self, problem: Problem) -> str:
+    def describe(self, problem: Problem, units: Units) -> str:
         """The intervals that have a side of ours."""
         named = len(problem.phases) > 1
         labels = [*(f"{label} at the start" for label in problem.states.labels), *problem.statics.labels]
         labels += [
             f"{u} in {a.name}" if named else u for a in problem.phases for u in problem.controls.labels
         ]
+        kinds = zip(chain([units.x, units.w], repeat(units.u)), self.split(problem), strict=False)
+        lower, upper = np.hstack([unit.to_user(sides) for unit, sides in kinds])
         columns = np.flatnonzero(self.added.any(axis=0))
-        return ", ".join(f"{self.sides[0, i]:.4g} <= {labels[i]} <= {self.sides[1, i]:.4g}" for i in columns)
+        return ", ".join(f"{lower[i]:.4g} <= {labels[i]} <= {upper[i]:.4g}" for i in columns)

@@ -127,10 +127,12 @@ class Rollouts:
     def touched(self, added: Array) -> Array:
         """Which of a box's `added` sides hold the best plan back: it is near, and worse further inside."""
         best, touched = self.best, np.zeros_like(added)
+        top = self.space.top
+        inwards = np.where(self.space.finite, np.ceil(2 * NEAR_SIDE * top), 2 * NEAR_SIDE)
         for side, column in np.argwhere(added):
-            near = (self.space.columns == column) & (np.abs(best.point - side) < NEAR_SIDE)
+            near = (self.space.columns == column) & (np.abs(best.point / top - side) < NEAR_SIDE)
             if near.any():
-                cost, violation = self(np.where(near, abs(side - 2 * NEAR_SIDE), best.point))[0]
+                cost, violation = self(np.where(near, np.abs(side * top - inwards), best.point))[0]
                 touched[side, column] = (max(violation, 0.0), cost) > best.rank
         self.table.best[:] = best.cost, best.violation, *best.point
         return touched

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization.mesh import Mesh
 from ocdsl.numerics.initialization.guess import Guess
 
+from .bounds import MOST_INTEGERS
 from .box import SearchBox
 
 
@@ -37,23 +39,17 @@ class SearchSpace:
     @classmethod
     def of(cls, problem: Problem, mesh: Mesh, box: SearchBox) -> SearchSpace:
         starts, statics, *controls = box.split(problem)
-        parts = [(*a, np.full(a.shape[1], -1), np.ones(a.shape[1])) for a in (starts, statics)]
-        table: list[float] = []
-        for phase, nodes in enumerate(mesh.fractions):
-            lower, upper = controls[phase]
-            first, top = np.full(problem.nu, -1), np.ones(problem.nu)
-            for i, values in enumerate(problem.control_values):
-                if values is not None:
-                    allowed = values[(values >= lower[i]) & (values <= upper[i])]
-                    lower[i], upper[i] = allowed.min(initial=np.inf), allowed.max(initial=-np.inf)
-                    first[i], top[i] = len(table), len(allowed) - 1
-                    table.extend(allowed)
-            parts.append(tuple(np.tile(a, len(nodes) - 1) for a in (lower, upper, first, top)))  # type: ignore[arg-type]
-        lower, upper, first, top = (np.concatenate(column) for column in zip(*parts, strict=True))
+        table: list[Array] = []
+        parts = [_columns(starts, (None,) * problem.nx, np.zeros(problem.nx, dtype=bool), table)]
+        parts.append(_columns(statics, problem.static_values, problem.integer_statics, table))
+        for sides, nodes in zip(controls, mesh.fractions, strict=True):
+            each = _columns(sides, problem.control_values, problem.integer_controls, table)
+            parts.append(np.tile(each, len(nodes) - 1))
+        lower, upper, first, top = np.hstack(parts)
         axes = np.flatnonzero(upper > lower)
         fixed, each = problem.nx + problem.nw, np.arange(problem.nu)
         steps = [np.tile(fixed + i * problem.nu + each, len(f) - 1) for i, f in enumerate(mesh.fractions)]
-        columns, values = np.concatenate([np.arange(fixed), *steps]), np.array(table, dtype=float)
+        columns, values = np.concatenate([np.arange(fixed), *steps]), np.concatenate([np.zeros(0), *table])
         return cls(lower, upper, axes, top[axes], first[axes].astype(np.int64), values, columns[axes])
 
     @property
@@ -72,8 +68,9 @@ class SearchSpace:
     def stretch(self) -> Array:
         """The most that an unknown changes when its coordinate changes by one."""
         stretch = (self.upper - self.lower)[self.axes]
-        for i in np.flatnonzero(self.finite).tolist():
-            stretch[i] = np.diff(self._set(i)).max()
+        firsts, axes = np.unique(self.first_value, return_index=True)
+        for first, i in zip(firsts[firsts >= 0], axes[firsts >= 0], strict=True):
+            stretch[self.first_value == first] = np.diff(self._set(i)).max()
         return stretch
 
     def _set(self, axis: int) -> Array:
@@ -95,3 +92,18 @@ class SearchSpace:
         parts += [guess.sample(i, (f[:-1] + f[1:]) / 2, p)[1] for i, f in enumerate(mesh.fractions)]
         unknowns = np.concatenate([part.ravel() for part in parts])
         return None if np.isnan(unknowns[self.axes]).all() else self.point(unknowns)
+
+
+def _columns(sides: Array, sets: Sequence[Array | None], whole: Array, table: list[Array]) -> Array:
+    """The rows `lower`, `upper`, `first_value` and `top` of some unknowns. Their finite sets join `table`."""
+    columns = np.vstack([sides, np.full(len(sets), -1), np.ones(len(sets))])
+    for i, values in enumerate(sets):
+        lower, upper = sides[:, i]
+        if values is None and whole[i]:  # only a box of ours can be so wide that values are skipped
+            values = np.arange(np.ceil(lower), upper + 0.5, max(1, np.ceil((upper - lower) / MOST_INTEGERS)))
+        if values is not None:
+            allowed = values[(values >= lower) & (values <= upper)]
+            ends = allowed.min(initial=np.inf), allowed.max(initial=-np.inf)
+            columns[:, i] = *ends, sum(map(len, table)), len(allowed) - 1
+            table.append(allowed)
+    return columns
