@@ -9,6 +9,7 @@ STUDIES = (
     "hjb_accuracy",
     "nomad_comparison",
     "nomad_memory",
+    "nomad_pure",
     "nomad_seeds",
     "planning_accuracy",
     "product_library",

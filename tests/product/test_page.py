@@ -56,7 +56,8 @@ def comparison():
     m.subject_to(v <= 9, name=NAMES[1])
     m.minimize(oc.integral(u**2))
     with ThreadPoolExecutor(1) as pool:
-        return oc.compare(m, ["casadi", "pyomo", "planning"], executor=pool, steps=20, scheme="rk4")
+        entries = {"casadi": {}, "pyomo": {}, "planning": {"pure": True}}
+        return oc.compare(m, entries, executor=pool, steps=20, scheme="rk4")
 
 
 def test_names_stay_text_in_tables_and_plots(comparison, tmp_path):
