@@ -9,12 +9,15 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import Backend, Candidate, Feedback, Fit, Request
-from ocdsl.compiler.analysis.structure import quote, structure
+from ocdsl.compiler.analysis.structure import KINKS, find, quote, structure
 from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.sx import column
 from ocdsl.limits import memory_bytes
+from ocdsl.numerics.discretization.mesh import default_mesh, uniform_mesh
 from ocdsl.numerics.grids.grid import GridOptions, grid_refusals, make_grid
+from ocdsl.running.control.stepper import OffersSteps, Stepper
 
-from .stages import EQUALITY, MAX_NODE_CONTROLS, MAX_NODE_ROWS, stages_of
+from .stages import EQUALITY, MAX_NODE_CONTROLS, MAX_NODE_ROWS, residuals, stages_of
 
 DEFAULT_STEPS = {"trajectory": 50, "dp": 40}  # about 1e-3 of a smooth problem's cost; trajectory refines
 MOST_STEPS = 3200
@@ -36,7 +39,7 @@ class WaspOptions(GridOptions):
         return self.domain is not None or self.grid is not None or bool(self.periodic)
 
 
-class WaspBackend(Backend[WaspOptions]):
+class WaspBackend(Backend[WaspOptions], OffersSteps):
     """Solves a smooth stagewise model, and updates the solution to first order when parameters move.
 
     After Gupta, Deshpande and Canova, "An algorithm to warm start perturbed (WASP) constrained dynamic
@@ -46,6 +49,9 @@ class WaspBackend(Backend[WaspOptions]):
     name = "wasp"
     methods = ("dp", "trajectory")
     options = WaspOptions
+    dimensional = ("domain",)
+    features = frozenset({"start"})
+    step_rank = 1
 
     def fit(self, problem: Problem) -> Fit:
         return Fit(30, "it is smooth and stagewise, so a solution can be updated when parameters move")
@@ -53,8 +59,11 @@ class WaspBackend(Backend[WaspOptions]):
     def refusals(self, problem: Problem, request: Request[WaspOptions]) -> list[str]:
         if reasons := _model_refusals(problem):
             return reasons
-        request = _completed(problem, request)
-        return _size_refusals(problem, request) or _grid_refusals(problem, request) * (request.method == "dp")
+        refine, request = request.steps is None, _completed(problem, request)
+        if refine:
+            request = replace(request, steps=default_mesh(problem, request.steps or 1, request.p).steps)
+        reasons = _size_refusals(problem, request) or _kink_refusals(problem, request)
+        return reasons or (_grid_refusals(problem, request) if request.method == "dp" else [])
 
     def solve(self, problem: Problem, request: Request[WaspOptions]) -> Candidate:
         from ocdsl.backends.wasp.sqp.path import solve_path
@@ -63,15 +72,34 @@ class WaspBackend(Backend[WaspOptions]):
 
         refine, request = request.steps is None, _completed(problem, request)
         assert request.scheme and request.steps
-        program = program_of(problem, request.scheme, request.quadrature, request.steps)
+        mesh = (
+            default_mesh(problem, request.steps, request.p)
+            if refine
+            else uniform_mesh(problem, request.steps)
+        )
+        program = program_of(problem, request.scheme, request.quadrature, mesh)
         with np.errstate(all="ignore"):
             if request.method == "trajectory":
-                most = min(MOST_STEPS, int(MAX_WORK / program.size**3))
+                most = min(max(MOST_STEPS, 4 * mesh.steps), int(MAX_WORK / program.size**3))
                 return solve_refined(program, request, most) if refine else solve_path(program, request)
             from ocdsl.backends.wasp.dp.tables import solve_tables
 
             grid = make_grid(problem, request.options, request.p, request.guess, DEFAULT_NODES[problem.nx])
             return solve_tables(program, request, grid)
+
+    def stepper(
+        self, problem: Problem, request: Request[WaspOptions], iterations: int | None
+    ) -> Stepper | None:
+        from .sqp.program import program_of
+        from .sqp.stepper import PathStepper
+
+        request = _completed(problem, request)
+        assert request.scheme and request.steps
+        if request.method != "trajectory":
+            return None
+        mesh = problem, request.scheme, request.quadrature, uniform_mesh(problem, request.steps)
+        tuned = program_of(*mesh, wide=True, least_squares=iterations is not None)
+        return PathStepper(program_of(*mesh), tuned, request, iterations)
 
     def shift(self, warm_start: object, stages: int) -> object:
         from ocdsl.backends.wasp.sqp.path import WarmStart
@@ -115,13 +143,25 @@ def _model_refusals(problem: Problem) -> list[str]:
     ):
         if fault:
             reasons.append(reason)
-    for nodes, what in (
-        (facts.dynamics_jumps + facts.running_jumps + facts.boundary_jumps, "jumps"),
-        (facts.inner_kinks, "has a kink"),
-    ):
-        if nodes:
-            reasons.append(f"{quote(nodes[0])} {what}, and the update needs second derivatives")
+    for node in (facts.dynamics_jumps + facts.running_jumps + facts.boundary_jumps)[:1]:
+        reasons.append(f"{quote(node)} jumps, and the update needs second derivatives")
     return reasons
+
+
+def _kink_refusals(problem: Problem, request: Request[WaspOptions]) -> list[str]:
+    """The trajectory method takes those that are convex terms of the cost, as a soft constraint's is."""
+    if not (kinks := structure(problem).inner_kinks):
+        return []
+    if request.method == "trajectory":
+        stages = stages_of(problem, request.scheme or "rk4", request.quadrature)
+        rest = [stages.advance, residuals(stages.rows + stages.end_rows)]
+        rest += [part for cost in stages.split_costs for part in (cost.smooth, cost.rows)]
+        ranges = ca.Function(
+            "ranges", [stages.clock, problem.p], [column(c.most - c.least for c in stages.split_costs)]
+        )
+        if not find(column(rest), KINKS, stages.s) and (ranges(1e-3, request.p).full() >= 0).all():
+            return []
+    return [f"{quote(kinks[0])} has a kink, and the update needs second derivatives"]
 
 
 def _size_refusals(problem: Problem, request: Request[WaspOptions]) -> list[str]:

@@ -26,8 +26,9 @@ class StagewiseFeedback(Feedback):
 
     def _locate(self, t: float) -> tuple[int, float]:
         times = self.times
-        if not -1e-6 <= t / times[-1] <= 1 + 1e-6:
-            raise ModelError(f"The feedback is known from t = 0 to {times[-1]:.6g}, not at t = {t:.6g}.")
+        if not -1e-6 <= (t - times[0]) / (times[-1] - times[0]) <= 1 + 1e-6:
+            span = f"from t = {times[0]:.6g} to {times[-1]:.6g}"
+            raise ModelError(f"The feedback is known {span}, not at t = {t:.6g}.")
         nudge = 1e-9 * (times[-1] - times[0])  # a node that was rounded down still starts its interval
         stage = int(np.clip(np.searchsorted(times, t + nudge, "right") - 1, 0, len(times) - 2))
         return stage, (t - times[stage]) / (times[stage + 1] - times[stage])
@@ -48,8 +49,8 @@ def checked(arrays: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]]) 
         if name not in arrays or np.shape(arrays[name]) != shape or not shape[0]:
             raise ValueError(f"the feedback law's {name!r} is missing or has the wrong shape")
     found = {name: np.array(arrays[name], dtype=float, order="C") for name in shapes}
-    if "times" in found and not (found["times"][0] == 0 and np.all(np.diff(found["times"]) > 0)):
-        raise ValueError("the feedback law's times do not rise from zero")
+    if "times" in found and not np.all(np.diff(found["times"]) > 0):
+        raise ValueError("the feedback law's times do not rise")
     return found
 
 

@@ -21,6 +21,8 @@ from ocdsl.compiler.sx import column, depends, symbols_used
 from ocdsl.numerics.discretization.mesh import Mesh
 from ocdsl.numerics.discretization.schemes import step
 
+from .sqp.cost_terms import SplitCost
+
 OFF, INEQUALITY, EQUALITY = 0, 1, 2
 MAX_NODE_CONTROLS, MAX_NODE_ROWS = 6, 64
 """What one node of a grid has room for."""
@@ -103,7 +105,8 @@ class StageModel:
         self.clock = ca.SX.sym("clock", 2 + len(memories))
 
         unit = 1 if problem.discrete else phase.duration
-        self.time, length = unit * self.clock[0], unit * self.clock[1]
+        self.start_time = float(phase.start)
+        self.time, length = self.start_time + unit * self.clock[0], unit * self.clock[1]
         after, gain = step(problem, scheme, quadrature).call([self.time, length, x, u, w, p])
         kept = [memory[i] + self.clock[2 + i] * (source - memory[i]) for i, source in enumerate(sources)]
         self.advance = column([after, w, totals + column([gain[i] for i in carried]), *kept])
@@ -139,6 +142,16 @@ class StageModel:
     @property
     def size(self) -> int:
         return int(self.z.numel())
+
+    @cached_property
+    def s(self) -> ca.SX:
+        """A stage's variables."""
+        return ca.vertcat(self.z, self.problem.u)
+
+    @cached_property
+    def split_costs(self) -> tuple[SplitCost, SplitCost]:
+        """The cost of a stage and that of the end, with their kinks set apart."""
+        return SplitCost.of(self.cost, self.s), SplitCost.of(self.end_cost, self.s)
 
     @cached_property
     def rows(self) -> list[StageRow]:

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import Candidate, Status
-from ocdsl.backends.wasp.sqp.program import Expansion, Setting, StageNlp, Values
+from ocdsl.monitor import Monitor
+from ocdsl.trace import Part
+
+from .sqp.program import Iterate, StageNlp
+from .stages import EQUALITY
 
 TRUSTED_SHARE = 0.25
 """An update is trusted while its estimated error is at most this share of the change that it made."""
@@ -25,37 +30,38 @@ def variable(program: StageNlp, entry: int) -> str:
     return problem.controls.labels[entry - program.n] if entry >= program.n else starts[entry]
 
 
-def crossed_bounds(program: StageNlp, setting: Setting) -> str | None:
-    for entry in np.flatnonzero(setting.control_lower > setting.control_upper).tolist():
-        return f"the lower bound of {variable(program, program.n + entry)} is above its upper bound"
-    for entry in np.flatnonzero(setting.start_lower > setting.start_upper).tolist():
-        return f"{variable(program, entry)} lies outside its bounds"
+def crossed_bounds(at: Iterate) -> str | None:
+    box, start = at.w.box, at.w.start
+    if not ((box[0] > box[1]) | (start[0] > start[1])).any():
+        return None
+    for entry in np.flatnonzero(box[0] > box[1]).tolist():
+        return f"the lower bound of {variable(at.program, entry)} is above its upper bound"
+    return f"{variable(at.program, int(np.argmax(start[0] > start[1])))} lies outside its bounds"
+
+
+def broken_start(at: Iterate, feasibility_tol: float) -> str | None:
+    """A constraint that the fixed start breaks, whatever the controls do. The point must begin there."""
+    given, rows = at.w.given, at.w.rows
+    for i in given.nonzero()[0].tolist():
+        if (abs(rows[i]) if given[i] == EQUALITY else rows[i]) > feasibility_tol:
+            return f"the start breaks {at.program.stages.rows[i].text} by {abs(rows[i]):.3g}"
     return None
 
 
-def broken_start(program: StageNlp, at: Values, feasibility_tol: float) -> str | None:
-    """A row that the fixed start breaks, whatever the controls do. The point must begin at that start."""
-    pattern = at.setting.pattern
-    if len(pattern.given):
-        rows = at.rows[0, pattern.given]
-        for i in np.flatnonzero(np.where(pattern.given_equal, np.abs(rows), rows) > feasibility_tol):
-            return f"the start breaks {program.row(0, pattern.given[i]).text} by {abs(rows[i]):.3g}"
-    return None
-
-
-def dependent_rows(program: StageNlp, at: Expansion) -> str | None:
-    """Tight rows of one stage whose gradients are linearly dependent, so that no multiplier is unique."""
-    pattern, lengths = at.setting.pattern, np.linalg.norm(at.G, axis=2)
-    tight = (pattern.equal | pattern.unequal & (at.rows > -1e-8 * lengths)) & (lengths > 0)
+def dependent_constraints(at: Iterate) -> str | None:
+    """Tight constraints of one stage whose gradients are linearly dependent, so no multiplier is unique."""
+    program, G, rows = at.program, at.by_node("G"), at.by_node("rows")
+    lengths, equal = np.linalg.norm(G, axis=2), at.by_node("least") == -np.inf
+    tight = (equal | (at.by_node("most") == np.inf) & (rows > -1e-8 * lengths)) & (lengths > 0)
     nodes = np.flatnonzero(tight.sum(axis=1) > 1)
     if not len(nodes):
         return None
-    unit = at.G[nodes] * (tight[nodes] / np.maximum(lengths[nodes], 1e-300))[:, :, None]
-    sizes, vectors = np.linalg.eigh(
-        unit @ unit.transpose(0, 2, 1) + ~tight[nodes, None] * np.eye(program.count)
-    )
+    unit = G[nodes] * (tight[nodes] / np.maximum(lengths[nodes], 1e-300))[:, :, None]
+    products = unit @ unit.transpose(0, 2, 1) + ~tight[nodes, None] * np.eye(program.count)
+    sizes, vectors = np.linalg.eigh(products)
     for k in np.flatnonzero(sizes[:, 0] < 1e-13):
-        names = [program.row(nodes[k], int(i)).text for i in np.flatnonzero(np.abs(vectors[k, :, 0]) > 1e-6)]
+        listed = program.stages.end_rows if nodes[k] == program.steps else program.stages.rows
+        names = [listed[i].text for i in np.flatnonzero(np.abs(vectors[k, :, 0]) > 1e-6)]
         return (
             f"the active constraints are linearly dependent at {where(program, nodes[k])} "
             f"({', '.join(names)}), so their multipliers are not unique. Remove one, or solve again"
@@ -68,6 +74,17 @@ def singular_hessian(program: StageNlp, node: int, name: str) -> str:
         f"the Hessian is singular or indefinite in {name} at {where(program, node)}, so the optimum is not "
         "isolated and has no first-order change. Give that variable a cost with curvature, or solve again"
     )
+
+
+def traced_update(update: Callable[[Array, Monitor], Candidate], p: Array) -> Candidate:
+    """An update, with the record of what ran. It is outside the first solve's time limit."""
+    monitor = Monitor()
+    with np.errstate(all="ignore"):
+        found = update(p, monitor)
+    seconds = monitor.solving_seconds - sum(part.seconds for part in monitor.trace)
+    cost = np.nan if monitor.trace or found.cost is None else found.cost
+    first = Part("WASP update", seconds, found.stats.get("iterations", 0), cost)
+    return replace(found, trace=(first, *monitor.trace))
 
 
 def no_update(reason: str, method: str) -> Candidate:

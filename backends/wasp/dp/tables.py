@@ -13,10 +13,11 @@ from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
 from ocdsl.backends.wasp import verdicts
 from ocdsl.backends.wasp.sqp.duals import dual_fields, with_duals
-from ocdsl.backends.wasp.sqp.path import solve_from
-from ocdsl.backends.wasp.sqp.program import Setting, StageNlp, Values
+from ocdsl.backends.wasp.sqp.path import SUCCESSES, solve_from
+from ocdsl.backends.wasp.sqp.program import Iterate, StageNlp
 from ocdsl.backends.wasp.stages import residuals
 from ocdsl.compiler.sx import column, symbols_used
+from ocdsl.monitor import Monitor
 from ocdsl.numerics.grids.grid import Grid
 from ocdsl.numerics.initialization.guess import Guess
 
@@ -59,8 +60,8 @@ class GridProblem:
 
 
 def solve_tables(program: StageNlp, request: Request[Any], grid: Grid) -> Candidate:
-    setting, code, monitor = program.setting(request.p), node_code(program.stages), request.monitor
-    if reason := verdicts.crossed_bounds(program, setting):
+    setting, code, monitor = program.at(request.p), node_code(program.stages), request.monitor
+    if reason := verdicts.crossed_bounds(setting):
         return verdicts.infeasible(reason, METHOD)
     scan = ControlScan.of(program.stages, code, grid, program.clocks, setting.p, request.guess)
     space, steps = GridSetup(code, grid, scan, program.clocks), program.steps
@@ -68,18 +69,29 @@ def solve_tables(program: StageNlp, request: Request[Any], grid: Grid) -> Candid
     costs = CostToGo.blank(space, setting.p)
     solver = StageSolver(space, costs)
     decisions, records = task.empty(code.m + code.count), task.empty(space.record_width)
-    for k in reversed(range(steps)):
-        decisions[k] = decisions[k + 1] if k + 2 < steps else np.nan
-        for first in range(0, grid.size, BATCH):
-            if monitor.stop:
-                why = f"Stopped by {monitor.why} before the tables reached the start. Lower grid or steps."
-                return Candidate(Status.failed, why, method=METHOD)
-            rows = slice(first, first + BATCH)
-            solver.solve(k, task.states[rows], decisions[k, rows], costs.tables[k, rows], records[k, rows])
-        if not costs.settle(grid, k):
-            return task.undefined(k)
-        monitor.update(steps - k, steps)
-    return Tables(task, setting, costs, decisions, records).candidate({"iterations": steps}, updated=False)
+    box = ", ".join(
+        f"{x} in [{a:.3g}, {b:.3g}]"
+        for x, a, b in zip(program.problem.states.labels, grid.lower, grid.upper, strict=True)
+    )
+    with monitor.tracing("dynamic programming", note=f"on a grid over {box}") as part:
+        for k in reversed(range(steps)):
+            decisions[k] = decisions[k + 1] if k + 2 < steps else np.nan
+            for first in range(0, grid.size, BATCH):
+                if monitor.stop:
+                    why = (
+                        f"Stopped by {monitor.why} before the tables reached the start. Lower grid or steps."
+                    )
+                    return Candidate(Status.failed, why, method=METHOD)
+                rows = slice(first, first + BATCH)
+                solver.solve(
+                    k, task.states[rows], decisions[k, rows], costs.tables[k, rows], records[k, rows]
+                )
+            if not costs.settle(grid, k):
+                return task.undefined(k)
+            monitor.update(steps - k, steps)
+        tables = Tables(task, setting, costs, decisions, records)
+        part.iterations, part.cost = steps, tables.run.value if tables.run else np.nan
+    return tables.candidate({"iterations": steps}, monitor, updated=False)
 
 
 class Tables:
@@ -88,7 +100,7 @@ class Tables:
     def __init__(
         self,
         task: GridProblem,
-        setting: Setting,
+        setting: Iterate,
         costs: CostToGo,
         decisions: Array,
         records: Array | None = None,
@@ -114,8 +126,8 @@ class Tables:
             self._records = records
         return self._records
 
-    def _point(self, run: PolicyRollout) -> Array:
-        return self.task.program.assemble(run.states, run.controls, np.zeros(0), self.setting)
+    def _path(self, run: PolicyRollout) -> Iterate:
+        return self.setting.copy().through(run.states, run.controls, np.zeros(0))
 
     @cached_property
     def obstacle(self) -> str | None:
@@ -125,18 +137,21 @@ class Tables:
         program = self.task.program
         for stage in np.flatnonzero(self.run.found.records[:, 0] == SINGULAR).tolist():
             return verdicts.singular_hessian(program, stage, ", ".join(program.problem.controls.by_name))
-        return verdicts.dependent_rows(program, program.expand(self._point(self.run), self.setting))
+        (path := self._path(self.run))("differentiate")
+        return verdicts.dependent_constraints(path)
 
-    @np.errstate(all="ignore")
     def update(self, p: Array) -> Candidate:
+        return verdicts.traced_update(self._update, p)
+
+    def _update(self, p: Array, monitor: Monitor) -> Candidate:
         task = self.task
-        setting = task.program.setting(p)
-        if reason := verdicts.crossed_bounds(task.program, setting):
+        setting = task.program.at(p)
+        if reason := verdicts.crossed_bounds(setting):
             return verdicts.infeasible(reason, METHOD)
         if self.obstacle:
             return verdicts.no_update(self.obstacle, METHOD)
         if np.array_equal(setting.p[task.tabled], self.setting.p[task.tabled]):
-            return self._restarted(setting)
+            return self._restarted(setting, monitor)
         costs, decisions = CostToGo.blank(task.space, setting.p), np.empty_like(self.decisions)
         solver, records, counts = StageSolver(task.space, costs), self.records, np.zeros(2, dtype=int)
         grid, moved = task.space.grid, 0.0
@@ -148,30 +163,30 @@ class Tables:
             if not costs.settle(grid, k):
                 return task.undefined(k)
         stats = {"iterations": 1, "small_qps": int(counts[0]), "solved_again": int(counts[1])}
-        return Tables(task, setting, costs, decisions, before=self).candidate(stats)
+        return Tables(task, setting, costs, decisions, before=self).candidate(stats, monitor)
 
-    def _restarted(self, setting: Setting) -> Candidate:
+    def _restarted(self, setting: Iterate, monitor: Monitor) -> Candidate:
         """Only the start has moved, so the tables still hold."""
         moved = copy(self)
         moved.__dict__.pop("obstacle", None)
         moved.setting, moved.run = setting, moved._follow(setting)
-        return moved.candidate({"iterations": 0, "small_qps": 0, "solved_again": 0})
+        return moved.candidate({"iterations": 0, "small_qps": 0, "solved_again": 0}, monitor)
 
-    def _follow(self, setting: Setting) -> PolicyRollout | None:
-        return None if len(setting.pattern.free) else self.feedback.follow(setting.start_lower)
+    def _follow(self, setting: Iterate) -> PolicyRollout | None:
+        return self.feedback.follow(setting.start[0]) if np.array_equal(*setting.start) else None
 
-    def candidate(self, stats: dict[str, Any], updated: bool = True) -> Candidate:
+    def candidate(self, stats: dict[str, Any], monitor: Monitor, updated: bool = True) -> Candidate:
         task, program, run = self.task, self.task.program, self.run
         stats = stats | {"grid": list(task.space.grid.shape)}
         claim = Candidate(Status.optimal, "The tables are solved.", method=METHOD, stats=stats)
         claim = replace(claim, feedback=self.feedback, perturb=self.update)
         if run is None:
             return _with(claim, self._estimate_without_start()) if updated else claim
-        path = program.values(self._point(run), self.setting)
+        path = self._path(run)
         tolerance = task.request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
-        if reason := verdicts.broken_start(program, path, tolerance):
+        if reason := verdicts.broken_start(path, tolerance):
             return verdicts.infeasible(reason, METHOD)
-        gap, size = abs(run.value - path.cost), float(np.abs(path.costs).sum()) + 1e-9
+        gap, size = abs(run.value - path.w.cost), float(np.abs(path.w.costs).sum()) + 1e-9
         outside = task.space.grid.describe_outside(run.states[1:-1], program.problem.states.labels)
         claim = replace(claim, stats=stats | {"cost_error": gap})
         resolved = gap <= (task.request.tol or 1e-3) * size
@@ -191,24 +206,27 @@ class Tables:
         if outside:
             warning = f" The path reaches {outside}, where the tables are extrapolated: widen domain."
             claim = replace(claim, message=claim.message + warning)
-        if path.violation <= tolerance and np.isfinite(path.cost):
+        if path.w.violation <= tolerance and np.isfinite(path.w.cost):
             trajectory = program.trajectory(path.point, self.setting.p)
-            point = cache(lambda: with_duals(program, path, run.found.decisions[:, program.m :]))
+            point = cache(lambda: with_duals(path, run.found.decisions[:, program.m :]))
             return replace(
-                claim, trajectory=trajectory, cost=path.cost, **dual_fields(program, point, path.setting.p)
+                claim, trajectory=trajectory, cost=path.w.cost, **dual_fields(program, point, path.p)
             )
-        return self._repaired(claim, path)
+        if task.request.pure:
+            message = f"The policy's path violates the constraints by {path.w.violation:.2g}. Raise grid."
+            return replace(claim, status=Status.failed, message=message)
+        return self._repaired(claim, path, monitor)
 
-    def _repaired(self, claim: Candidate, path: Values) -> Candidate:
+    def _repaired(self, claim: Candidate, path: Iterate, monitor: Monitor) -> Candidate:
         """A grid blurs the edge of the states from which a constraint can still be met."""
-        mended = solve_from(self.task.program, self.task.request, self.setting.p, np.nan_to_num(path.point))
-        if mended.status not in (Status.optimal, Status.feasible):
+        mended = solve_from(path, self.task.request, monitor)
+        if mended.status not in SUCCESSES:
             verdict = f", and the problem is {mended.status}" * (mended.status is not Status.failed)
             message = f"The policy's path misses the constraints{verdict}. {mended.message}"
             return replace(mended, method=METHOD, message=message)
         message = (
-            f"The policy's own path misses the constraints by {path.violation:.2g}, so the trajectory method "
-            "has solved the path from it. A finer grid improves the policy."
+            f"The policy's own path misses the constraints by {path.w.violation:.2g}, so the trajectory "
+            "method has solved the path from it. A finer grid improves the policy."
         )
         claim = replace(claim, trajectory=mended.trajectory, cost=mended.cost)
         return replace(claim, status=Status.feasible, message=message, stats={**claim.stats, "mended": True})

@@ -7,8 +7,7 @@ import numpy as np
 
 from ocdsl.arrays import Array
 
-from .newton import Factor, definite_factor
-from .program import Expansion, StageNlp, Values
+from .program import Iterate, StageNlp
 
 
 def dual_fields(program: StageNlp, point: Callable[[], Array], p: Array) -> dict[str, Any]:
@@ -20,37 +19,39 @@ def dual_fields(program: StageNlp, point: Callable[[], Array], p: Array) -> dict
     }
 
 
-def with_duals(program: StageNlp, path: Values, multipliers: Array) -> Array:
+def with_duals(at: Iterate, multipliers: Array) -> Array:
     """A grid policy's path with its nodes' multipliers, and the costates that follow from them."""
-    stages, point, n, dual = program.stages, path.point.copy(), program.n, program.dual
+    at, program, stages = at.copy(), at.program, at.program.stages
     own, later = len(stages.bound_rows + stages.mixed_rows), len(stages.state_rows + stages.box_rows)
-    point[:-1, dual : dual + own] = multipliers[:, :own]
-    point[1:-1, dual + own : dual + own + later] = multipliers[:-1, own : own + later]
-    point[-1, dual : dual + len(stages.end_rows)] = multipliers[-1, own : own + len(stages.end_rows)]
-    at, costate = program.expand(point, path.setting), np.zeros(n)
+    y, n = at.by_node("y"), program.n
+    y[:-1, :own], y[1:-1, own : own + later] = multipliers[:, :own], multipliers[:-1, own : own + later]
+    y[-1, : len(stages.end_rows)] = multipliers[-1, own : own + len(stages.end_rows)]
+    at("evaluate"), at("differentiate")
+    point, F, gradient, costate = at.point, at.by_node("F"), at.w.gradient, np.zeros(n)
     for k in reversed(range(len(point))):
-        costate = point[k, program.size : dual] = at.gradient[k, :n] + costate @ at.F[k, :, :n]
+        costate = point[k, program.size : program.dual] = gradient[k, :n] + costate @ F[k, :, :n]
     return point
 
 
-def local_law(program: StageNlp, at: Expansion, factor: Factor, times: Array) -> dict[str, Array]:
+def local_law(at: Iterate, definite: bool, times: Array) -> dict[str, Array]:
     """The arrays of a `LocalFeedback`. If the optimum is not isolated, the least damping picks the gains."""
-    nx, point, stages = program.problem.nx, at.point, program.stages
-    factor = factor if factor.definite else definite_factor(at, factor.scales, factor.weights) or factor
-    # A row on a node's own state restricts where that state may be; it is no part of the cost from there.
-    own = np.ones_like(at.rows)
-    own[:-1, : len(stages.bound_rows) + len(stages.mixed_rows)] = 0
-    G = at.G[:, :, :nx] * own[:, :, None]
+    if not definite:
+        (at := at.copy())("make_definite", 0.0)
+    program, point = at.program, at.point
+    nx, stages = program.problem.nx, program.stages
+    # A constraint on a node's own state restricts where that may be; it is no part of the cost from there.
+    own = at.by_node("most") == np.inf
+    own[:-1, : len(stages.bound_rows) + len(stages.mixed_rows)] = False
+    G = at.by_node("G")[:, :, :nx] * own[:, :, None]
     return {
         "times": times,
         "states": point[:, :nx],
         "controls": point[:-1, program.n : program.size],
-        "bounds": np.array([at.setting.control_lower, at.setting.control_upper]),
-        "gains": factor.gains[:, :, :nx],
-        "values": np.cumsum(at.costs[::-1])[::-1],
-        "slopes": point[:, program.size : program.size + nx]
-        - np.einsum("kr,kri->ki", point[:, program.dual :], G),
-        "bends": factor.curvature[:, :nx, :nx] - (G.transpose(0, 2, 1) * factor.weights[:, None]) @ G,
+        "bounds": at.control_box.copy(),
+        "gains": at.gains()[:, :, :nx],
+        "values": np.cumsum(at.w.costs[::-1])[::-1],
+        "slopes": point[:, program.size : program.size + nx] - np.einsum("kr,kri->ki", at.by_node("y"), G),
+        "bends": at.by_node("P")[:, :nx, :nx] - (G.transpose(0, 2, 1) * at.by_node("weights")[:, None]) @ G,
     }
 
 

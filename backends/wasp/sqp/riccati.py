@@ -1,252 +1,131 @@
-"""The kernels of the trajectory method. Each is one pass over the stages.
+"""The Riccati recursion: the step of an equality-constrained quadratic program, in time linear in the stages.
 
-In the formulas s = (dz, du) is a stage's step, F the Jacobian of its dynamics, G that of its rows and H
-the Hessian of its Lagrangian. Stage N has a state only, and its control entries are zero.
-
-A row that is held as an equality gets a large weight D, which `sweep` refines away by the method of
-multipliers. Unlike elimination, this needs no rank condition within a stage, so rows on the state alone
-and conditions at the end go through the same recursion.
+The symbols are those of `memory`. A constraint that is held as an equality gets a large weight D, which
+`solve` refines away by the method of multipliers. Unlike elimination, this needs no rank condition within a
+stage, so constraints on the state alone and conditions at the end go through the same recursion.
 """
 
-import numpy as np
+import math
 
-from ocdsl.arrays import Array
-from ocdsl.numerics.native.calling import call
-from ocdsl.numerics.native.dense import cholesky, cholesky_solve
-from ocdsl.numerics.native.jit import reordered
+from .evaluation import is_free
+from .memory import Memory
 
-# Reassociation lets the short loops vectorise; NaN and infinity keep their meaning.
-
-
-@reordered.allocating_kernel
-def evaluate(
-    address: int, first: int, last: int, clocks: Array, point: Array, p: Array, places: Array, out: Array
-) -> None:
-    """Run a stage function on stages `first` to `last - 1`, and scatter its nonzeros into `out`.
-
-    The function reads the clock, this row of `point`, the next row and p. Result j of stage k goes to
-    ``places[j, 0] + k * places[j, 1]``.
-    """
-    a, width = clocks.shape[1], point.shape[1]
-    inputs, results = np.empty(a + 2 * width + len(p)), np.empty(len(places))
-    for i in range(len(p)):
-        inputs[a + 2 * width + i] = p[i]
-    for k in range(first, last):
-        after = min(k + 1, len(point) - 1)
-        for i in range(a):
-            inputs[i] = clocks[k, i]
-        for i in range(width):
-            inputs[a + i], inputs[a + width + i] = point[k, i], point[after, i]
-        call(address, inputs, results)
-        for j in range(len(places)):
-            out[places[j, 0] + k * places[j, 1]] = results[j]
+ZERO_PIVOT = 1e-11
+"""A pivot below this share of the problem's curvature counts as zero."""
 
 
-@reordered.allocating_kernel
-def roll_out(
-    address: int, count: int, clocks: Array, p: Array, gains: Array, lower: Array, upper: Array, point: Array
-) -> None:
-    """Replace the states and controls in `point` with the run of the feedback law around them.
-
-    The function at `address` gives a stage's defect first. With the next row at zero, that is the next state.
-    """
-    m, n = gains.shape[1:]
-    a, b = clocks.shape[1], clocks.shape[1] + 2 * point.shape[1]
-    inputs, results, gap = np.zeros(b + len(p)), np.empty(count), np.zeros(n)
-    for i in range(len(p)):
-        inputs[b + i] = p[i]
-    for k in range(len(gains)):
-        for i in range(m):
-            u = point[k, n + i]
-            for j in range(n):
-                u += gains[k, i, j] * gap[j]
-            point[k, n + i] = min(max(u, lower[i]), upper[i])
-        for i in range(a):
-            inputs[i] = clocks[k, i]
-        for i in range(n + m):
-            inputs[a + i] = point[k, i]
-        call(address, inputs, results)
-        for j in range(n):
-            gap[j] = results[j] - point[k + 1, j]
-            point[k + 1, j] = results[j]
+def _eliminate(w: Memory, k: int, c: int) -> bool:
+    """Minimise over entry c of stage k. False if its pivot is not positive."""
+    pivot, typical = w.Q[c, c], w.cost_size / (w.sizes[0, c] * w.sizes[0, c])
+    if not ZERO_PIVOT * typical + 1e-14 * w.pivots[k, c] < pivot < math.inf:
+        w.failed_node, w.failed_entry = k, c
+        return False
+    w.pivots[k, c] = 1 / pivot
+    row = w.Q[c] * w.pivots[k, c]
+    w.L[k * (w.size - w.n) + c] = row
+    for i in range(c):
+        w.Q[i] -= w.Q[i, c] * row
+    return True
 
 
-@reordered.allocating_kernel
-def factorise(
-    F: Array,
-    G: Array,
-    H: Array,
-    D: Array,
-    shift: Array,
-    floor: Array,
-    free: Array,
-    gains: Array,
-    curvature: Array,
-    pivots: Array,
-    root: Array,
-) -> tuple[int, int]:
-    """The backward Riccati pass on ``H + G'DG + diag(shift)``.
-
-    Fills the feedback gains, the Hessians of the cost to go, and the Cholesky factors of the control
-    blocks and of the free part of the start. Returns (-1, -1), or else the stage and the entry of s whose
-    pivot is not above its `floor`.
-    """
-    steps, m, n = gains.shape
-    size = n + m
-    Q, PF, column = np.empty((size, size)), np.empty((n, size)), np.empty(m)
-    control_floor = floor[n:].copy()
-    for k in range(steps, -1, -1):
-        for i in range(size):
-            for j in range(size):
-                Q[i, j] = H[k, i, j]
-            Q[i, i] += shift[i]
-        for row in range(G.shape[1]):
-            if D[k, row] != 0:
-                for i in range(size):
-                    weight = D[k, row] * G[k, row, i]
-                    if weight != 0:
-                        for j in range(size):
-                            Q[i, j] += weight * G[k, row, j]
-        if k < steps:
-            for i in range(n):
-                for j in range(size):
-                    PF[i, j] = 0.0
-                for e in range(n):
-                    weight = curvature[k + 1, i, e]
-                    for j in range(size):
-                        PF[i, j] += weight * F[k, e, j]
+def factorise(w: Memory, damping: float) -> bool:
+    """The backward pass on ``H + G'DG``, plus damping. False if that is not positive definite."""
+    n, size = w.n, w.size
+    w.damping, w.budget = damping, w.budget - 1
+    shift = damping * w.cost_size / (w.sizes[0] * w.sizes[0])
+    for k in range(w.nodes - 1, -1, -1):
+        ahead = n if k < w.nodes - 1 else 0
+        for i in range(ahead):
+            row = 0 * w.is_state[0]
             for e in range(n):
+                row += w.P[(k + 1) * n + i, e] * w.F[k * n + e]
+            w.PF[i] = row
+        for i in range(size):
+            row = w.H[k * size + i] + shift * w.identity[i]
+            for e in range(ahead):
+                row += w.F[k * n + e, i] * w.PF[e]
+            w.Q[i] = row
+        for r in range(k * w.count, (k + 1) * w.count):
+            if w.weights[r] != 0:
+                row = w.weights[r] * w.G[r]
                 for i in range(size):
-                    weight = F[k, e, i]
-                    if weight != 0:
-                        for j in range(size):
-                            Q[i, j] += weight * PF[e, j]
-            block = pivots[k]
-            for i in range(m):
-                for j in range(m):
-                    block[i, j] = Q[n + i, n + j]
-            bad = cholesky(block, m, control_floor)
-            if bad >= 0:
-                return k, n + bad
-            for j in range(n):
-                for i in range(m):
-                    column[i] = -Q[n + i, j]
-                cholesky_solve(block, m, column)
-                for i in range(m):
-                    gains[k, i, j] = column[i]
-            for i in range(n):
-                for e in range(m):
-                    weight = Q[n + e, i]
-                    for j in range(n):
-                        Q[i, j] += weight * gains[k, e, j]
+                    if w.G[r, i] != 0:
+                        w.Q[i] += w.G[r, i] * row
+        for c in range(n if k > 0 else 0, size):
+            w.pivots[k, c] = w.Q[c, c]  # a pivot that cancels to the rounding of this is zero
+        for c in range(size - 1 if ahead > 0 else 0, n - 1, -1):
+            if not _eliminate(w, k, c):
+                return False
         for i in range(n):
-            for j in range(n):
-                curvature[k, i, j] = 0.5 * (Q[i, j] + Q[j, i])
-    for i in range(len(free)):
-        for j in range(len(free)):
-            root[i, j] = curvature[0, free[i], free[j]]
-    root_floor = np.empty(len(free))
-    for i in range(len(free)):
-        root_floor[i] = floor[free[i]]
-    bad = cholesky(root, len(free), root_floor)
-    return (0, free[bad]) if bad >= 0 else (-1, -1)
+            w.P[k * n + i] = w.Q[i] * w.is_state[0]
+    for c in range(n - 1, -1, -1):  # noqa: SIM110
+        if is_free(w, c) and not _eliminate(w, 0, c):
+            return False
+    return True
 
 
-@reordered.allocating_kernel
-def sweep(
-    F: Array,
-    G: Array,
-    D: Array,
-    free: Array,
-    gains: Array,
-    curvature: Array,
-    pivots: Array,
-    root: Array,
-    gradient: Array,
-    defects: Array,
-    rows: Array,
-    pull: Array,
-    passes: int,
-    enough: float,
-    change: Array,
-    reached: Array,
-) -> None:
-    """Solve the factorised problem for one right-hand side.
+def _backward(w: Memory, optimise: float) -> None:
+    """The feedforward terms, and in `dcostate` the gradients of the cost to go."""
+    n, m = w.n, w.size - w.n
+    for k in range(w.nodes - 1, -1, -1):
+        q = optimise * w.gradient[k]
+        for r in range(k * w.count, (k + 1) * w.count):
+            force = w.dy[r] + w.weights[r] * w.rows[r]
+            if force != 0:
+                q += force * w.G[r]
+        if k < w.nodes - 1:
+            ahead = w.dcostate[k + 1]
+            for i in range(n):
+                ahead += w.defects[k + 1, i] * w.P[(k + 1) * n + i]
+            w.Q[0] = ahead
+            for i in range(n):
+                q += w.Q[0, i] * w.F[k * n + i]
+            for c in range(w.size - 1, n - 1, -1):
+                w.Q[0] = q
+                w.feedforward[k, c] = -w.Q[0, c] * w.pivots[k, c]
+                q -= w.Q[0, c] * w.L[k * m + c]
+        w.dcostate[k] = q * w.is_state[0]
+    w.Q[0] = w.dcostate[0]
+    for c in range(n - 1, -1, -1):
+        if is_free(w, c):
+            w.feedforward[0, c] = -w.Q[0, c] * w.pivots[0, c]
+            w.Q[0] -= w.Q[0, c] * w.L[c]
 
-    `defects[0]` moves the fixed part of the start, and `defects[k + 1]` is added to stage k's dynamics.
-    The multipliers change by ``pull + D * reached``, where ``reached = rows + G s``. A row of `change` is
-    (s, the change of the node's costate, the change of the multipliers). Further passes drive the
-    weighted rows to zero, until ``D * reached**2`` is below `enough`.
+
+def _forward(w: Memory) -> float:
+    """The step itself. Returns the largest ``D * reached**2``."""
+    n, m, worst, ds = w.n, w.size - w.n, 0.0, w.defects[0]
+    for c in range(n):
+        if is_free(w, c):
+            ds += (w.feedforward[0, c] - (w.L[c] * ds).sum()) * w.identity[c]
+    for k in range(w.nodes):
+        w.ds[k], costate = ds, w.dcostate[k]
+        for i in range(n):
+            costate += w.ds[k, i] * w.P[k * n + i]
+        w.dcostate[k], after = costate, ds
+        if k < w.nodes - 1:
+            for c in range(n, w.size):
+                ds += (w.feedforward[k, c] - (w.L[k * m + c] * ds).sum()) * w.identity[c]
+            w.ds[k], after = ds, w.defects[k + 1]
+            for i in range(n):
+                after += (w.F[k * n + i] * ds).sum() * w.identity[i]
+        for r in range(k * w.count, (k + 1) * w.count):
+            reached = w.rows[r] + (w.G[r] * ds).sum()
+            w.reached[r] = reached
+            w.dy[r] += w.weights[r] * reached
+            worst = max(worst, w.weights[r] * reached * reached)
+        ds = after
+    return worst
+
+
+def solve(w: Memory, optimise: float, passes: int) -> float:
+    """Solve the factorised problem for the gradient times `optimise`, the defects and the constraints.
+
+    The multipliers change by what `dy` holds, plus ``D * reached``. Further passes drive the weighted
+    constraints to zero. Returns the largest ``D * reached**2``.
     """
-    steps, m, n = gains.shape
-    size, count = n + m, G.shape[1]
-    dual = size + n
-    q, y, du = np.empty(size), np.empty(n), np.empty(m)
-    for k in range(steps + 1):
-        for row in range(count):
-            change[k, dual + row] = pull[k, row]
-    for _ in range(passes):
-        for k in range(steps, -1, -1):
-            for i in range(size):
-                q[i] = gradient[k, i]
-            for row in range(count):
-                weight = change[k, dual + row] + D[k, row] * rows[k, row]
-                if weight != 0:
-                    for i in range(size):
-                        q[i] += weight * G[k, row, i]
-            for i in range(m):
-                du[i] = 0.0
-            if k < steps:
-                for i in range(n):
-                    weight = change[k + 1, size + i]
-                    for j in range(n):
-                        weight += curvature[k + 1, i, j] * defects[k + 1, j]
-                    for j in range(size):
-                        q[j] += weight * F[k, i, j]
-                for i in range(m):
-                    du[i] = -q[n + i]
-                    for j in range(n):
-                        q[j] += gains[k, i, j] * q[n + i]
-                cholesky_solve(pivots[k], m, du)
-            for i in range(m):
-                change[k, n + i] = du[i]
-            for i in range(n):
-                change[k, size + i] = q[i]
-
-        for i in range(n):
-            change[0, i] = defects[0, i]
-        for i in range(len(free)):
-            y[i] = -change[0, size + free[i]]
-            for j in range(n):
-                y[i] -= curvature[0, free[i], j] * defects[0, j]
-        cholesky_solve(root, len(free), y)
-        for i in range(len(free)):
-            change[0, free[i]] += y[i]
-
-        worst = 0.0
-        for k in range(steps + 1):
-            for i in range(n):
-                total = change[k, size + i]
-                for j in range(n):
-                    total += curvature[k, i, j] * change[k, j]
-                change[k, size + i] = total
-            if k < steps:
-                for i in range(m):
-                    total = change[k, n + i]
-                    for j in range(n):
-                        total += gains[k, i, j] * change[k, j]
-                    change[k, n + i] = total
-                for i in range(n):
-                    total = defects[k + 1, i]
-                    for j in range(size):
-                        total += F[k, i, j] * change[k, j]
-                    change[k + 1, i] = total
-            for row in range(count):
-                total = rows[k, row]
-                for j in range(size):
-                    total += G[k, row, j] * change[k, j]
-                reached[k, row] = total
-                change[k, dual + row] += D[k, row] * total
-                worst = max(worst, D[k, row] * total * total)
-        if worst <= enough:
-            break
+    worst = math.inf
+    while passes > 0 and worst > 1e-15 * w.cost_size:
+        _backward(w, optimise)
+        worst, passes = _forward(w), passes - 1
+    return worst
