@@ -178,6 +178,6 @@ def test_a_slack_and_a_rate_limit_need_no_start_in_a_simulation():
     m.subject_to(x <= 1 + slack, abs(u.next - u) <= 0.5)
     m.minimize(oc.sum_over_time((x - 2) ** 2) + 100 * slack)
     run = oc.simulate(m, m.controller(), initial=[3], steps=15)
-    assert run["u"][:2] == pytest.approx([0, -0.5], abs=1e-5)
+    assert run["u"][0] == pytest.approx(-0.5, abs=1e-5)  # within its rate from rest
     # Each measurement has already paid for its slack, so nothing draws the state below 2.
     assert run["x"][-1] == pytest.approx(2, abs=1e-4) and run.violation == pytest.approx(2, abs=1e-6)

@@ -54,3 +54,33 @@ def test_a_control_that_turns_nan_stops_the_run_and_says_so(lag):
 def test_bad_input(lag, arguments):
     with pytest.raises(oc.ModelError):
         oc.simulate(lag, **{"control": lambda x, t: 0} | arguments)
+
+
+def test_a_delayed_state_follows_the_method_of_steps():
+    # x' = -x(t - 1) from a constant 2 is 2 (1 - t + (t - 1)^2 / 2 - (t - 2)^3 / 6), each term once it starts.
+    m = oc.Model("delayed", horizon=3)
+    x, u = m.state("x", initial=1), m.control("u")
+    m.dynamics(x.dot == u - x.delay(1))
+    m.minimize(oc.integral(u**2))
+    run = oc.simulate(m, lambda x, t: 0, initial=[2], steps=7)
+    late = np.maximum(run.t[:, None] - [1, 2], 0)
+    assert run["x"] == pytest.approx(2 * (1 - run.t + late[:, 0] ** 2 / 2 - late[:, 1] ** 3 / 6), abs=1e-7)
+
+
+def test_a_delayed_control_arrives_inside_a_step():
+    m = oc.Model("dead time", horizon=(10, 13))
+    x, u = m.state("x", initial=0), m.control("u", history=5)
+    m.dynamics(x.dot == u.delay(0.3))
+    m.minimize(oc.integral(u**2))
+    run = oc.simulate(m, lambda x, t: t - 9, steps=3)
+    assert run.t[0] == 10 and run["x"] == pytest.approx([0, 2.2, 3.9, 6.6])
+
+
+def test_a_long_series_takes_new_values_and_a_solution_keeps_its_own():
+    m = oc.Model("inflow", stages=300)
+    x, u = m.state("x", initial=0), m.control("u")
+    m.dynamics(x.next == x + u + m.series("rain", np.ones(300)))
+    m.minimize(oc.sum_over_time(u**2))
+    wet = {"rain": np.full(300, 2.0)}
+    assert oc.simulate(m, lambda x, t: 0, parameters=wet)["x"][-1] == 600
+    assert oc.simulate(m, m.solve("wasp", parameters=wet))["x"][-1] == pytest.approx(600)
