@@ -60,6 +60,7 @@ class Model(DeclaredModel):
         time_limit: float | None = None,
         seed: int | None = None,
         progress: bool | None = None,
+        pure: bool = False,
         **options: Any,
     ) -> Solution:
         """Solve the model. A solve that fails returns a status; only bad input raises.
@@ -95,7 +96,7 @@ class Model(DeclaredModel):
             "guess": guess,
             "parameters": parameters,
         }
-        common |= {"tol": tol, "feasibility_tol": feasibility_tol, "seed": seed}
+        common |= {"tol": tol, "feasibility_tol": feasibility_tol, "seed": seed, "pure": pure}
         return solve(self, backend, time_limit, progress, common | options)
 
     def explain(self) -> Explanation:

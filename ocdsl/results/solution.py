@@ -75,7 +75,7 @@ class Solution(Record):
         self.status, self.message = Status(candidate.status), candidate.message
         self.feasibility_tol, self.stats = feasibility_tol, stats
         self._audit, self._objection, self._perturb = audited, objection, perturb
-        self._judged_in = judged_in
+        self._judged_in, self._demoted = judged_in, False
         self._solve_again: Callable[[Solution, frozenset[str]], Solution] | None = None
         self._saved_data: Mapping[str, Array] = {}
         self._improvement: Callable[[], float | None] | float | None = None

@@ -11,6 +11,7 @@ import numpy as np
 from ocdsl.arrays import Array
 from ocdsl.backend import Status
 from ocdsl.compiler.problem import Layout, Problem
+from ocdsl.errors import ModelError
 from ocdsl.monitor import Monitor
 from ocdsl.numerics.initialization.guess import Guess
 from ocdsl.numerics.initialization.scaling import estimate_scales
@@ -33,6 +34,10 @@ _KNOTS = 6
 def search(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> Solution:
     options = dict(options)
     starts = whole("starts", options.pop("starts", DEFAULT_STARTS), 0, 100_000)
+    if options.get("pure"):
+        raise ModelError(
+            '"global" combines and polishes several methods, so it cannot be pure. Name one backend.'
+        )
     jobs = candidates(problem, options, monitor)
     local = next((job for job in jobs if job.backend.polishes), None)
     wide = [job for job in jobs if job.backend.searches_globally]

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 RESCUE_SECONDS = 20.0
 """How long "auto" lets a global method search after the local one has failed."""
+RESCUES = 2
+"""How many global methods it tries."""
 
 
 def solve(
@@ -172,10 +174,10 @@ def _auto(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> Sol
     )
     stages = [best := run_part(first, monitor, exacting=exacting)]
     local = next((job for job in (first, *others) if job.backend.polishes), None)
-    wide = next((job for job in others if job.backend.searches_globally), None)
+    wide = [job for job in others if job.backend.searches_globally][:RESCUES]
     # Only a local method's verdict of infeasibility leaves room for doubt.
     doubtful = best.status is Status.infeasible and first is local and best.trajectory is not None
-    if not (best.status is Status.failed or doubtful):
+    if first.request.pure or not (best.status is Status.failed or doubtful or best._demoted):
         return conclude(best, stages, lead)
 
     def attempt(job: Job, most: float = np.inf) -> None:
@@ -186,12 +188,12 @@ def _auto(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> Sol
 
     if local is not None and local is not first and not monitor.stop:
         attempt(local)
-    if wide is not None and not best.success and not monitor.stop:
-        attempt(wide, RESCUE_SECONDS)
+    for job in wide:
+        if (best.success and not best._demoted) or monitor.stop:
+            break
+        attempt(job, RESCUE_SECONDS)
         if local is not None and stages[-1].trajectory is not None and not monitor.stop:
             attempt(started_from(local, stages[-1]))
-    if doubtful and best.stats.get("violation", 0.0) > stages[0].feasibility_tol:
-        best = stages[0]  # feasible only by a tree's or a grid's looser tolerance, which refutes nothing
     if len(stages) > 1:
-        lead += f" It did not succeed, so auto also ran {' and '.join(s.backend for s in stages[1:])}."
+        lead += f" Its answer did not pass, so auto also ran {' and '.join(s.backend for s in stages[1:])}."
     return conclude(best, stages, lead)

@@ -85,6 +85,7 @@ def _tested(trial: Trial, answer: Answer, tolerated: float) -> Answer:
     if finding.error > WRONG and answer.status is Status.optimal:
         said = f"The {solution.backend} backend said: {solution.message}"
         answer.conclude(Status.feasible, f"The answer is not known to be optimal: {finding.why}. {said}")
+        solution._demoted = True
     bound = solution.candidate.bound
     if bound is not None and finding.better and finding.better.objective < bound - NEGLIGIBLE * abs(bound):
         solution.candidate = replace(solution.candidate, bound=None)  # a path below it refutes it

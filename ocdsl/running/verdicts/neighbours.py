@@ -24,6 +24,7 @@ from ocdsl.numerics.initialization.starting import perturbed
 from ocdsl.results.units import View
 from ocdsl.results.verification.audit import audit
 from ocdsl.results.verification.probes import best_probe
+from ocdsl.results.verification.variation import cost_variation
 
 from .trial import Answer, Trial
 
@@ -41,12 +42,7 @@ class Neighbours:
 
     @cached_property
     def variation(self) -> float:
-        """How much the cost changes when each variable is off by a tenth of its range."""
-        problem, motion, p = self.trial.job.problem, self._extent.scales(self.trial.job.problem), self.p
-        shifts = [Scales(0.1 * side * motion.x, 0.1 * side * motion.u, 0 * motion.w) for side in (0, 1, -1)]
-        costs = [audit(problem, perturbed(problem, self.path, p, shift), p, np.inf).cost for shift in shifts]
-        changes = np.abs(np.subtract(costs[1:], costs[0]))
-        return float(changes[changes > 0].min(initial=np.inf)) if (changes > 0).any() else 0.0
+        return cost_variation(self.view.stated, self.path, self.p)
 
     @cached_property
     def _motion(self) -> Scales:

@@ -13,6 +13,7 @@ import math
 from dataclasses import dataclass
 
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Status
+from ocdsl.compiler.analysis.structure import structure
 from ocdsl.monitor import Monitor
 from ocdsl.nlp.driver import Memory
 from ocdsl.nlp.optimality.kkt import first_order_gain
@@ -70,7 +71,7 @@ def examine(trial: Trial, answer: Answer) -> Finding:
         return Finding(estimate, math.inf, f"{trial.monitor.why} left no time to test it")
 
     monitor = trial.monitor.share(most=max(SEARCH_SECONDS, trial.monitor.solving_seconds))
-    better = _search(trial, near, monitor)
+    better = _search(trial, answer, near, monitor)
     if better is not None and better.status is Status.unbounded:
         return Finding(math.inf, math.inf, "the cost falls without bound nearby", better)
     gain = 0.0 if better is None else cost - better.objective
@@ -84,17 +85,24 @@ def examine(trial: Trial, answer: Answer) -> Finding:
     return Finding(improvement, *max(errors, default=(0.0, "")), better)
 
 
-def _search(trial: Trial, near: Neighbours, monitor: Monitor) -> Answer | None:
+def _search(trial: Trial, answer: Answer, near: Neighbours, monitor: Monitor) -> Answer | None:
     """The best sound answer near a path, or one that shows the cost to have no bound."""
+    facts = structure(trial.job.problem)
+    # A mesh's error may carry a replay over a jump, so a margin that keeps it on its plateau is no waste.
+    guarded = bool(facts.boundary_jumps or facts.running_jumps) and answer.replay.ok
+
+    def counts(each: Answer) -> bool:
+        return trial.accepts(each) and (not guarded or each.replay.ok)
+
     found = [near.refined(monitor, NUDGE)]
-    lowest = found[0].objective if found[0] and trial.accepts(found[0]) else math.inf
+    lowest = found[0].objective if found[0] and counts(found[0]) else math.inf
     probed = near.probed(monitor.share())
     if probed.success and probed.objective + NEGLIGIBLE * abs(probed.objective) < lowest:
         found.append(near.refined(monitor.share(), start=probed.claim.trajectory))
         if trial.job.request.steps is None or not near.path.collocated:  # else it is of another scheme
             found.append(probed)
     unbounded = next((each for each in found if each and each.status is Status.unbounded), None)
-    sound = (each for each in found if each and trial.accepts(each))
+    sound = (each for each in found if each and counts(each))
     return unbounded or min(sound, key=lambda each: each.objective, default=None)
 
 
