@@ -34,7 +34,7 @@ def as_hinges(value: ca.SX, conditions: ca.SX, known: ca.SX) -> ca.SX | None:
     g = levels[0]
     scales, thresholds = [1.0], [0.0]
     for level in levels[1:]:
-        if (scale := _ratio(level, g, unknowns)).is_zero() or not scale.is_constant():
+        if (scale := _ratio(level, g, unknowns)) is None or scale.is_zero() or not scale.is_constant():
             return None
         at_g, at_level = _sampled([g, level], units=True)[:, 0]
         cut = at_g - at_level / float(scale)
@@ -44,12 +44,10 @@ def as_hinges(value: ca.SX, conditions: ca.SX, known: ca.SX) -> ca.SX | None:
         scales.append(float(scale))
         thresholds.append(cut)
     cuts = sorted(set(thresholds))
+    outcomes = ca.SX.sym("outcome", len(tests))
+    chosen, rising = replace(value, tests, ca.vertsplit(outcomes)), np.array(scales) > 0
     pieces = [
-        replace(
-            value,
-            tests,
-            [ca.SX(float((c <= low) == (s > 0))) for s, c in zip(scales, thresholds, strict=True)],
-        )
+        ca.substitute(chosen, outcomes, ca.SX(1.0 * ((np.array(thresholds) <= low) == rising)))
         for low in (-np.inf, *cuts)
     ]
     hinges = [g - cut for cut in cuts]
@@ -58,23 +56,23 @@ def as_hinges(value: ca.SX, conditions: ca.SX, known: ca.SX) -> ca.SX | None:
         pieces, hinges = pieces[::-1], [-hinge for hinge in reversed(hinges)]
     total = pieces[0]
     for before, after, hinge in zip(pieces, pieces[1:], hinges, strict=False):
-        if not _identical(before, after, factor := _ratio(after - before, hinge, unknowns), hinge):
+        factor = _ratio(after - before, hinge, unknowns)
+        if factor is None or not _identical(before, after, factor, hinge):
             return None
         total = total + factor * ca.fmax(hinge, 0)
     return total
 
 
-def _ratio(value: ca.SX, g: ca.SX, unknowns: ca.SX) -> ca.SX:
-    """How fast a value rises with g, free of unknowns, supposing that it is affine in g."""
+def _ratio(value: ca.SX, g: ca.SX, unknowns: ca.SX) -> ca.SX | None:
+    """How fast a value rises with g, supposing that it is affine in g; None if that plainly varies."""
     symbols = column(ca.symvar(g))
     moving = symbols[np.flatnonzero(rows_depending(symbols, unknowns)).tolist()]
     for symbol, gain in zip(
         ca.vertsplit(moving), ca.vertsplit(ca.densify(ca.gradient(g, moving))), strict=True
     ):
         if gain.is_constant() and not gain.is_zero():
-            if not depends(ratio := ca.densify(ca.jacobian(value, symbol)) / gain, unknowns):
-                return ratio
-            break
+            ratio = ca.densify(ca.jacobian(value, symbol)) / gain
+            return None if depends(ratio, unknowns) else ratio
     rise, run = np.diff(_sampled([value, g], units=False))
     with np.errstate(all="ignore"):
         return ca.SX(float(f"{np.nan_to_num(rise @ run / (run @ run)):.12g}"))

@@ -91,7 +91,7 @@ class Evaluator:
         time = float(self.constant(when)[0])
         if when.op in ("phase_start", "phase_end"):
             return when.data, time
-        if not arcs[0].t[0] <= time <= arcs[-1].t[-1] * (1 + 1e-9):
+        if not arcs[0].t[0] <= time <= arcs[-1].t[-1] + 1e-9 * abs(arcs[-1].t[-1]):
             raise ModelError(f".at({when}) lies outside the trajectory, which ends at {arcs[-1].t[-1]:g}.")
         return int(np.searchsorted([arc.t[-1] for arc in arcs[:-1]], time)), time
 

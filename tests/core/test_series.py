@@ -18,8 +18,10 @@ from ocdsl.compiler.build import build, compiled
 from ocdsl.compiler.tape import Tape
 from ocdsl.numerics.discretization.mesh import aligned_steps, breakpoints, default_mesh, uniform_mesh
 from ocdsl.numerics.discretization.rollout import roll_out
+from ocdsl.numerics.discretization.trajectory import Arc
 from ocdsl.numerics.native.codegen import Native
 from ocdsl.results.verification.referee import referee
+from ocdsl.results.verification.replay import plant
 
 
 def prices(hours, seed=0):
@@ -156,6 +158,8 @@ def test_pandas_and_dates():
     assert "data" in m.latex() and "data" in str(m.optimality_conditions())
     with pytest.raises(oc.ModelError, match="unit="):
         m.series("again", frame)
+    assert m.series("written", frame.a.set_axis(stamps.astype(str)), unit="min").shape == ()
+    assert m._declarations["written"].series.times.tolist() == [0, 30, 60, 90, 120, 150]
     frame.loc[stamps[2], "a"] = None
     with pytest.raises(oc.ModelError, match=r"row 2 .*2024-03-01 01:00"):
         m.series("again", frame.a, unit="h")
@@ -344,3 +348,18 @@ def test_a_limit_on_a_state_holds_on_both_sides_of_a_jump(product):
     m.maximize(x.final)
     solution = m.solve("casadi", steps=3, scheme="rk4")
     assert solution.cost == pytest.approx(1.25) and solution.check.ok
+
+
+def test_the_replay_samples_a_limit_inside_a_narrow_window():
+    m = oc.Model("needle", horizon=1)
+    x = m.state("x", initial=0)
+    m.dynamics(x.dot == 1)
+    m.subject_to(x <= oc.where(abs(m.t - 0.77777) < 1e-6, 0.5, 2))
+    m.minimize(x.final)
+    none, times = np.zeros(0), np.linspace(0, 1, 4)
+    arc = Arc(times, times[:, None], np.zeros((4, 0)))
+    ((_, samples),) = plant(m.compile(), 0).run(
+        arc, -1, np.zeros(1), np.ones(1), none, none, 10, sample_stops=True
+    )
+    t, state = samples.reshape(-1, 2).T
+    assert (np.abs(t - 0.77777) < 1e-6).any() and state == pytest.approx(t, abs=1e-7)

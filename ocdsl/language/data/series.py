@@ -14,7 +14,7 @@ from ocdsl.arrays import Array
 from ocdsl.errors import ModelError, unknown
 from ocdsl.language.expr import as_floats, is_pandas
 
-from .dates import as_ticks, elapsed, is_dated
+from .dates import as_ticks, elapsed, is_dated, parse_stamps
 from .splines import DEGREES, Spline
 from .tables import check_rising
 
@@ -96,6 +96,8 @@ def series_of(
     values = _finite(values, f"the series {name!r}", labels)
     if times is None:
         times = np.arange(len(values))
+    if np.ndim(times) == 1 and len(times) and all(isinstance(each, str) for each in times):
+        times = parse_stamps([each.strip() for each in times], lambda i: f"The series {name!r}, row {i}")
     if is_dated(times) and (ticks := as_ticks(times)).dtype.kind == "M" and ticks.size:
         first_date = ticks.flat[0]
     times = _finite(elapsed(times, unit) if is_dated(times) else times, f"the times of {name!r}")

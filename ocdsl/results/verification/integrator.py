@@ -43,6 +43,7 @@ def integrate(
     smallest: float,
     stops: Array,
     margin: float,
+    at_stops: Array,
 ) -> tuple[int, int]:
     """Advance y = (x, q) across the intervals between `edges`. Returns the outcome and the intervals done.
 
@@ -52,6 +53,7 @@ def integrate(
     spaced times, both ends included. An interval may take `budget` steps beyond one a sample, and a step
     of `smallest` times the interval is accepted whatever its error. No step crosses one of the rising
     `stops`, and data are read at least `margin` away from those and from the ends of an interval.
+    ``at_stops[i]`` receives a sample just before stop i, if that lies inside an interval.
     """
     n, nx, nu, parts = len(y), starts.shape[1], controls.shape[1], samples.shape[1] - 1
     rates, out, trial = np.zeros((7, n)), np.zeros(n + nu), np.zeros(n)
@@ -137,4 +139,7 @@ def integrate(
                         y[i] = out[i] if i < nx else y[i] + out[i]
                 j += 1
             opening = t == until
+            if opening:
+                for i in range(1 + nx + nu):
+                    at_stops[stop, i] = inputs[i] if i <= nx else out[n + i - 1 - nx]
     return DONE, len(edges) - 1

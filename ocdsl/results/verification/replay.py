@@ -72,12 +72,14 @@ class Plant:
         parts: int,
         restart: bool = False,
         stops: Array | None = None,
+        sample_stops: bool = False,
     ) -> Iterator[tuple[Array, Array]]:
         """Advance y = (x, q) in place along an arc, and yield runs of intervals: their edges and samples.
 
         See `integrator.integrate` for `skip` and the samples. With `restart`, each interval starts from
         the arc's own state. `sizes` are the magnitudes of y, against which errors are measured.
-        No step crosses one of the `stops`, which by default are where data jump or change quickly.
+        No step crosses one of the `stops`, which by default are where data jump or change quickly. With
+        `sample_stops` each is a sample too, in no order between the first and the last of some interval.
         """
         with compiling():
             from . import integrator
@@ -91,31 +93,40 @@ class Plant:
         )
         budget = int(np.clip(2e7 // max(1, len(self.native.tape)), 200, 20_000))
         count, smallest, stiff = max(1, _CHUNK_ENTRIES // ((parts + 1) * width)), 0.0, False
+        margin = 0.0
+        if time_jumps(problem, self.phase):
+            ends = problem.phase_times(w, p)
+            margin = MARGIN * float(ends[-1] - ends[0] if np.isfinite(ends[-1]) else t[-1] - t[0])
         if stops is None:
             line = timeline(problem, self.phase, p, w, (float(t[0]), float(t[-1])))
             stops = np.zeros(0) if line is None else line.stops
-        ends = problem.phase_times(w, p)
-        span = ends[-1] - ends[0] if np.isfinite(ends[-1]) else t[-1] - t[0]
-        margin = MARGIN * float(span) if time_jumps(problem, self.phase) else 0.0
         k = 0
         while k < len(edges) - 1:
             run = edges[k : k + (1 if stiff else count) + 1]
             samples = np.zeros((len(run) - 1, parts + 1, width))
+            inner = stops[slice(*np.searchsorted(stops, t[run[[0, -1]]]))]
+            at_stops = np.full((len(inner), width), np.nan)
             if stiff:
                 y[: problem.nx] = starts[run[0]] if restart else y[: problem.nx]
-                self._stiff_interval(t, u, run, skip, y, sizes, inputs, samples[0], stops, margin)
+                self._stiff_interval(t, u, run, skip, y, sizes, inputs, samples[0], inner, margin)
                 outcome, done = integrator.DONE, 1
             else:
                 before = y.copy()
-                settings = (
+                allowed = budget + (int(2 / smallest) if smallest else 0)
+                fixed = (
+                    self.native.address,
+                    inputs,
+                    t,
+                    u,
+                    run,
+                    skip,
+                    starts,
+                    y,
+                    sizes,
+                    samples,
                     problem.discrete,
-                    budget + (int(2 / smallest) if smallest else 0),
-                    smallest,
-                    stops,
-                    margin,
                 )
-                fixed = (self.native.address, inputs, t, u)
-                outcome, done = integrator.integrate(*fixed, run, skip, starts, y, sizes, samples, *settings)
+                outcome, done = integrator.integrate(*fixed, allowed, smallest, inner, margin, at_stops)
             if outcome == integrator.STIFF and not smallest:
                 # Sliding along a jump defeats any error control, and an implicit method too.
                 y[:] = before
@@ -123,7 +134,7 @@ class Plant:
                 continue
             if outcome != integrator.DONE or not np.isfinite(y).all():
                 raise Diverged(t[run[done if outcome != integrator.DONE else 0]])
-            yield run, samples
+            yield run, _with_rows(samples, at_stops) if sample_stops and len(inner) else samples
             k += done
 
     def _stiff_interval(
@@ -180,6 +191,13 @@ class Plant:
                 raise Diverged(solver.t)
             y[:] = solver.y
         samples[-1, 0] = inside[1]
+
+
+def _with_rows(samples: Array, rows: Array) -> Array:
+    """The samples, with the rows that were filled in shared out evenly among the intervals."""
+    rows = rows[~np.isnan(rows[:, 0])]
+    extra = np.resize(rows, (len(samples), -(-len(rows) // len(samples)), samples.shape[2]))
+    return np.concatenate([samples[:, :1], extra, samples[:, 1:]], axis=1)
 
 
 def plant(problem: Problem, phase: int) -> Plant:
