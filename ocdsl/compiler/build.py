@@ -330,7 +330,8 @@ class _Builder:
         )
 
     def _lowering(self, phase: int, motion: ca.SX) -> Lowering:
-        return Lowering(self.scope, motion, self.boundary.lift, self.events and self.events.conditions[phase])
+        known = self.events.conditions[phase] if self.events else None
+        return Lowering(self.scope, motion, self.boundary.lift, known)
 
     def _box(self, limits: Limits) -> Box:
         return Box(limits.lower, limits.upper, self.p)

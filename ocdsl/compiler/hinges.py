@@ -80,7 +80,7 @@ def _ratio(value: ca.SX, g: ca.SX, unknowns: ca.SX) -> ca.SX | None:
 
 def _identical(before: ca.SX, after: ca.SX, factor: ca.SX, hinge: ca.SX) -> bool:
     """Whether ``after - before == factor * hinge``."""
-    terms, pending = [], [hinge]
+    terms, pending = list[ca.SX](), [hinge]
     while pending and len(terms) < MOST_TESTS:
         terms.append(node := pending.pop())
         pending += [

@@ -312,6 +312,10 @@ def penalty_of(penalty: Any, constraint: Expr) -> Expr | None:
 def end_of(variable: Variable, value: Any, what: str) -> Range | None:
     if value is None:
         return None
+    if isinstance(value, Expr) and value.flags & Has.RUNNING and not value.flags & Has.UNKNOWN:
+        # Data are read at that end. The solver may choose the final time.
+        final = Expr("final", (value,), value.shape, adds=Has.UNKNOWN, timeless=True)
+        value = value.initial if what.startswith("initial") else final
     return Range(limit(variable, value, -math.inf, what), limit(variable, value, math.inf, what))
 
 

@@ -300,6 +300,14 @@ class Expr:
         # One opaque object makes SciPy's sparse `A @ x` hand over to __rmatmul__. The @ of pandas never
         # hands over, and needs the entries.
         by_entry = code.co_name == "dot" and "pandas" in code.co_filename
+        if (
+            by_entry
+            and (left := getattr(sys._getframe(1).f_locals.get("self"), "shape", self.shape[:1]))[-1:]
+            != self.shape[:1]
+        ):
+            raise ModelError(
+                f"The shapes {left} and {self.shape} do not match in a product with @. {SERIES_ADVICE}"
+            )
         holder = np.empty(self.shape if by_entry else (), dtype=object)
         for index in np.ndindex(holder.shape):
             holder[index] = self[index] if index else self

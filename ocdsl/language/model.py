@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ocdsl.errors import ModelError, caller, unknown
+from ocdsl.errors import ModelError, caller, unknown, warn
 from ocdsl.limits import MAX_STATES, MAX_STEPS
 
 from . import declarations as d
@@ -130,6 +130,11 @@ class DeclaredModel:
         >>> on = m.control("on", values=[0, 1], dwell={1: 3})
         """
         variable = self._variable("control", name, size, *d.pair(bounds, repr(name)))
+        if size is None and self._matches_time(variable.size):
+            warn(
+                f"The bounds of {name!r} have a value for each step in time, but they make it a vector of "
+                f"{variable.size} controls. If that is meant, give size=. {SERIES_ADVICE}"
+            )
         limits, values = d.domain_of(variable, bounds, values, integer)
         more = {"dwell": d.dwell_of(name, values, dwell), "history": d.history_of(variable, history)}
         return self._declare(

@@ -196,7 +196,7 @@ class Record:
 
     def _problem_for(self, expr: Expr) -> Problem:
         """A loaded file holds no equations, so it borrows those of the expression's own model."""
-        problem = self.problem or (compiled(expr.model) if expr.model is not None else None)
+        problem = self.problem or (compiled(expr.model, self._data) if expr.model is not None else None)
         if problem is None or Names.of(problem).layouts != self.names.layouts:
             raise ModelError(f"{expr} is not from the model of this solution. Read its variables by name.")
         return problem

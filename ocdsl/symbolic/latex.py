@@ -152,7 +152,6 @@ class _Printer:
             more = r", \ldots" * (len(declaration.values) > _MOST_TERMS)
             dwell = "" if declaration.dwell is None else rf", \quad \text{{dwell }} {self(declaration.dwell)}"
             return rf"{name} \in \left\{{{values}{more}\right\}}{dwell}"
-        name += r" \in \mathbb{Z}" * declaration.integer
         if bounds is None:
             return ""
         lower, upper = (
@@ -161,9 +160,10 @@ class _Printer:
         )
         if has_only_floor(self.model, declaration):
             return rf"0 < {name} \le {upper}" if upper else f"{name} > 0"
-        if lower and not upper:
-            return rf"{name} \ge {lower}"
-        return r" \le ".join(filter(None, (lower, name, upper))) if upper else name * declaration.integer
+        limits = (
+            r" \le ".join(filter(None, (lower, name, upper))) if upper else lower and rf"{name} \ge {lower}"
+        )
+        return r", \quad ".join(filter(None, (limits, rf"{name} \in \mathbb{{Z}}" * declaration.integer)))
 
     def time(self, boundary: int) -> str:
         """The time at which a phase starts; -1 is the final time."""

@@ -43,7 +43,7 @@ class Symbols:
             self.typeset["horizon"] = subscripted("t", "f")
         self.costates = [self._make(name, True) for name in names]
         self.times = [
-            sympy.S.Zero,
+            self.stage(problem.phases[0].start)[0],
             *(self.stage(phase.start + phase.duration)[0] for phase in problem.phases),
         ]
 
@@ -96,7 +96,7 @@ class Symbols:
 
     def at(self, expression: Any, time: Any, side: str) -> Any:
         """The value just before ("-") or just after ("+") a time. At the two ends there is only one side."""
-        if time not in (0, self.times[-1]):
+        if time not in (self.times[0], self.times[-1]):
             variables = self.x + self.u + self.costates
             self.typeset |= {v.name + side: f"{{{self.typeset[v.name]}}}^{{{side}}}" for v in variables}
             expression = expression.xreplace({v: self._make(v.name + side, True) for v in variables})

@@ -213,6 +213,7 @@ def day():
     [
         (lambda m, x, c: np.arange(24.0)[m.t], "m.series"),
         (lambda m, x, c: pd.Series(np.arange(24.0))[m.t], "m.series"),
+        (lambda m, x, c: pd.DataFrame({"price": np.ones(24)}) @ c, "m.series"),
         (lambda m, x, c: list(range(24))[m.t], "m.series"),
         (lambda m, x, c: m.dynamics(x.at(1) == x.at(0) + c.at(0)), r"x\.next"),
         (lambda m, x, c: setattr(m, "horizon", 5), "cannot be assigned"),
@@ -236,6 +237,8 @@ def test_an_array_with_a_value_for_each_stage_warns():
     m, _, c = day()
     with pytest.warns(UserWarning, match="m.series"):
         assert (c >= np.ones(24)).shape == (24,)
+    with pytest.warns(UserWarning, match="m.series"):
+        assert day()[0].control("capped", bounds=(0, np.ones(24))).shape == (24,)
     with pytest.warns(UserWarning, match="m.series"), pytest.raises(oc.ModelError, match=r"m\.series"):
         m.minimize(oc.sum_over_time(pd.Series(np.arange(24.0)) * c))
 
@@ -363,3 +366,19 @@ def test_the_replay_samples_a_limit_inside_a_narrow_window():
     )
     t, state = samples.reshape(-1, 2).T
     assert (np.abs(t - 0.77777) < 1e-6).any() and state == pytest.approx(t, abs=1e-7)
+
+
+def test_ends_and_rates_that_are_read_from_a_series():
+    m = oc.Model("follow", horizon=2)
+    level = m.series("level", [1, 2, 4], kind="linear")
+    x, u = m.state("x", initial=level, final=2 * level), m.control("u")
+    m.dynamics(x.dot == level.dot + u)
+    m.minimize(oc.integral(u**2))
+    solution = m.solve("casadi", steps=2, scheme="rk4")
+    assert solution.cost == pytest.approx(8) and solution.check.ok
+
+
+def test_a_loaded_solution_reads_the_data_that_it_was_solved_with(tmp_path):
+    m, later = battery(prices(250), discrete=True), prices(250, 1)
+    m.solve("casadi", parameters={"price": later}).save(tmp_path / "year.ocdsl")
+    assert oc.load(tmp_path / "year.ocdsl")[2 * m["price"]][:-1] == pytest.approx(2 * later)

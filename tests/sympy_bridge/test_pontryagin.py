@@ -115,3 +115,11 @@ def test_a_model_that_is_too_large_is_refused():
     m.minimize(x.final)
     with pytest.raises(oc.ModelError, match="too large for symbolic conditions"):
         m.optimality_conditions()
+
+
+def test_a_start_at_another_time_than_zero():
+    m = oc.Model("late", horizon=(1, 2))
+    x, u = m.state("x", initial=0), m.control("u")
+    m.dynamics(x.dot == u)
+    m.minimize(oc.integral(u**2))
+    assert str(m.optimality_conditions().boundary_conditions) == "[Eq(x(1), 0)]"

@@ -83,6 +83,15 @@ def time_jumps(problem: Problem, phase: int) -> list[ca.SX]:
     return [] if problem.discrete else problem.cached(("time jumps", phase), build)
 
 
+def has_sides(problem: Problem, phase: int) -> bool:
+    """Whether the side from which a time is read can matter. It does for the `.dot` of a linear table too."""
+
+    def build() -> bool:
+        return bool(of_time(running_terms(problem, phase), JUMPS | SEAMS, problem.t, problem.x, problem.u))
+
+    return not problem.discrete and problem.cached(("has sides", phase), build)
+
+
 def moving_switches(problem: Problem, phase: int | None = None) -> list[ca.SX]:
     """The jumps in time, of one phase or of all, whose place in the mesh depends on the unknowns."""
     if phase is None:

@@ -21,12 +21,12 @@ from numpy.polynomial import legendre
 
 from ocdsl.arrays import Array
 from ocdsl.compiler.analysis.time_data import (
+    has_sides,
     jumps_read_at,
     margin_of,
     moving_switches,
     one_sided,
     switch_fractions,
-    time_jumps,
 )
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.sx import sparse_solve
@@ -48,7 +48,7 @@ def rates(problem: Problem, phase: int = 0, side: int = 0) -> ca.Function:
         both = one_sided(problem, ca.vertcat(this.dynamics, weight * this.integrands), side)
         return problem.stage_function(*ca.vertsplit(both, [0, problem.nx, both.numel()]))
 
-    side = side if side and time_jumps(problem, phase) else 0
+    side = side if side and has_sides(problem, phase) else 0
     return problem.cached(("rates", phase, side), build)
 
 

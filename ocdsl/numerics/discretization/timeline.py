@@ -86,7 +86,8 @@ class _Graph:
         signals = _summands(outermost, timed, pieced)
         rates = ca.vertsplit(ca.densify(ca.jacobian(column(signals), t))) if signals else []
         moving = [(signal, rate) for signal, rate in zip(signals, rates, strict=True) if not rate.is_zero()]
-        self.values, self.rates = (_function(problem, column(pair[i] for pair in moving)) for i in (0, 1))
+        self.values = _function(problem, column(signal for signal, _ in moving))
+        self.with_rates = _function(problem, column([*signals, *(rate for _, rate in moving)]))
         self.curved = bool(moving) and (bool(switches) or depends(column(rate for _, rate in moving), t))
         self.used = [symbols_used(column(signals), symbols) for symbols in (problem.w, problem.p)]
         self.last: tuple[object, Timeline] | None = None
@@ -129,13 +130,12 @@ class Timeline:
 
     @cached_property
     def breakpoints(self) -> Array:
-        """The jumps, and the other switches at which the derivative jumps."""
+        """The jumps, and the other switches at which a term or its derivative jumps."""
         places = np.setdiff1d(self._switches, self._jumps)
         if len(places):
-            before, after = (self._at(self._graph.rates, places + side * _BESIDE) for side in (-1, 1))
-            size = np.abs(self._at(self._graph.rates, (np.arange(_SAMPLES) + 0.5) / _SAMPLES)).max(
-                axis=0, initial=0
-            )
+            terms = self._graph.with_rates
+            before, after = (self._at(terms, places + side * _BESIDE) for side in (-1, 1))
+            size = np.abs(self._at(terms, (np.arange(_SAMPLES) + 0.5) / _SAMPLES)).max(axis=0, initial=0)
             with np.errstate(invalid="ignore"):
                 places = places[(np.abs(after - before) > 1e-4 * (size + np.abs(after))).any(axis=1)]
         places = np.union1d(places, self._jumps)

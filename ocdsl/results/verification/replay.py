@@ -12,7 +12,7 @@ import numpy as np
 from ocdsl.arrays import Array
 from ocdsl.clock import compiling
 from ocdsl.compiler.analysis.structure import structure
-from ocdsl.compiler.analysis.time_data import MARGIN, time_jumps
+from ocdsl.compiler.analysis.time_data import MARGIN, has_sides
 from ocdsl.compiler.problem import Problem, stack
 from ocdsl.numerics.discretization import schemes
 from ocdsl.numerics.discretization.timeline import timeline
@@ -94,7 +94,7 @@ class Plant:
         budget = int(np.clip(2e7 // max(1, len(self.native.tape)), 200, 20_000))
         count, smallest, stiff = max(1, _CHUNK_ENTRIES // ((parts + 1) * width)), 0.0, False
         margin = 0.0
-        if time_jumps(problem, self.phase):
+        if has_sides(problem, self.phase):
             ends = problem.phase_times(w, p)
             margin = MARGIN * float(ends[-1] - ends[0] if np.isfinite(ends[-1]) else t[-1] - t[0])
         if stops is None:
