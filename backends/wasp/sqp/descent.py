@@ -12,6 +12,8 @@ from .riccati import factorise, solve
 CONVERGED, UNFINISHED, STALLED = range(3)
 LONGEST_STEP = 10.0
 """Of a damped step, in typical sizes of the variables."""
+TIGHT = 1e-11
+"""A step meets its active constraints to this share of their size. No multiplier may magnify that."""
 FLAT = 1e-6
 """Negative curvature below this share of the problem's may be the rounding of the active weights."""
 
@@ -54,7 +56,8 @@ def _stationary(w: Memory) -> bool:
     worst = (slopes * w.sizes[0]).max()
     for r in range(w.nodes * w.count):
         kink = _kink(w, r, w.rows[r]) if w.most[r] < math.inf else 0.0
-        worst = max(worst, abs(w.y[r] * w.rows[r] - kink))
+        if abs(w.rows[r]) > TIGHT * w.row_sizes[r]:
+            worst = max(worst, abs(w.y[r] * w.rows[r] - kink))
     return worst <= w.tol * w.cost_size  # type: ignore[no-any-return]
 
 
@@ -128,6 +131,14 @@ def _search(w: Memory) -> float:
     for k in range(w.nodes):
         rounding += abs(w.costs[k]) + (w.defect_penalties[k] * abs(w.s[k])).sum()
     ceiling += 1e-13 * rounding  # near the solution the merit changes by less than its rounding error
+    for r in range(w.nodes * w.count):
+        if w.weights[r] > 0 and w.most[r] < math.inf:
+            ceiling += (
+                TIGHT
+                * w.row_sizes[r]
+                * (w.most[r] - w.least[r])
+                * (abs(w.reached[r]) < TIGHT * w.row_sizes[r])
+            )
     copy(w, w.point, w.origin)
     copy(w, w.step, w.direction)
     share = 1.0

@@ -14,12 +14,23 @@ EXCHANGES = 8  # an active-set guess that needs more rounds is usually cycling
 PASSES = 4  # each gains about eight digits, unless the active constraints are nearly dependent
 
 
+def _classify(w: Memory, r: int, multiplier: float, below: float, above: float) -> None:
+    """Make a constraint active if its multiplier is farther from each limit than the slack of that is."""
+    unit = 1e-3 * w.cost_size / (w.row_sizes[r] * w.row_sizes[r])
+    margin = 1e-9 * (w.most[r] - w.least[r]) if w.most[r] < math.inf else 0.0  # a sum rounds at a limit
+    w.weights[r], w.multipliers[r] = 0.0, multiplier
+    if multiplier - w.least[r] <= max(margin, unit * below):
+        w.multipliers[r] = w.least[r]
+    elif w.most[r] - multiplier <= max(margin, unit * above):
+        w.multipliers[r] = w.most[r]
+    else:
+        w.weights[r] = w.stiffness[r]
+
+
 def activate(w: Memory) -> None:
-    """Take as active the constraints whose multiplier is inside its range."""
+    """Guess the active constraints from the point."""
     for r in range(w.nodes * w.count):
-        margin = 1e-9 * (w.most[r] - w.least[r]) if w.most[r] < math.inf else 0.0  # a sum rounds at a limit
-        w.weights[r] = w.stiffness[r] if w.least[r] + margin < w.y[r] < w.most[r] - margin else 0.0
-        w.multipliers[r] = w.y[r]
+        _classify(w, r, w.y[r], -w.rows[r], w.rows[r])
     w.exact = 1
 
 
@@ -44,9 +55,9 @@ def newton_step(w: Memory) -> int:
     return wrong if wrong > 0 or worst <= 1e-14 * ACTIVE_WEIGHT * w.cost_size else -1
 
 
-def _exchange(w: Memory, damping: float) -> bool:
+def _exchange(w: Memory, damping: float, rounds: int) -> bool:
     """Whether a few rounds of the primal-dual active-set method reach the step from the present weights."""
-    for _ in range(EXCHANGES):
+    for _ in range(rounds):
         if w.budget <= 0 or not factorise(w, damping):
             return False
         wrong = newton_step(w)
@@ -119,39 +130,40 @@ def _enter(w: Memory) -> None:
                 w.multipliers[r] = (w.least[r] + w.most[r]) / 2
 
 
-def _finish(w: Memory, accept: bool) -> bool:
-    """Try the constraints that the interior point shows as active. Else it may `accept` the point."""
-    damping, worst = w.damping, 0.0
+def _cross_over(w: Memory) -> bool:
+    """Try the constraints that the interior point shows as active. If they fail, it is left as it was."""
+    damping = w.damping
     for r in range(w.nodes * w.count):
-        multiplier, unit = w.multipliers[r], 1e-2 * w.cost_size / (w.row_sizes[r] * w.row_sizes[r])
-        w.below_target[r], w.above_target[r], w.weights[r] = multiplier, w.weights[r], 0.0
-        if w.least[r] == w.most[r] or multiplier - w.least[r] <= unit * w.below[r]:
-            w.multipliers[r] = w.least[r]
-        elif w.most[r] - multiplier <= unit * w.above[r]:
-            w.multipliers[r] = w.most[r]
-        else:
-            w.weights[r] = w.stiffness[r]
-        w.below_change[r] = w.multipliers[r]
-        if w.most[r] == math.inf:
-            reached = w.mean_reached[r]
-            worst = max(worst, (abs(reached) if w.least[r] == -math.inf else reached) / w.row_sizes[r])
-    if _exchange(w, damping):
+        w.below_target[r], w.above_target[r] = w.multipliers[r], w.weights[r]
+        _classify(w, r, w.multipliers[r], w.below[r], w.above[r])
+    if _exchange(w, damping, 3):  # the guess is nearly right, or else the active constraints are dependent
+        w.exact = 1
         return True
-    copy(w, w.direction, w.step)
     for r in range(w.nodes * w.count):
         w.multipliers[r], w.weights[r] = w.below_target[r], w.above_target[r]
-        w.dy[r], w.reached[r] = w.below_change[r] - w.y[r], w.mean_reached[r]
     w.damping = damping
-    if accept and worst < 1e-7 and factorise(w, damping):
-        w.exact = 0
-        return True
     return False
+
+
+def _accept(w: Memory) -> bool:
+    """Take the interior point itself as the step, if it meets the constraints."""
+    copy(w, w.direction, w.step)
+    for r in range(w.nodes * w.count):
+        reached = w.mean_reached[r]
+        w.dy[r], w.reached[r] = w.multipliers[r] - w.y[r], reached
+        if (
+            w.most[r] == math.inf
+            and (abs(reached) if w.least[r] == -math.inf else reached) > 1e-7 * w.row_sizes[r]
+        ):
+            return False
+    w.exact = 0
+    return True
 
 
 def _interior_point(w: Memory, damping: float) -> bool:
     """Mehrotra's predictor-corrector. Each iteration solves for the whole step, and moves toward it."""
     _enter(w)
-    left = 1.0
+    left, tried = 1.0, False
     for _ in range(60):  # it needs 10 to 25 unless the constraints contradict each other
         for r in range(w.nodes * w.count):
             w.weights[r], w.below_target[r], w.above_target[r] = 0.0, 0.0, 0.0
@@ -168,7 +180,7 @@ def _interior_point(w: Memory, damping: float) -> bool:
             w.below_target[r] = target - change * w.below_change[r]
             w.above_target[r] = target + change * w.above_change[r]
         share = _direction(w) * (0.995 if gap > 0 else 1.0)
-        left *= 1 - share
+        left, rounded = left * (1 - share), False
         for i in range(w.length):
             w.direction[i] += share * (w.step[i] - w.direction[i])
         for r in range(w.nodes * w.count):
@@ -178,8 +190,15 @@ def _interior_point(w: Memory, damping: float) -> bool:
             w.mean_reached[r] += share * (w.reached[r] - w.mean_reached[r])
             if not abs(w.multipliers[r]) * w.row_sizes[r] < 10 * ACTIVE_WEIGHT * w.cost_size:
                 return False
-        if left < 1e-6 and gap < 1e-7 * w.cost_size and _finish(w, gap < 1e-12 * w.cost_size):
-            return True
+            # Next to a large cap, a multiplier runs out of digits before the gap has closed.
+            rounded = (
+                rounded or w.above[r] > 0 and w.most[r] - w.multipliers[r] < 1e-13 * (w.most[r] - w.least[r])
+            )
+        done = left < 1e-9 and (gap < 1e-12 * w.cost_size or rounded)
+        if done or not tried and left < 1e-6 and gap < 1e-7 * w.cost_size:
+            tried = True
+            if _cross_over(w) or done and _accept(w) and factorise(w, damping):
+                return True
     return False
 
 
@@ -189,4 +208,4 @@ def quadratic_step(w: Memory, damping: float) -> bool:
     Where the Hessian is not definite, it adds the least damping that it finds to be enough.
     """
     activate(w)
-    return _exchange(w, damping) or _interior_point(w, damping)
+    return _exchange(w, damping, EXCHANGES) or _interior_point(w, damping)
