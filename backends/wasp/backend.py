@@ -173,7 +173,10 @@ def _size_refusals(problem: Problem, request: Request[WaspOptions]) -> list[str]
             return [f"a step couples more than {MAX_COUPLINGS:,} pairs of states; casadi stays sparse"]
     if steps * size**3 > MAX_WORK:
         return [f"{what} are too many for dense matrices; casadi stays sparse"]
-    needed = 8.0 * 12 * (steps + 1) * (size + 2) ** 2  # a dozen matrices a stage are alive at once
+    phase = problem.phases[0]
+    rows = 2 * size + sum(c.residual.numel() for c in (*phase.path, *problem.constraints))
+    # A solve holds three copies of the memory: four square matrices a stage, G, and some twenty vectors.
+    needed = 3 * 8.0 * (steps + 1) * (size + 8) * (4 * size + rows + 20)
     if needed > 0.75 * memory_bytes():
         return [f"its dense matrices for {what} need {needed / 1e9:,.1f} GB"]
     return []

@@ -120,11 +120,27 @@ def test_a_soft_limit_yields_at_its_price_and_stays_on_the_fast_path():
     assert controller([0.0], 2, {"w": 20}) == pytest.approx([1.0])
 
 
-def test_a_small_change_of_a_large_state_is_answered():
-    m = oc.Model("altitude", stages=1)
-    x, u = m.state("x", initial=0), m.control("u")
-    m.dynamics(x.next == x + u)
-    m.minimize(oc.sum_over_time((x.next - 6.371e6) ** 2 + u**2))
+@pytest.mark.parametrize(
+    ("origin", "state", "control", "cost"),
+    [(0, 1e-7, 1, 1), (0, 1e-7, 1e-6, 1e-9), (6.371e6, 1e-2, 1, 1), (1e5, 100, 1e5, 1e3)],
+)
+def test_a_step_does_not_depend_on_units_or_origins(origin, state, control, cost):
+    m = oc.Model("scaled", stages=1)
+    x, u = m.state("x", initial=origin), m.control("u", bounds=(-control, control))
+    m.dynamics(x.next == x + state / control * u)
+    m.minimize(cost * oc.sum_over_time(((x.next - origin) / state) ** 2 + (u / control) ** 2))
     controller = m.controller()
-    controller([6.371e6], 0)
-    assert controller([6.371e6 + 1e-3], 1) == pytest.approx([-5e-4], rel=1e-4)
+    controls = [controller([origin + error * state], t)[0] for t, error in enumerate([0, 0.1, -0.4, 9])]
+    assert np.divide(controls, control) == pytest.approx([0, -0.05, 0.2, -1], abs=1e-6)
+
+
+@pytest.mark.parametrize("backend", ["auto", "wasp"])
+def test_a_control_that_rests_at_the_tip_of_a_norm_wakes_up(backend):
+    m = oc.Model("thrifty", stages=1)
+    x, u = m.state("x", initial=[0, 0]), m.control("u", size=2)
+    m.dynamics(x.next == x + u)
+    m.minimize(oc.sum_over_time(oc.norm(u) + x.next @ x.next))
+    controller = m.controller(backend)
+    for t in range(3):
+        assert controller([0.1, 0.2], t) == pytest.approx([0, 0], abs=1e-4)
+    assert controller([3, 4], 3) == pytest.approx([-2.7, -3.6], abs=1e-3)

@@ -50,15 +50,18 @@ def _kink(w: Memory, r: int, row: float) -> float:
 def _stationary(w: Memory) -> bool:
     if not w.violation <= w.feasibility_tol:
         return False
-    slopes = 0 * w.is_state[0]
+    slopes, costates, stake = 0 * w.is_state[0], 0 * w.is_state[0], 1e-9
     for k in range(w.nodes):
-        slopes = np.maximum(slopes, abs(w.gradient[k]))
+        slopes, costates = np.maximum(slopes, abs(w.gradient[k])), np.maximum(costates, abs(w.costate[k]))
+        stake += abs(w.costs[k])
     worst = (slopes * w.sizes[0]).max()
     for r in range(w.nodes * w.count):
         kink = _kink(w, r, w.rows[r]) if w.most[r] < math.inf else 0.0
         if abs(w.rows[r]) > TIGHT * w.row_sizes[r]:
             worst = max(worst, abs(w.y[r] * w.rows[r] - kink))
-    return worst <= w.tol * w.cost_size  # type: ignore[no-any-return]
+    # Curvature can be vast, as at the tip of a norm, so the gradient must also be small for the cost itself.
+    stake += (costates * w.sizes[0]).max()
+    return worst <= min(w.tol * w.cost_size, math.sqrt(w.tol) * stake)  # type: ignore[no-any-return]
 
 
 def is_minimum(w: Memory) -> bool:

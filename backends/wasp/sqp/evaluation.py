@@ -93,10 +93,41 @@ def evaluate(w: Memory) -> None:
         w.derived = 0
 
 
+def _find_least_sizes(w: Memory) -> None:
+    """One, unless a control's bounds are narrower than that, or the controls cannot move a state so far."""
+    ones = 1 + 0 * w.is_state[0]
+    controls = np.minimum(w.box[1] - w.box[0], ones) * (1 - w.is_state[0])
+    reach = controls
+    for k in range(w.nodes - 1):
+        after = controls
+        for i in range(w.n):
+            after += min((abs(w.F[k * w.n + i]) * reach).sum(), 1.0) * w.identity[i]
+        reach = np.maximum(reach, after)
+    w.least_sizes[0] = reach
+    for c in range(w.width):
+        if not w.least_sizes[0, c] > 0 or c < w.n and is_free(w, c):
+            w.least_sizes[0, c] = 1.0
+
+
+def _widen_for_effect(w: Memory) -> None:
+    """A guess says little of a bounded control's size, so take what it needs to move a state by its own."""
+    effect = 0 * w.is_state[0]
+    for k in range(w.nodes - 1):
+        strongest = 0 * effect
+        for i in range(w.n):
+            strongest = np.maximum(strongest, abs(w.F[k * w.n + i]) / w.sizes[0, i])
+        effect += strongest
+    w.Q[0] = effect
+    for c in range(w.n, w.size):
+        if w.box[1, c] - w.box[0, c] < math.inf:
+            w.sizes[0, c] = max(w.sizes[0, c], min(1 / w.Q[0, c], w.box[1, c] - w.box[0, c]))
+
+
 def differentiate(w: Memory) -> None:
     """F, G and H at the point, after `evaluate`, and the typical sizes that follow from them."""
     if w.derived == 0:
         run(w, w.derivatives_code, 0, w.nodes)
+        _find_least_sizes(w)
         w.derived = 1
     lowest, highest, slopes, curvatures = w.s[0], w.s[0], 0 * w.is_state[0], 0 * w.is_state[0]
     for k in range(w.nodes):
@@ -107,24 +138,15 @@ def differentiate(w: Memory) -> None:
         for i in range(w.size):
             diagonal += w.H[k * w.size + i] * w.identity[i]
         curvatures = np.maximum(curvatures, abs(diagonal) / (1 if k < w.nodes - 1 else w.nodes))
-    sizes = np.minimum(
-        np.maximum(np.maximum(-lowest, highest), 1.0), OFFSET * np.maximum(highest - lowest, 1.0)
-    )
+    magnitudes, motions = np.maximum(-lowest, highest), np.maximum(highest - lowest, w.least_sizes[0])
+    w.sizes[0] = np.minimum(np.maximum(magnitudes, w.least_sizes[0]), OFFSET * motions)
     if w.iterations + w.fewest == 0 and w.violation > w.feasibility_tol:
-        # A guess says little of a bounded control's size, so take what it needs to move a state by its own.
-        effect, w.sizes[0] = 0 * sizes, sizes
-        for k in range(w.nodes - 1):
-            strongest = 0 * sizes
-            for i in range(w.n):
-                strongest = np.maximum(strongest, abs(w.F[k * w.n + i]) / w.sizes[0, i])
-            effect += strongest
-        w.sizes[0] = effect
-        for c in range(w.n, w.size):
-            if w.box[1, c] - w.box[0, c] < math.inf:
-                sizes = np.maximum(sizes, min(1 / w.sizes[0, c], w.box[1, c] - w.box[0, c]) * w.identity[c])
+        _widen_for_effect(w)
+    sizes = w.sizes[0]
     cost_size = np.maximum(curvatures * sizes * sizes, slopes * sizes / w.nodes).max()
-    w.sizes[0], w.cost_size = sizes, cost_size if cost_size > 0 else 1.0
+    w.cost_size = cost_size if cost_size > 0 else 1.0
+    floor = 1e-12 / (1 / (sizes * sizes)).max()  # a constraint that nothing moves still gets a finite weight
     for r in range(w.nodes * w.count):
         scaled = w.G[r] * sizes
-        square = max((scaled * scaled).sum(), 1e-12)
+        square = max((scaled * scaled).sum(), floor)
         w.row_sizes[r], w.stiffness[r] = math.sqrt(square), ACTIVE_WEIGHT * w.cost_size / square

@@ -18,6 +18,8 @@ class Memory(Workspace):
     nodes: Size
     n: Size
     size: Size
+    width: Size
+    """Of the rows, with their padding."""
     count: Size
     parameters: Size
     bounds: Size
@@ -70,6 +72,7 @@ class Memory(Workspace):
     """Whether F, G and H are up to date."""
 
     # Typical sizes, which make the tolerances independent of the units.
+    least_sizes: Rows
     sizes: Rows
     row_sizes: Vector
     cost_size: float
@@ -140,7 +143,15 @@ def layout(nodes: int, n: int, m: int, count: int, lengths: dict[str, int]) -> L
     whole = 2 * nodes + -(-rows // width)
     lengths = {"everything": 0, "identity": size, "is_state": 1} | lengths
     lengths |= {"s": nodes, "costate": nodes, "y": rows, "ds": nodes, "dcostate": nodes, "dy": rows}
-    lengths |= {"start": 2, "box": 2, "sizes": 1, "given": count, "costs": nodes, "control": m}
+    lengths |= {
+        "start": 2,
+        "box": 2,
+        "sizes": 1,
+        "least_sizes": 1,
+        "given": count,
+        "costs": nodes,
+        "control": m,
+    }
     lengths |= {"F": nodes * n, "G": rows, "H": nodes * size, "P": nodes * n, "L": nodes * m + n}
     lengths |= {"Q": size, "PF": n, "origin": whole, "direction": whole, "plan": whole}
     for name, kind in Memory.fields.items():

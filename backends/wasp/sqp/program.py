@@ -76,8 +76,7 @@ class StageNlp:
         lengths["plan_p"] = self.problem.parameters.size
         w = Memory(layout(nodes, self.n, self.m, self.count, lengths))
         w.nodes, w.n, w.size, w.count, w.length = nodes, self.n, self.size, self.count, len(w.point)
-        w.feasibility_tol = np.inf
-        w.parameters = self.problem.parameters.size
+        w.feasibility_tol, w.width, w.parameters = np.inf, w.layout.width, self.problem.parameters.size
         w.bounds, w.linear, w.budget = len(self.stages.bound_rows), self.functions.linear, UNLIMITED
         w.identity[:, : self.size], w.is_state[0, : self.n] = np.eye(self.size), 1.0
         w.clocks[:] = self._marked_clocks.ravel()
@@ -90,8 +89,8 @@ class StageNlp:
         return Iterate(self, Memory(self._layout, self._head), p)
 
     def factorisations(self, seconds: float) -> int:
-        """The most that a fast machine does in a time. A kernel has no clock, so this is its time limit."""
-        return int(min(UNLIMITED, 2 + seconds / (self.steps * (2e-8 + self.size**3 / 2e10))))
+        """About how many a processor does in a time. A kernel has no clock, so this is its time limit."""
+        return int(min(UNLIMITED, 2 + seconds / (self.steps * (5e-8 + self.size**3 / 8e9))))
 
     def times(self, w: Array, p: Array) -> Array:
         return self.stages.start_time + self._unit(np.concatenate([w, p])) * self.clocks[:, 0]

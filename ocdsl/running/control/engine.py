@@ -12,6 +12,7 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Backend
+from ocdsl.compiler.analysis.structure import find
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.sx import column, depends
 from ocdsl.errors import ModelError
@@ -27,6 +28,7 @@ from .receding import HELD, MEASURED, NOW, Receding
 from .stepper import OffersSteps, Stepper
 
 LAST_RESORT = 10  # a backend that fits worse than this takes the model only by a detour
+_ROOTS = frozenset({ca.OP_SQRT})
 QUICK_SCORE = 55
 """The least fit of a backend that shifts its own warm start: just above a general NLP."""
 
@@ -109,6 +111,14 @@ def _jobs(problem: Problem, backend: str, options: Mapping[str, Any]) -> list[Jo
     quick = [job for job in jobs if type(job.backend).shift is not Backend.shift and _heeds(job, options)]
     quick = [job for job in quick if job.backend.fit(problem).score >= LAST_RESORT]
     best = quick[0] if quick and jobs[0].backend.fit(problem).score < QUICK_SCORE else jobs[0]
+    if best is jobs[0] and find(
+        column([problem.objective, problem.phases[0].integrands]),
+        _ROOTS,
+        problem.x,
+        problem.u,
+        problem.point_states,
+    ):
+        return [best]  # a norm has no derivative at zero, which only the backend made for it handles
     return sorted([best, *quick], key=lambda job: -getattr(job.backend, "step_rank", 0))
 
 
