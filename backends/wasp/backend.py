@@ -188,7 +188,6 @@ def _grid_refusals(problem: Problem, request: Request[WaspOptions]) -> list[str]
     # A solve and one update: the values and the decisions twice, and the record of each node.
     per_node = 8.0 * ((request.steps or 0) + 1) * (2 * (1 + m + stages.node_rows) + 1 + 2 * m + 4 * m * m)
     reasons = grid_refusals(problem, request.options, request.p, default, per_node)
-    lower, upper = problem.initial.at(request.p)
     equalities = sum(row.kind.is_constant() and float(row.kind) == EQUALITY for row in stages.end_rows)
     for fault, reason in (
         (problem.nw, "it has static unknowns or a free final time"),
@@ -196,7 +195,6 @@ def _grid_refusals(problem: Problem, request: Request[WaspOptions]) -> list[str]
             stages.size > problem.nx + problem.nw,
             "its cost or a constraint joins several instants or integrals",
         ),
-        (0 < np.sum(lower >= upper) < problem.nx, "only some of its states have a start"),
         (equalities > m, f"the last stage has {m} control(s) to meet {equalities} equalities at the end"),
         (m > MAX_NODE_CONTROLS, f"it has more than {MAX_NODE_CONTROLS} controls"),
         (stages.node_rows > MAX_NODE_ROWS, f"it has more than {MAX_NODE_ROWS} constraints a stage"),

@@ -40,6 +40,39 @@ def test_a_stationary_path_past_a_conjugate_point_is_not_optimal():
     assert m.solve("wasp", steps=30, pure=True).status != "optimal"
 
 
+def test_dp_takes_the_best_of_a_free_start():
+    # By the Euler-Lagrange equation, x = t - sinh(t - 1/2) / cosh(1/2).
+    m = oc.Model("free start", horizon=1)
+    x, u = m.state("x", bounds=(-2, 2)), m.control("u", bounds=(-2, 2))
+    m.dynamics(x.dot == u)
+    m.minimize(oc.integral((x - m.t) ** 2 + u**2))
+    sol = m.solve("wasp:dp", grid=401, pure=True)
+    assert sol.cost == pytest.approx(1 - 2 * math.tanh(0.5), rel=1e-3)
+    assert sol["x"][0] == pytest.approx(math.tanh(0.5), abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["dp", "trajectory"])
+def test_the_default_mesh_sees_a_pulse_and_the_datas_breakpoints(method):
+    # The pulse has area 1 and the inflow 0.6, so a constant u = -0.8 is best.
+    m = oc.Model("pulse", horizon=(2, 3))
+    x, u = m.state("x", initial=0, bounds=(-3, 3)), m.control("u", bounds=(-3, 3))
+    pulse = oc.exp(-(((m.t - 2.3737) / 5e-4) ** 2)) / (5e-4 * math.sqrt(math.pi))
+    m.dynamics(x.dot == u + pulse + m.series("inflow", [0, 200, 0], [2, 2.7001, 2.7031], outside="hold"))
+    m.minimize(x.final**2 + oc.integral(u**2))
+    sol = m.solve("wasp", method=method, pure=True)
+    assert sol.check.ok and sol.cost == pytest.approx(1.28, rel=1e-3) and sol.stats["steps"] < 500
+    assert sol.policy([0.0], t=2) == pytest.approx([-0.8], rel=1e-3)
+
+
+def test_a_long_linear_program_needs_no_restart():
+    price = 30 + 10 * np.sin(np.arange(3000) / 3.8) + np.random.default_rng(0).normal(0, 3, 3000)
+    m = oc.Model("store", stages=3000)
+    level, flow = m.state("level", initial=0, bounds=(0, 1)), m.control("flow", bounds=(-1, 1))
+    m.dynamics(level.next == level + flow)
+    m.minimize(oc.sum_over_time(m.series("price", price) * flow))
+    assert m.solve("wasp", pure=True).cost == pytest.approx(-np.maximum(np.diff(price), 0).sum())
+
+
 def test_convex_kinks_in_the_cost_are_exact():
     # By Jensen u is constant, and (1 - 2a)^2 + 2 w |a| is least at 2a = max(0, 1 - w / 2).
     m, x, u = scalar(2.0, 1.0)

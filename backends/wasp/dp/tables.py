@@ -173,17 +173,30 @@ class Tables:
         return moved.candidate({"iterations": 0, "small_qps": 0, "solved_again": 0}, monitor)
 
     def _follow(self, setting: Iterate) -> PolicyRollout | None:
-        return self.feedback.follow(setting.start[0]) if np.array_equal(*setting.start) else None
+        """From the start, or the best on the grid if it is free. None if that lies at an open edge."""
+        (lower, upper), grid, nodes = setting.start, self.task.space.grid, self.task.states
+        if np.array_equal(lower, upper):
+            return self.feedback.follow(lower)
+        starts, values = np.clip(nodes, lower, upper), self.costs.tables[0]
+        if not np.array_equal(starts, nodes):
+            starts = np.unique(np.clip(starts, grid.lower, grid.upper), axis=0)
+            values = np.nan_to_num(self.feedback.choose(starts, 0).values, nan=np.inf)
+        # Of equally good starts, such as those of a control's value before its first move, the most central.
+        best = starts[values <= values.min() + 1e-9 * abs(values.min())]
+        start = best[np.abs((2 * best - grid.lower - grid.upper) / grid.spacing).sum(axis=1).argmin()]
+        at_edge = (start <= grid.lower) & (start > lower) | (start >= grid.upper) & (start < upper)
+        return None if at_edge.any() else self.feedback.follow(start)
 
     def candidate(self, stats: dict[str, Any], monitor: Monitor, updated: bool = True) -> Candidate:
         task, program, run = self.task, self.task.program, self.run
         stats = stats | {"grid": list(task.space.grid.shape)}
         claim = Candidate(Status.optimal, "The tables are solved.", method=METHOD, stats=stats)
         claim = replace(claim, feedback=self.feedback, perturb=self.update)
-        if run is None:
+        path, tolerance = run and self._path(run), task.request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
+        lower, upper = self.setting.start
+        if run is None or path is None or (lower < upper).all() and not path.w.violation <= tolerance:
+            claim = replace(claim, message=f"{claim.message} They show no best start, so there is no path.")
             return _with(claim, self._estimate_without_start()) if updated else claim
-        path = self._path(run)
-        tolerance = task.request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
         if reason := verdicts.broken_start(path, tolerance):
             return verdicts.infeasible(reason, METHOD)
         gap, size = abs(run.value - path.w.cost), float(np.abs(path.w.costs).sum()) + 1e-9

@@ -133,17 +133,18 @@ def differentiate(w: Memory) -> None:
     for k in range(w.nodes):
         here = w.s[k] if k < w.nodes - 1 else w.s[k] + w.s[0] * (1 - w.is_state[0])
         lowest, highest = np.minimum(lowest, here), np.maximum(highest, here)
-        slopes = np.maximum(slopes, np.maximum(abs(w.costate[k]), abs(w.gradient[k])))
+        share = 1.0 if k < w.nodes - 1 else 1 / w.nodes  # the end's cost is that of all stages together
+        slopes = np.maximum(slopes, np.maximum(abs(w.costate[k]) / w.nodes, share * abs(w.gradient[k])))
         diagonal = 0 * here
         for i in range(w.size):
             diagonal += w.H[k * w.size + i] * w.identity[i]
-        curvatures = np.maximum(curvatures, abs(diagonal) / (1 if k < w.nodes - 1 else w.nodes))
+        curvatures = np.maximum(curvatures, share * abs(diagonal))
     magnitudes, motions = np.maximum(-lowest, highest), np.maximum(highest - lowest, w.least_sizes[0])
     w.sizes[0] = np.minimum(np.maximum(magnitudes, w.least_sizes[0]), OFFSET * motions)
     if w.iterations + w.fewest == 0 and w.violation > w.feasibility_tol:
         _widen_for_effect(w)
     sizes = w.sizes[0]
-    cost_size = np.maximum(curvatures * sizes * sizes, slopes * sizes / w.nodes).max()
+    cost_size = np.maximum(curvatures * sizes * sizes, slopes * sizes).max()
     w.cost_size = cost_size if cost_size > 0 else 1.0
     floor = 1e-12 / (1 / (sizes * sizes)).max()  # a constraint that nothing moves still gets a finite weight
     for r in range(w.nodes * w.count):

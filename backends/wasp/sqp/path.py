@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import threading
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -133,10 +135,18 @@ def descend(program: StageNlp, request: Request[Any]) -> Candidate:
 def _iterate(at: Iterate, monitor: Monitor, feasibility_tol: float) -> int:
     at("begin")
     outcome, w = UNFINISHED, at.w
-    while outcome == UNFINISHED and w.iterations < MAX_ITERATIONS and not monitor.stop:
-        w.budget = at.program.factorisations(monitor.remaining)
-        outcome = at("descend", w.iterations + 1)
-        monitor.update(cost=w.cost if w.violation <= feasibility_tol else None)
+    # One iteration of a large model can outlast the time limit, so a timer takes away its factorisations.
+    timer = threading.Timer(min(monitor.remaining, threading.TIMEOUT_MAX), setattr, (w, "budget", 0))
+    if monitor.remaining < math.inf:
+        timer.start()
+    try:
+        while outcome == UNFINISHED and w.iterations < MAX_ITERATIONS and not monitor.stop:
+            outcome = at("descend", w.iterations + 1)
+            monitor.update(cost=w.cost if w.violation <= feasibility_tol else None)
+    finally:
+        timer.cancel()
+        if timer.is_alive():
+            timer.join()
     w.budget = UNLIMITED
     return outcome
 

@@ -89,7 +89,7 @@ class StageNlp:
         return Iterate(self, Memory(self._layout, self._head), p)
 
     def factorisations(self, seconds: float) -> int:
-        """About how many a processor does in a time. A kernel has no clock, so this is its time limit."""
+        """About how many a processor does in a time. A kernel has no clock, so this limits a step."""
         return int(min(UNLIMITED, 2 + seconds / (self.steps * (5e-8 + self.size**3 / 8e9))))
 
     def times(self, w: Array, p: Array) -> Array:
