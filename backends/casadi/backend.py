@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import casadi as ca
+
 from ocdsl.backend import Backend, Candidate, Fit, Request
 from ocdsl.compiler.analysis.structure import structure
 from ocdsl.compiler.problem import Problem
@@ -42,10 +44,20 @@ class CasadiBackend(Backend[CasadiOptions]):
     schemes = STEP_SCHEMES + COLLOCATION_SCHEMES
     options = CasadiOptions
     polishes = True
+    features = driver.FEATURES
 
     def refusals(self, problem: Problem, request: Request[CasadiOptions]) -> list[str]:
         solver = request.options.solver
         reasons = driver.refusals(problem, request, request.options.smoothing)
+        if solver in ("fatrop", "bonmin") and not ca.has_nlpsol(solver):
+            reasons.append(
+                f"the CasADi for this platform has no {solver}; leave `solver` out, "
+                "or for finite sets use the highs or scip backend"
+            )
+        if problem.delays and (solver == "fatrop" or request.method == "single_shooting"):
+            reasons.append(
+                "a delay ties distant stages together, which Fatrop and single shooting cannot take"
+            )
         if request.method == "single_shooting":
             rows = (request.steps or 320) * len(problem.phases)
             if rows * problem.nu * rows * (problem.nx + problem.nu) > MOST_DENSE_ENTRIES:

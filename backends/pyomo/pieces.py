@@ -27,6 +27,19 @@ class Parted:
         return None if self.search is None else Native(self.search)
 
 
+def written_length(tape: Tape, unknown: range) -> int:
+    """The operations in Pyomo, where a look-up that depends on the `unknown` inputs is a tree over its
+    table."""
+    moves, length = list[bool](), len(tape)
+    for k, (operation, a, b) in enumerate(tape.code.tolist()):
+        if operation in (_CONST, _INPUT, _OUTPUT):
+            moves.append(operation == _INPUT and a in unknown)
+        else:
+            moves.append(moves[a] or moves[b])
+            length += len(tape.table(k)) if moves[k] and OPERATIONS[operation] in DATA else 0
+    return length
+
+
 def parted(tape: Tape) -> Parted:
     code = tape.code.tolist()
     stepwise: list[bool] = []

@@ -8,8 +8,7 @@ from typing import Any
 
 import casadi as ca
 import pyomo.environ as pyo
-from pyomo.core.expr.numeric_expr import NPV_Expr_ifExpression
-from pyomo.core.expr.numvalue import is_potentially_variable
+from pyomo.core.expr import NPV_Expr_ifExpression, is_potentially_variable
 
 from ocdsl.compiler.tape import CODES, DATA, OPERATIONS, Tape
 
@@ -50,10 +49,11 @@ def _smaller(a: Any, b: Any) -> Any:
 
 
 def _atan2(y: Any, x: Any) -> Any:
-    """Pyomo has only `atan`. Dividing by the larger of the two keeps both branches finite."""
+    """Pyomo has only `atan`. Dividing by the larger of the two keeps both branches finite; at (0, 0) it is
+    0."""
     flat, upper = _Test(abs(y) <= abs(x)), _choose(_Test(y >= 0), 1.0, -1.0)
     turn = _choose(flat, _choose(_Test(x < 0), math.pi, 0.0), math.pi / 2)
-    return upper * turn + pyo.atan(_choose(flat, y, -x) / _choose(flat, x, y))
+    return upper * turn + pyo.atan(_choose(flat, y, -x) / _choose(flat, _choose(x, x, 1.0), y))
 
 
 def _fmod(a: Any, b: Any) -> Any:

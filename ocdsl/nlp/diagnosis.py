@@ -12,11 +12,13 @@ from ocdsl.compiler.problem import Box, Constraint, Layout, Problem, stack
 from ocdsl.compiler.sx import depends, symbols_used, walk
 from ocdsl.nlp.transcription.grid import Grid
 from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.estimates import algebraic_equations
 from ocdsl.numerics.initialization.scaling import Scales
 from ocdsl.numerics.initialization.starting import durations, undefined_rows
 
-from .runner import Runner, Solved
+from .runner import Runner
 
+_SINGULAR = 1e-4  # of the usual determinant: at a double root, the solver leaves the root of its tolerance
 _MOST_SOLVES = 30  # with more conditions than this, they are dropped in groups
 
 
@@ -40,6 +42,25 @@ def index_problems(problem: Problem) -> list[str]:
             "as a condition on the start"
         )
     return list(dict.fromkeys(reasons))
+
+
+def index_rises(problem: Problem, trajectory: Trajectory, p: Array) -> float | None:
+    """The first time at which the Jacobian of the algebraic equations changes its sign or all but
+    vanishes."""
+    for phase, arc in enumerate(trajectory.arcs if problem.nz else ()):
+        rows = (
+            slice(1, None)
+            if trajectory.scheme == "radau"
+            else slice(None, None if trajectory.collocated else -1)
+        )
+        t = arc.t[rows]
+        slopes = algebraic_equations(problem, phase)(t[:, None], arc.x[rows], arc.u[rows], trajectory.w, p)[1]
+        if slopes.shape[1] == problem.nz**2 and np.isfinite(slopes).all():
+            signs, logs = np.linalg.slogdet(slopes.reshape(-1, problem.nz, problem.nz))
+            singular = (signs != signs[0]) | (logs < np.median(logs) + np.log(_SINGULAR)) | (signs == 0)
+            if singular.any():
+                return float(t[singular.argmax()])
+    return None
 
 
 def _generic_rank(matrix: ca.SX) -> int:
@@ -171,12 +192,6 @@ def _without(problem: Problem, dropped: set[_Condition], p: Array) -> Problem:
         static_box=opened(problem.static_box, named(problem.statics, "bounds"), floor),
         _cache={},
     )
-
-
-def without_cost(runner: Runner, grid: Grid, start: Trajectory, scales: Scales) -> Solved:
-    """A solve that seeks only to meet the constraints."""
-    free = replace(runner, problem=_without(runner.problem, set(), runner.p))
-    return free.run(grid, start, scales, max_iterations=300)
 
 
 def conflict(runner: Runner, grid: Grid, start: Trajectory, scales: Scales) -> str:

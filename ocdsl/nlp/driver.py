@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -12,10 +13,12 @@ from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
 from ocdsl.compiler.analysis.continuity import true_jumps
 from ocdsl.compiler.analysis.structure import quote, structure
+from ocdsl.compiler.analysis.time_data import moving_switches
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.rewrites.smoothing import smoothed
 from ocdsl.compiler.rewrites.widening import ADDED
 from ocdsl.errors import ModelError
+from ocdsl.limits import memory_bytes
 from ocdsl.nlp.adaptivity.refinement import Refined
 from ocdsl.nlp.adaptivity.remeshing import settled
 from ocdsl.nlp.integer.rounding import solve_finite
@@ -25,11 +28,23 @@ from ocdsl.nlp.transcription.epigraph import epigraph
 from ocdsl.numerics.discretization.schemes import COLLOCATION_SCHEMES
 from ocdsl.numerics.initialization.starting import SAMPLES, first_guess
 from ocdsl.results.verification.audit import audit
+from ocdsl.trace import Part
 
-from .diagnosis import index_problems
+from . import switching
+from .diagnosis import index_problems, index_rises
 from .mesh_plan import LONG_MESH, MeshPlan
 from .outcome import Duals, Settings
 from .runner import Runner, Solved, Work
+
+FEATURES = frozenset({"start", "delays"})
+"""Those of `Problem.features` that the NLP solves."""
+Pair = tuple[float, float]
+_BYTES, _SECONDS = (
+    2000,
+    1e-5,
+)  # for each unknown, measured: the peak memory; and the set-up with IPOPT's first step
+_GRACE = 2.0  # seconds past the time limit, for a set-up that cannot be interrupted
+_NEARLY = 5e-3  # an error of the cost with which an answer is still optimal, unless the user gave a tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +56,8 @@ class Memory:
     cold_steps: int
     """The intervals that the last solve from scratch needed. Warm solves only add to a mesh, so one that
     has outgrown this is given up."""
+    vouched: bool = False
+    """Whether the error control has made sure that the referee accepts the solution."""
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(None), ()  # it refers to compiled code, which means nothing in another process
@@ -54,11 +71,21 @@ def check_options(solver_options: object, smoothing: object) -> None:
         raise ModelError(f"smoothing must be a positive number, such as 75, not {smoothing!r}.")
 
 
-def refusals(problem: Problem, request: Request[Any], smoothing: float | None) -> list[str]:
-    """Why an NLP cannot stand for the problem."""
+def refusals(
+    problem: Problem, request: Request[Any], smoothing: float | None, dearer: Pair = (1, 1)
+) -> list[str]:
+    """Why an NLP cannot stand for the problem. `dearer` multiplies the estimates of memory and set-up
+    time."""
     reasons = list(problem.cached("nlp refusals", lambda: index_problems(problem)))
     if problem.infinite:
         reasons.append("the horizon is infinite; give a finite one, or use the hjb backend")
+    needed = _unknowns(problem, request) * _BYTES * dearer[0]
+    if needed > 2**28 and needed > (free := memory_bytes()):
+        reasons.append(
+            f"{request.steps:,} steps need about {needed / 2**30:.1f} GB, and this process may use "
+            f"{free / 2**30:.1f}; use fewer steps, a scheme of lower order such as 'trapezoid', or for a "
+            "linear model the highs or the splitting backend"
+        )
     found = structure(problem)
     if smoothing is None and (jumps := true_jumps(problem, request.p)):
         other = (
@@ -79,8 +106,19 @@ def refusals(problem: Problem, request: Request[Any], smoothing: float | None) -
     return reasons
 
 
-def plan_for(request: Request[Any]) -> tuple[str, MeshPlan]:
+def _unknowns(problem: Problem, request: Request[Any]) -> int:
+    """Of the NLP on the user's mesh."""
+    radau = request.scheme == "radau" or not (
+        request.scheme or request.quadrature or request.method not in (None, "collocation")
+    )
+    rows = 3 if radau else 2 if request.scheme == "hermite_simpson" else 1
+    return rows * (request.steps or 0) * len(problem.phases) * (problem.nx + problem.nu)
+
+
+def plan_for(request: Request[Any], problem: Problem | None = None) -> tuple[str, MeshPlan]:
     method, scheme = request.method, request.scheme
+    if scheme is None and method is None and problem and not problem.nz and moving_switches(problem):
+        scheme = "rk4"  # its steps split at a switch whose time is unknown, so they have its derivative
     if scheme is None:
         scheme = "radau" if method in (None, "collocation") and request.quadrature is None else "rk4"
     collocated = scheme in COLLOCATION_SCHEMES
@@ -90,21 +128,31 @@ def plan_for(request: Request[Any]) -> tuple[str, MeshPlan]:
         )
     if collocated and request.quadrature is not None:
         raise ModelError(f"The scheme {scheme!r} has its own quadrature; leave quadrature out.")
-    plan = MeshPlan(scheme, request.quadrature, request.steps, request.tol, request.seed)
+    plan = MeshPlan(
+        scheme, request.quadrature, request.steps, request.tol, request.seed, bool(problem and problem.delays)
+    )
     return method or ("collocation" if collocated else "multiple_shooting"), plan
 
 
 def solve(
-    problem: Problem, request: Request[Any], settings: Settings, smoothing: float | None = None
+    problem: Problem,
+    request: Request[Any],
+    settings: Settings,
+    smoothing: float | None = None,
+    dearer: Pair = (1, 1),
 ) -> Candidate:
     """Solve a problem that has no `refusals`. Of `settings`, only the choice of solver is read."""
-    method, plan = plan_for(request)
+    method, plan = plan_for(request, problem)
+    if (set_up := _unknowns(problem, request) * _SECONDS * dearer[1]) > request.monitor.remaining + _GRACE:
+        why = f"Stopped by the time limit: {request.steps:,} steps take about {set_up:.0f} s to set up."
+        return Candidate(Status.failed, why, method=method)
     settings = replace(
         settings,
         monitor=request.monitor,
         feasibility_tol=request.feasibility_tol or DEFAULT_FEASIBILITY_TOL,
         single_shooting=method == "single_shooting",
         tol=_solver_tol(plan),
+        pure=request.pure,
     )
     stated = problem if smoothing is None else smoothed(problem, smoothing)
     runner, guess, relaxed = Runner(stated, request.p, settings, Work()), request.guess, None
@@ -116,11 +164,24 @@ def solve(
         start, near = first_guess(problem, guess, request.p, samples), guess.trajectory is not None
         if finite:
             refined, relaxed = solve_finite(runner, plan, start, near)
-        else:
-            refined = search(runner, plan, start, near) if near else around_corners(runner, plan, start)
+        elif plan.refines and not request.pure and switching.applies(stated):
+            refined = switching.solve_switched(runner, plan, start, near)
+        if refined is None:
+            refined = (
+                search(runner, plan, start, near)
+                if near or request.pure
+                else around_corners(runner, plan, start)
+            )
+    if runner.work.fallbacks:
+        request.monitor.trace.append(
+            Part("IPOPT", note=f"it took over {runner.work.fallbacks} of Fatrop's solves")
+        )
     candidate = _candidate(problem, runner, plan, refined, relaxed, smoothing)
     cold_steps = memory.cold_steps if isinstance(memory, Memory) else refined.solved.grid.mesh.steps
-    warm_start = Memory(plan, refined.solved, cold_steps) if refined.solved.success else None
+    vouched = refined.vouched and stated is problem and not finite
+    warm_start = (
+        Memory(plan, refined.inner or refined.solved, cold_steps, vouched) if refined.success else None
+    )
     return replace(candidate, method=method, warm_start=warm_start)
 
 
@@ -141,11 +202,12 @@ def _resume(runner: Runner, plan: MeshPlan, request: Request[Any]) -> Refined | 
     ):
         return None
     earlier = memory.solved
-    if plan.steps is None and (plan.scheme != "radau" or earlier.grid.mesh.steps > 2 * memory.cold_steps):
+    if plan.steps is None and (not plan.refines or earlier.grid.mesh.steps > 2 * memory.cold_steps):
         return None
-    solved = runner.run(
-        settled(earlier), start, earlier.scales, near=True, earlier=earlier, max_iterations=100
+    solve = partial(
+        runner.run, settled(earlier), start, earlier.scales, near=True, earlier=earlier, max_iterations=100
     )
+    solved = runner.traced(runner.algorithm(earlier.grid), solve, "warm-started from the guess's multipliers")
     if solved.outcome.status is not Status.optimal:
         return None
     refined = finish(runner, plan, solved, thorough=False)
@@ -167,10 +229,19 @@ def _candidate(
     if relaxed is not None:
         stats["relaxed_cost"] = problem.sign * relaxed
         notes.append(f"With the finite sets relaxed, the cost is {problem.sign * relaxed:.8g}")
-    if refined.shortfall and outcome.success:
+    if refined.shortfall and solved.converged and plan.tol is None and refined.error <= _NEARLY:
+        notes.append(
+            f"The cost has settled only to about {max(refined.error, 1e-6):.0e}: {refined.shortfall}"
+        )
+    elif refined.shortfall and outcome.success:
         notes.append(f"The tolerance was not reached: {refined.shortfall}")
-        if plan.scheme == "radau" or plan.tol is not None or runner.stop:
+        if plan.refines or plan.tol is not None or runner.stop:
             status = Status.feasible
+    if outcome.success and (time := index_rises(problem, solved.trajectory, runner.p)) is not None:
+        notes.append(
+            f"Near t = {time:.6g} the algebraic equations are singular: the DAE's index rises there, and "
+            "the path may change from one of their roots to another"
+        )
     if solved.on_trust_bound:
         status = Status.feasible
         notes.append("It rests on a limit that the solver added to stay where the model is defined")

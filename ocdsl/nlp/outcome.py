@@ -25,6 +25,8 @@ class Settings:
     """IPOPT gives up after so many iterations in a row that are far from meeting the constraints."""
     near: bool = False
     """Whether the start is close to the solution, so that the barrier can start small."""
+    barrier: float | None = None
+    """The first barrier parameter, for a start that is neither near nor far."""
     adaptive: bool = False
     """Whether IPOPT chooses the barrier afresh at each step, which suits a start that is far away."""
     predictor_corrector: bool = False
@@ -43,6 +45,8 @@ class Settings:
     solver: str = "ipopt"
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     single_shooting: bool = False
+    pure: bool = False
+    """Whether there is to be one start and one solver, with no second try."""
     pinned: tuple[Array, ...] | None = None
     """For each phase, (intervals, nu) values to hold the controls at, or NaN where they are free."""
     delegate: Callable[..., Any] | None = None

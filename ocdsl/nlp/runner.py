@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from ocdsl.backend import Status
 from ocdsl.compiler.problem import Problem
 from ocdsl.nlp.multistart.angles import angles, unwrapped
 from ocdsl.nlp.multistart.trust_bounds import TrustBounds, trust_bounds
+from ocdsl.nlp.transcription.delays import follow
 from ocdsl.nlp.transcription.epigraph import Rewrite, epigraph
 from ocdsl.nlp.transcription.grid import Grid
 from ocdsl.nlp.transcription.transcription import transcribe
@@ -20,6 +23,24 @@ from ocdsl.numerics.initialization.scaling import Scales
 from ocdsl.results.verification.audit import audit
 
 from .outcome import Outcome, Settings
+
+_COLLOCATIONS = {
+    "radau": "Radau collocation",
+    "trapezoid": "trapezoidal collocation",
+    "hermite_simpson": "Hermite-Simpson collocation",
+}
+_SOLVERS = {"ipopt": "IPOPT", "cyipopt": "IPOPT", "fatrop": "Fatrop", "bonmin": "Bonmin"}
+
+
+class _Ended(Protocol):
+    @property
+    def cost(self) -> float: ...
+
+    @property
+    def success(self) -> bool: ...
+
+
+T = TypeVar("T", bound=_Ended)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +82,8 @@ class Work:
 
     solves: int = 0
     iterations: int = 0
+    fallbacks: int = 0
+    """The solves in which IPOPT took over from another solver."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +98,23 @@ class Runner:
     @property
     def stop(self) -> bool:
         return self.settings.monitor.stop
+
+    def traced(self, algorithm: str, solve: Callable[[], T], note: str = "") -> T:
+        """The result of some solves, which go on the trace as one part."""
+        with self.settings.monitor.tracing(algorithm, note) as part:
+            before, result = self.work.iterations, solve()
+            part.iterations, part.cost = (
+                self.work.iterations - before,
+                result.cost if result.success else math.nan,
+            )
+        return result
+
+    def algorithm(self, grid: Grid) -> str:
+        """The name of the transcription and the solver."""
+        method = _COLLOCATIONS.get(
+            grid.scheme, "single shooting" if self.settings.single_shooting else "multiple shooting"
+        )
+        return f"{method} ({_SOLVERS.get(self.settings.solver, self.settings.solver)})"
 
     def run(
         self,
@@ -103,10 +143,16 @@ class Runner:
             pinned=_finite_values(rewrite.problem, grid, start) if pinned else None,
             **changes,
         )
-        nlp = transcribe(rewrite.problem, grid)
-        outcome = nlp.solve(p, start, settings, within.bounds(nlp, p) if within else None)
+
+        def solve(grid: Grid, start: Trajectory, narrow: Callable[..., None]) -> Outcome:
+            nlp = transcribe(rewrite.problem, grid)
+            narrow(nlp, *(bounds := within.bounds(nlp, p) if within else nlp.bounds(p)))
+            return nlp.solve(p, start, settings, bounds)
+
+        grid, outcome = follow(rewrite.problem, grid, start, p, solve)
         self.work.solves += 1
         self.work.iterations += outcome.iterations
+        self.work.fallbacks += outcome.message.startswith("Fatrop did not converge, so")
         trajectory, cost = rewrite.restore(outcome.trajectory), outcome.objective
         if outcome.success and angles(problem):
             trajectory = unwrapped(problem, trajectory, p)

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 import ocdsl as oc
-from ocdsl.nlp.solvers import plugins
+from ocdsl.nlp.solvers import bonmin
 
 
 def test_fishing_is_binary_and_near_its_relaxation():
@@ -59,7 +59,7 @@ def test_bonmin_matches_enumeration(values):
 
 @pytest.mark.skipif(not psutil.POSIX, reason="sends SIGINT")
 def test_bonmin_still_searches_after_ctrl_c(monkeypatch):
-    m, wait, calls = oc.models.load("fishing"), plugins.wait, itertools.count(1)
+    m, wait, calls = oc.models.load("fishing"), bonmin.wait, itertools.count(1)
 
     def interrupt(futures, timeout):
         if next(calls) == 40:  # two seconds in; a terminal signals the children too
@@ -69,7 +69,7 @@ def test_bonmin_still_searches_after_ctrl_c(monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return wait(futures, timeout)
 
-    monkeypatch.setattr(plugins, "wait", interrupt)
+    monkeypatch.setattr(bonmin, "wait", interrupt)
     sol = m.solve("casadi", solver="bonmin", steps=60, time_limit=60)
     assert sol.status == "feasible" and sol.stats["interrupted"] and set(sol["w"]) == {0.0, 1.0}
     assert m.solve("casadi", solver="bonmin", steps=6).message.startswith("Bonmin finished")

@@ -8,11 +8,13 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ocdsl.arrays import Array
+from ocdsl.compiler.analysis.time_data import MARGIN, time_jumps
 from ocdsl.nlp.multistart.angles import angles
 from ocdsl.nlp.outcome import ControlFacts
 from ocdsl.nlp.runner import Solved
 from ocdsl.nlp.transcription.grid import control_kinds, path_rows
 from ocdsl.nlp.transcription.sampling import evaluate, switches_pieces
+from ocdsl.numerics.discretization.mesh import breakpoints
 from ocdsl.numerics.discretization.schemes import lagrange_basis, tableau
 from ocdsl.numerics.initialization.scaling import Scales, linearised
 
@@ -130,13 +132,17 @@ def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -
     left, right, mean, tail, variation, regret = np.zeros((6, count, problem.nu))
     kinds = control_kinds(problem, phase)
     stuck = facts.saturated[:, solved.rewrite.kept] & kinds.linear & ~kinds.finite
+    arcs = solved.trajectory.arcs
+    past_jump = 3 * MARGIN * (arcs[-1].t[-1] - arcs[0].t[0]) * bool(time_jumps(problem, phase))
     sums, slips = np.zeros((2, count, nq))
     for degree in set(degrees.tolist()):
         panels = 2 ** max(0, round(math.log2(max(1, goal.samples) / (count * (2 * degree + 3)))))
         k, samples = np.flatnonzero(degrees == degree), _samples(degree, panels)
         rows, h = edges[k, None] + np.arange(degree + 1), lengths[k, None]
         x, u = samples.states @ arc.x[rows], samples.controls @ arc.u[rows[:, 1:]]
-        values = evaluate(problem, phase, arc.t[rows[:, :1]] + h * samples.at, x, u, fixed)
+        t = arc.t[rows[:, :1]] + h * samples.at
+        t[:, -2] += np.minimum(past_jump, h[:, 0] / 2)
+        values = evaluate(problem, phase, t, x, u, fixed)
         gained = h[:, None] * (samples.integral @ values[:, :-2, : nx + nq])
         drift = np.abs(x[:, -2:-1] + gained[..., :nx] - x[:, samples.checked]) / scales.x
         drifts[k] = drift[:, -1].max(axis=1, initial=0)
@@ -162,7 +168,7 @@ def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -
     dynamics = np.nan_to_num(dynamics, nan=1.0, posinf=1.0)
     # A corner or a switch inside an interval leaves a part of the control's variation unresolved.
     inside = np.where(rough[:, None], np.maximum(tail, 0.5 * variation), tail)
-    error = np.maximum(inside, _jumps(solved, phase, left, right))
+    error = np.maximum(inside, _jumps(solved, phase, left, right, p))
     if turning := angles(problem):
         error[:, turning] *= _effect(solved, phase, scales, p, turning)
     rough |= (error > 0.1 * scales.u)[:, kinds.linear].any(axis=1)
@@ -211,7 +217,7 @@ class _Limits:
         return (active.any(axis=1) != active.all(axis=1)).any(axis=1)
 
 
-def _jumps(solved: Solved, phase: int, left: Array, right: Array) -> Array:
+def _jumps(solved: Solved, phase: int, left: Array, right: Array, p: Array) -> Array:
     """The larger of each control's jumps at the ends of each interval, leaving out those that are meant."""
     grid, jumps = solved.grid, np.abs(left[1:] - right[:-1])
     for j in angles(solved.problem):
@@ -221,6 +227,12 @@ def _jumps(solved: Solved, phase: int, left: Array, right: Array) -> Array:
     for point in solved.problem.points:
         if point.phase == phase and 0 < point.fraction < 1:  # what acts at an instant makes the costate jump
             jumps[grid.mesh.node(phase, point.fraction) - 1] = 0.0
+    if time_jumps(solved.problem, phase):
+        nodes = grid.mesh.fractions[phase]
+        at = np.rint(np.interp(breakpoints(solved.problem, p)[phase], nodes, np.arange(len(nodes)))).astype(
+            int
+        )
+        jumps[at[(at > 0) & (at <= len(jumps))] - 1] = 0.0
     padded = np.zeros((len(jumps) + 2, jumps.shape[1]))
     padded[1:-1] = jumps
     return np.maximum(padded[:-1], padded[1:])

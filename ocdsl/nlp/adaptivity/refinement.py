@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ import numpy as np
 from ocdsl.compiler.analysis.structure import structure
 from ocdsl.nlp.runner import Runner, Solved
 from ocdsl.nlp.transcription.grid import Grid
-from ocdsl.numerics.discretization.mesh import uniform_mesh
+from ocdsl.numerics.discretization.mesh import default_mesh
 from ocdsl.numerics.initialization.scaling import Scales, rescale
 from ocdsl.results.verification.referee import RELATIVE_VIOLATION, UNSTABLE_GROWTH, Check, referee
 
 from .accuracy import Errors, Goal, estimate_errors
-from .remeshing import next_grid, settled
+from .remeshing import next_grid, radau_grid, settled
 
 DENSE = 4000  # samples of a phase before a mesh is accepted, so that a narrow pulse shows
 TRUST_RADIUS = 0.5  # in scaled unknowns: about as far as a linearisation holds
@@ -22,6 +23,9 @@ _TRAVEL = 1e-4, 1e-2  # the relative gains in cost that a switch on its way to i
 _PATIENCE = 4  # rounds; a smooth problem is done by then
 _CORNER = 10  # how much more a constraint may be violated at a sharp corner, which every path cuts
 MOST_ROUNDS, MOST_ITERATIONS, MOST_UNKNOWNS = 25, 900, 60_000  # together, about a minute
+_QUICK, _SLOW_ROUNDS = 50, 2  # a start on a coarser mesh needs 10 to 30 iterations; one slow round is chance
+ROUGH_TOL = 3e-4  # what will do by default where the usual tolerance is out of reach
+MOST_STEPS = 5000  # of a step scheme: about a minute of solving
 MOST_OBJECTIONS = 5  # each tightens the tolerance twentyfold, so more would reach rounding
 _ORDERS = {"euler": 1, "implicit_euler": 1, "hermite_simpson": 3}
 """How fast the cost converges; a control that is constant on each interval limits the others to 2."""
@@ -37,6 +41,20 @@ class Refined:
     """Whether a finer mesh could not be solved, so that the solution may be the coarse mesh's artefact."""
     disputed: bool = False
     """Whether the referee rejects it."""
+    vouched: bool = False
+    """Whether dense samples, or the referee itself, have shown that the referee agrees."""
+    inner: Solved | None = None
+    """The solve of a rewritten problem that it came from, if its own rows are not those of an NLP."""
+    error: float = math.inf
+    """With a shortfall, the relative change of the cost in the last round."""
+
+    @property
+    def cost(self) -> float:
+        return self.solved.cost
+
+    @property
+    def success(self) -> bool:
+        return self.solved.success
 
     @property
     def sound(self) -> bool:
@@ -45,14 +63,24 @@ class Refined:
 
 
 def refine(
-    runner: Runner, solved: Solved, tol: float, pinned: bool = False, thorough: bool = True
+    runner: Runner,
+    solved: Solved,
+    tol: float,
+    pinned: bool = False,
+    thorough: bool = True,
+    persist: bool = True,
 ) -> Refined:
-    """Adapt the widths and the degrees of a Radau grid. If `thorough`, look closely before accepting it."""
+    """Adapt the widths and the degrees of a Radau grid. If `thorough`, look closely before accepting it.
+
+    Unless it is to `persist`, it ends early where the solves turn slow, as they do on an arc that chatters.
+    """
     problem, monitor = runner.problem, runner.settings.monitor
     goal = Goal(solved.scales, runner.p, tol, runner.settings.feasibility_tol)
     change_before, change, move, objections = math.inf, math.inf, True, 0
     last_iteration = runner.work.iterations + MOST_ITERATIONS
-    rounds = list[tuple[float, Solved]]()
+    rounds, slow_rounds = list[tuple[float, Solved]](), 0
+    first_rows = sum(len(arc.t) for arc in solved.trajectory.arcs)  # long data may have made these many
+    most_rows = max(200, MOST_UNKNOWNS // (problem.nx + problem.nu), 4 * first_rows)
     for _ in range(MOST_ROUNDS):
         scales = rescale(problem, solved.trajectory, solved.scales)
         goal = replace(goal, scales=_ranges(solved, scales))
@@ -72,7 +100,7 @@ def refine(
             creeping = late and change > max(5 * tol * solved.cost_size, change_before / 5)
             if check is None and not creeping:
                 monitor.update(cost=solved.cost)
-                return Refined(solved)
+                return Refined(solved, vouched=not late)
             objections += 1
             if objections > MOST_OBJECTIONS:
                 break
@@ -87,16 +115,24 @@ def refine(
         )
         if _stalled([worst for worst, _ in rounds]) or runner.work.iterations > last_iteration:
             break
+        if not persist and (
+            slow_rounds >= _SLOW_ROUNDS or runner.work.iterations > last_iteration - MOST_ITERATIONS / 2
+        ):
+            result = _short(runner, rounds[-1:], "the solves on finer meshes are slow", change)
+            if result.error <= ROUGH_TOL or (result.disputed and slow_rounds >= _SLOW_ROUNDS):
+                return result
         exploited = len(rounds) > 1 and rounds[-1][0] > rounds[-2][0] / 2
-        grid = next_grid(solved, errors, goal.scales, controls, move, exploited)
+        grid = next_grid(solved, errors, goal, controls, move, exploited)
         rows = sum(int(degrees.sum()) for degrees in grid.degrees or ())
-        if rows > max(200, MOST_UNKNOWNS // (problem.nx + problem.nu)):
+        if rows > most_rows:
             break
         if grid.key == solved.grid.key:
             if not objections:
                 break
             continue
-        finer = _solve_finer(runner, solved, grid, scales, pinned)
+        before = runner.work.iterations
+        finer = _solve_finer(runner, solved, grid, scales, pinned, persist)
+        slow_rounds += runner.work.iterations > before + _QUICK
         # An unfinished solve will do in the early rounds, or after a finished one.
         if not (
             finer.converged
@@ -104,11 +140,13 @@ def refine(
         ):
             if runner.stop:
                 return Refined(solved, f"refinement was stopped by {monitor.why}")
-            result = _short(runner, rounds, f"on a finer mesh {finer.outcome.message}")
+            change = max(change, solved.cost - finer.cost)  # what the unfinished solve was about to gain
+            result = _short(runner, rounds, f"on a finer mesh {finer.outcome.message}", change)
             return replace(result, broke_down=result.disputed or len(rounds) == 1)
-        move &= bool(finer.grid.moving) == bool(grid.moving)  # once they have failed, the nodes stay
+        # Once they have failed the nodes stay, and each that moves makes a slow solve slower.
+        move &= bool(finer.grid.moving) == bool(grid.moving) and (persist or not slow_rounds)
         solved, change_before, change = finer, change, abs(finer.cost - solved.cost)
-    return _short(runner, rounds or [(0.0, solved)], "finer meshes no longer help")
+    return _short(runner, rounds or [(0.0, solved)], "finer meshes no longer help", change)
 
 
 def _stalled(errors: list[float]) -> bool:
@@ -117,12 +155,17 @@ def _stalled(errors: list[float]) -> bool:
     return len(before) > 1 and min(recent) > max(1.0, min(before) / 2) and min(before) > 1
 
 
-def _short(runner: Runner, rounds: list[tuple[float, Solved]], why: str) -> Refined:
+def _short(runner: Runner, rounds: list[tuple[float, Solved]], why: str, change: float) -> Refined:
     """The most accurate of the solves, and what the referee says of it."""
     solved = min(reversed(rounds), key=lambda found: found[0])[1]
     check = referee(runner.problem, solved.trajectory, runner.p, runner.settings.feasibility_tol)
     finding = "" if check.ok else f". {check.message.split('. More steps')[0].rstrip('.')}"
-    return Refined(solved, why + finding, disputed=not check.ok)
+    return Refined(
+        solved,
+        why + finding,
+        disputed=not check.ok,
+        error=change / solved.cost_size if check.ok else math.inf,
+    )
 
 
 def _ranges(solved: Solved, scales: Scales) -> Scales:
@@ -166,41 +209,56 @@ def _mark(errors: list[Errors], solved: Solved, time: float | None) -> None:
             found.violation[k], found.rough[k] = 1e3, True
 
 
-def _solve_finer(runner: Runner, coarse: Solved, grid: Grid, scales: Scales, pinned: bool) -> Solved:
-    """From close by first; then with the nodes held, and then from well inside the bounds."""
-    still = replace(grid, moving=None)
-    tries: list[tuple[Grid, dict[str, Any]]] = [
-        (grid, {"near": True, "adaptive": True, "max_iterations": 50}),
-        (still, {"near": True, "max_iterations": 150}),
-        (still, {"adaptive": True, "damping": 1.0, "max_iterations": 300}),
-    ]
-    attempts = []
-    for count, (grid, changes) in enumerate(tries):
-        run = runner.run_in_trust_bounds if count or coarse.on_trust_bound else runner.run
-        attempts.append(
-            run(grid, coarse.trajectory, scales, pinned=pinned, trust_radius=TRUST_RADIUS, **changes)
-        )
-        last = attempts[-1]
-        gain = (coarse.cost - last.cost) / coarse.cost_size
-        if grid.moving and not (last.converged or runner.stop) and _TRAVEL[0] < gain < _TRAVEL[1]:
-            # A switch that has far to travel needs more iterations; a larger gain is the scheme's error.
-            last = runner.run(
-                settled(last), last.trajectory, scales, pinned=pinned, trust_radius=TRUST_RADIUS, **changes
+def _solve_finer(
+    runner: Runner, coarse: Solved, grid: Grid, scales: Scales, pinned: bool, persist: bool = True
+) -> Solved:
+    """From close by first. If the solution has moved far, a small barrier jams the steps against the bounds,
+    so the solve goes on with a larger one and with the nodes held; with `persist`, from well inside too."""
+    run = partial(
+        runner.run_in_trust_bounds if coarse.on_trust_bound else runner.run,
+        pinned=pinned,
+        trust_radius=TRUST_RADIUS,
+    )
+    quick = partial(run, near=True, adaptive=True, max_iterations=_QUICK)
+    first = quick(grid, coarse.trajectory, scales)
+    gain = (coarse.cost - first.cost) / coarse.cost_size
+    if grid.moving and not (first.converged or runner.stop) and _TRAVEL[0] < gain < _TRAVEL[1]:
+        # A switch that has far to travel needs more iterations; a larger gain is the scheme's error.
+        first = quick(settled(first), first.trajectory, scales)
+    if first.converged or runner.stop:
+        return first
+    still, attempts = replace(grid, moving=None), []
+    tries: list[dict[str, Any]] = [{"near": True, "barrier": 1e-4, "max_iterations": 150}]
+    if persist:
+        tries.append({"adaptive": True, "damping": 1.0, "max_iterations": 300})
+    held = partial(runner.run_in_trust_bounds, still, scales=scales, pinned=pinned, trust_radius=TRUST_RADIUS)
+    for changes in tries:
+        attempts.append(last := held(start=coarse.trajectory, **changes))
+        if not (last.converged or runner.stop) and coarse.cost - last.cost > _TRAVEL[1] * coarse.cost_size:
+            # The finer mesh has opened the way to another optimum, unless that is the scheme's error.
+            last = held(
+                start=last.trajectory, **changes, scales=rescale(runner.problem, last.trajectory, scales)
             )
         if last.converged or runner.stop:
             return last
     # In a flat valley the solver may run out of iterations at a point that is good enough to go on from.
-    return min(attempts[1:], key=lambda solved: (not solved.success, solved.cost))
+    return min(attempts, key=lambda solved: (not solved.success, solved.cost))
 
 
 def subdivide(runner: Runner, solved: Solved, tol: float, most_steps: int) -> Refined:
     """For a scheme of fixed order: more equal intervals, until the cost settles and the referee agrees."""
     problem, order = runner.problem, _ORDERS.get(solved.grid.scheme, 2)
     steps, factor = len(solved.grid.mesh.fractions[0]) - 1, 2.0
+    most_steps = (
+        max(most_steps, 4 * steps)
+        if steps > most_steps / 4 and not runner.settings.single_shooting
+        else most_steps
+    )
     while steps < most_steps and not runner.stop:
         more = min(most_steps, 10 * math.ceil(steps * factor / 10))
         scales = rescale(problem, solved.trajectory, solved.scales)
-        grid = replace(solved.grid, mesh=uniform_mesh(problem, more))
+        mesh = default_mesh(problem, more, runner.p)
+        grid = radau_grid(mesh, 3, 2) if solved.grid.degrees else replace(solved.grid, mesh=mesh)
         finer = _solve_finer(runner, solved, grid, scales, False)
         if not finer.converged:
             return Refined(solved, f"on a finer mesh {finer.outcome.message}", broke_down=not runner.stop)

@@ -1,23 +1,21 @@
 """The first Radau grid, and the next one from the errors of the last."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Problem
-from ocdsl.compiler.sx import depends
 from ocdsl.nlp.runner import Solved
 from ocdsl.nlp.transcription.grid import ControlKinds, Grid, control_kinds
-from ocdsl.nlp.transcription.sampling import branches, evaluate
-from ocdsl.numerics.discretization.mesh import Mesh, nearest, uniform_mesh
+from ocdsl.nlp.transcription.sampling import evaluate
+from ocdsl.numerics.discretization.mesh import Mesh, breakpoints, default_mesh, nearest
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.initialization.scaling import Scales
-from ocdsl.numerics.native.rows import RowFunction
 
-from .accuracy import Errors
+from .accuracy import Errors, Goal
 
 HIGHEST, _SPLIT = 8, 6  # the highest degree of an interval, and that of the pieces of one that needs more
 _NARROW, _NARROWEST = 2e-3, 1e-9  # of a phase: what is still rough then is a jump; and the limit of rounding
@@ -28,7 +26,7 @@ _GRADING = 3  # the ratio of neighbouring widths that the degree _SPLIT can foll
 _OVERSHOOT, _GROSS = 100, 1e4  # ratios to the tolerance beyond which a control is made constant
 _LAYER, _LAYER_CONTRAST = 1e6, 30  # an end interval is a layer with this error, or so many times the next's
 _MARGIN = 4.0  # violations that are nearly too large are mended along with the others, to save a round
-_MOST_BREAKS = 400  # more would make the first mesh larger than most last ones
+_TOUCHING = 1e-6  # of a phase: a node this close to an instant is on it
 
 
 def radau_grid(mesh: Mesh, degree: int, order: int) -> Grid:
@@ -38,17 +36,8 @@ def radau_grid(mesh: Mesh, degree: int, order: int) -> Grid:
 
 
 def first_mesh(problem: Problem, steps: int, p: Array) -> Mesh:
-    """Equal intervals, with a node wherever the model has a corner or a jump at a known time."""
-    fractions = []
-    for phase, nodes in enumerate(uniform_mesh(problem, steps).fractions):
-        breaks = known_breaks(problem, phase, p)
-        if len(breaks):
-            pinned = nodes[pinned_nodes(problem, phase, nodes)]
-            breaks = breaks[np.abs(breaks[:, None] - pinned).min(axis=1) > 1e-7]
-            clear = np.abs(nodes[:, None] - breaks).min(axis=1, initial=1.0) > 0.3 / steps
-            nodes = np.unique(np.concatenate([nodes[clear], pinned, breaks]))
-        fractions.append(nodes)
-    return Mesh(tuple(fractions))
+    """About equal intervals, with a node at each breakpoint of the data, and shorter ones around a pulse."""
+    return default_mesh(problem, steps, p)
 
 
 def with_layers(problem: Problem, grid: Grid, start: Trajectory, scales: Scales, p: Array) -> Grid:
@@ -70,41 +59,11 @@ def with_layers(problem: Problem, grid: Grid, start: Trajectory, scales: Scales,
     return Grid(Mesh(tuple(fractions)), "radau", None, tuple(degrees), tuple(d - 1 for d in degrees))
 
 
-def pinned_nodes(problem: Problem, phase: int, nodes: Array) -> Array:
-    """The nodes that must stay: the ends, and the instants that the model reads."""
-    read = [nearest(nodes, point.fraction) for point in problem.points if point.phase == phase]
-    return np.unique([0, len(nodes) - 1, *read])
-
-
-def known_breaks(problem: Problem, phase: int, p: Array) -> Array:
-    """The fractions of a phase just before a switch that depends on nothing but the time."""
-    timed = problem.cached(("timed branches", phase), lambda: _timed_branches(problem, phase))
-    if timed is None:
-        return np.zeros(0)
-    fractions = np.linspace(1e-7, 1 - 1e-7, 4001)
-    taken = timed(fractions[:, None], p)[0]
-    k = np.flatnonzero((taken[1:] != taken[:-1]).any(axis=1))
-    if not 0 < len(k) <= _MOST_BREAKS:
-        return np.zeros(0)
-    before, after = fractions[k], fractions[k + 1]
-    for _ in range(26):
-        middle = (before + after) / 2
-        same = (timed(middle[:, None], p)[0] == taken[k]).all(axis=1)
-        before, after = np.where(same, middle, before), np.where(same, after, middle)
-    # An interval's last collocation point is its end, which must still be on the interval's own side.
-    return (before - 1e-12)[np.diff(before, prepend=-1.0) > 1e-7]
-
-
-def _timed_branches(problem: Problem, phase: int) -> RowFunction | None:
-    this = problem.phases[phase]
-    if depends(ca.vertcat(this.start, this.duration), problem.w):
-        return None
-    taken = [a for a in branches(problem, phase) if not depends(a, problem.x, problem.u, problem.w)]
-    if not taken:
-        return None
-    fraction = ca.SX.sym("fraction")
-    in_time = ca.substitute(ca.vertcat(*taken), problem.t, this.start + this.duration * fraction)
-    return RowFunction(ca.Function("branches", [fraction, problem.p], [ca.densify(in_time)]))
+def pinned_nodes(problem: Problem, phase: int, nodes: Array, p: Array) -> Array:
+    """The nodes that must stay: the ends, the instants that the model reads, and the data's breakpoints."""
+    at = np.append(breakpoints(problem, p)[phase], [a.fraction for a in problem.points if a.phase == phase])
+    closest = np.rint(np.interp(at, nodes, np.arange(len(nodes)))).astype(int)
+    return np.unique([0, len(nodes) - 1, *closest[np.abs(nodes[closest] - at) < _TOUCHING]])
 
 
 def solved_nodes(solved: Solved, phase: int) -> Array:
@@ -164,7 +123,7 @@ def _switches(
 
 
 def next_grid(
-    solved: Solved, errors: list[Errors], scales: Scales, controls: bool, move: bool, exploited: bool = False
+    solved: Solved, errors: list[Errors], goal: Goal, controls: bool, move: bool, exploited: bool = False
 ) -> Grid:
     """Raise the degree where the solution is smooth, split where it is not, and put a node on each switch.
 
@@ -173,27 +132,37 @@ def next_grid(
     not help, so the solver may be steering into the scheme's error; where that is gross, the controls are
     made constant.
     """
-    phases = [_next_phase(solved, i, e, scales, controls, move, exploited) for i, e in enumerate(errors)]
+    phases = [_next_phase(solved, i, e, goal, controls, move, exploited) for i, e in enumerate(errors)]
     fractions, degrees, orders, moving = zip(*phases, strict=True)
-    return Grid(
-        Mesh(fractions), "radau", None, degrees, orders, moving if any(m.any() for m in moving) else None
+    grid = Grid(Mesh(fractions), "radau", None, degrees, orders)
+    return with_moving(solved.problem, grid, moving, goal.p) if any(m.any() for m in moving) else grid
+
+
+def with_moving(problem: Problem, grid: Grid, moving: Sequence[Array], p: Array) -> Grid:
+    """The grid with some nodes free to move, as far as they are not pinned."""
+    pinned = [
+        np.isin(np.arange(len(a)), pinned_nodes(problem, i, a, p)) for i, a in enumerate(grid.mesh.fractions)
+    ]
+    return replace(
+        grid, moving=tuple(a & ~b for a, b in zip(moving, pinned, strict=True)), pinned=tuple(pinned)
     )
 
 
 def _next_phase(
-    solved: Solved, phase: int, errors: Errors, scales: Scales, controls: bool, move: bool, exploited: bool
+    solved: Solved, phase: int, errors: Errors, goal: Goal, controls: bool, move: bool, exploited: bool
 ) -> tuple[Array, ...]:
     problem, grid, nodes = solved.problem, solved.grid, solved_nodes(solved, phase)
     assert grid.orders is not None
-    kinds, pinned = control_kinds(problem, phase), set(nodes[pinned_nodes(problem, phase, nodes)].tolist())
+    kinds, fixed = control_kinds(problem, phase), nodes[pinned_nodes(problem, phase, nodes, goal.p)]
+    pinned = set(fixed.tolist())
     was_moving = grid.moving[phase] if grid.moving else np.zeros(len(nodes), dtype=bool)
     moving = set(nodes[was_moving].tolist()) if kinds.finite.any() else set()
     control = errors.control.copy() if controls else np.zeros(len(errors.control))
     rough, violation, cuts = errors.rough.copy(), errors.violation.copy(), []
-    for at, a, b in _switches(errors, nodes, kinds, scales):
+    for at, a, b in _switches(errors, nodes, kinds, goal.scales):
         if a == b and was_moving[a]:
             moving.add(float(nodes[a]))
-        elif min(abs(at - node) for node in pinned) > 1e-6:
+        elif abs(at - fixed[nearest(fixed, at)]) > _TOUCHING:
             if move and not was_moving[a : b + 1].any():  # the moving node alone may settle it
                 control[max(a - 1, 0) : b + 1], rough[a:b] = 0.0, False
             cuts.append(at)

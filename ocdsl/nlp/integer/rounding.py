@@ -1,16 +1,19 @@
 """Solving with controls from finite sets: relax, round, and let the rest of the problem catch up."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ocdsl.backend import Status
+from ocdsl.compiler.analysis.convex import nonconvexities
 from ocdsl.nlp.adaptivity.refinement import Refined, refine
-from ocdsl.nlp.adaptivity.remeshing import first_mesh, pinned_nodes, radau_grid
+from ocdsl.nlp.adaptivity.remeshing import first_mesh, radau_grid, with_moving
 from ocdsl.nlp.mesh_plan import MeshPlan
 from ocdsl.nlp.multistart.search import RADAU_TOL, search
 from ocdsl.nlp.runner import Runner, Solved
 from ocdsl.nlp.transcription.grid import Grid
+from ocdsl.numerics.discretization.mesh import aligned_steps
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.initialization.scaling import Scales, estimate_scales, rescale
 
@@ -35,19 +38,22 @@ def solve_finite(
     ).solved
     if not relaxed.success:
         return Refined(replace(relaxed, trajectory=relaxation.restore(relaxed.trajectory))), None
-    adaptive = plan.steps is None and plan.scheme == "radau"
+    adaptive = plan.refines
     for steps in (plan.steps,) if plan.steps else (BONMIN_STEPS,) if bonmin else ROUNDING_STEPS:
-        grid = plan.grid(problem, steps)
+        grid = plan.grid(problem, plan.steps or aligned_steps(problem, steps, p))
         if adaptive:
             grid = radau_grid(first_mesh(problem, max(2, steps // len(problem.phases)), p), 3, 2)
         rounded = relaxation.rounded(relaxed.trajectory, grid, p)
         scales = rescale(problem, rounded, estimate_scales(problem, rounded, p))
-        solved = smooth.run(grid, rounded, scales, near=True, pinned=True, max_iterations=200)
+        held = partial(smooth.run, grid, rounded, scales, near=True, pinned=True, max_iterations=200)
+        solved = smooth.traced("sum-up rounding", held)
         if bonmin and not runner.stop:
-            solved = _better(_branch(runner, relax(problem, binary=True), grid, rounded), solved)
+            branch = partial(_branch, runner, relax(problem, binary=True), grid, rounded)
+            solved = _better(runner.traced("branch and bound (Bonmin)", branch), solved)
         if adaptive and not runner.stop and not (solved.success and _close(solved, relaxed.cost)):
             start = solved.trajectory if solved.success else rounded
-            solved = _better(solved, _shift_switches(smooth, grid, start, scales))
+            shift = partial(_shift_switches, smooth, grid, start, scales)
+            solved = _better(solved, smooth.traced("switching-time optimisation", shift))
         if solved.success or runner.stop:
             break
     if not solved.success:
@@ -57,11 +63,19 @@ def solve_finite(
         )
         return Refined(solved.ended(Status.failed, message)), relaxed.cost
     searched = solved.outcome.message.startswith("Bonmin")
-    refined = refine(smooth, solved, plan.tol or RADAU_TOL, pinned=True) if adaptive else Refined(solved)
+    adapt = partial(refine, smooth, solved, plan.tol or RADAU_TOL, pinned=True)
+    refined = smooth.traced("hp mesh refinement", adapt) if adaptive else Refined(solved)
+    # A local optimum of a relaxation that is not convex bounds nothing, and neither do Bonmin's nodes then.
+    bounded = relaxed.converged and not nonconvexities(relaxation.problem, p)
     if searched:
-        ending = solved.outcome.status, solved.outcome.message
+        status = solved.outcome.status if bounded else Status.feasible
+        ending = (
+            status,
+            solved.outcome.message
+            + ("" if bounded else ", which proves nothing for a model that is not convex"),
+        )
     else:
-        attained = refined.solved.cost - relaxed.cost <= 1e-5 * abs(relaxed.cost)
+        attained = bounded and refined.solved.cost - relaxed.cost <= 1e-5 * abs(relaxed.cost)
         ending = Status.optimal if attained else Status.feasible, "The relaxed solution was rounded"
     return replace(refined, solved=refined.solved.ended(*ending)), relaxed.cost
 
@@ -91,7 +105,11 @@ def _shift_switches(runner: Runner, grid: Grid, start: Trajectory, scales: Scale
     for phase, (nodes, arc) in enumerate(zip(grid.mesh.fractions, start.arcs, strict=True)):
         u = start.sample(phase, arc.t[0] + (arc.t[-1] - arc.t[0]) * (nodes[1:] + nodes[:-1]) / 2)[1]
         moving.append(np.pad((np.abs(np.diff(u[:, finite], axis=0)) > 1e-9).any(axis=1), 1))
-        moving[-1][pinned_nodes(runner.problem, phase, nodes)] = False
     return runner.run(
-        replace(grid, moving=tuple(moving)), start, scales, near=True, pinned=True, max_iterations=150
+        with_moving(runner.problem, grid, moving, runner.p),
+        start,
+        scales,
+        near=True,
+        pinned=True,
+        max_iterations=150,
     )

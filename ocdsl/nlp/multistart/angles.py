@@ -1,5 +1,6 @@
 """Controls that are angles. A solver may add whole turns at any point, which ruins their polynomials."""
 
+import itertools
 from dataclasses import replace
 
 import casadi as ca
@@ -75,6 +76,9 @@ def unwrapped(problem: Problem, trajectory: Trajectory, p: Array) -> Trajectory:
     for phase, arc in zip(problem.phases, trajectory.arcs, strict=True):
         free = [j for j in angles(problem) if np.isinf(phase.control_box.at(p))[:, j].all()]
         u, radau = arc.u.copy(), int(trajectory.scheme == "radau")
+        for i, j, mirror in problem.cached("twin angles", lambda: _twins(problem)):
+            if i in free and j in free:
+                u[radau:, [i, j]] = _unflipped(u[radau:, [i, j]], mirror)
         steady = np.unwrap(u[radau:, free], axis=0)
         u[radau:, free] = steady - TURN * np.round(steady[0] / TURN)
         if radau:
@@ -82,6 +86,30 @@ def unwrapped(problem: Problem, trajectory: Trajectory, p: Array) -> Trajectory:
             u[0, free] = lagrange_basis(nodes[1:], nodes[:1])[0] @ u[1 : len(nodes), free]
         arcs.append(replace(arc, u=u))
     return replace(trajectory, arcs=tuple(arcs))
+
+
+def _twins(problem: Problem) -> list[tuple[int, int, float]]:
+    """Pairs of angles that give each direction twice, like pitch and yaw: as (a, b) and (mirror - a, b +
+    pi)."""
+    pairs = list(itertools.permutations(angles(problem), 2))
+    if not pairs:
+        return []
+    function, random = problem.stage_function(running(problem)), np.random.default_rng(0)
+    t, x, u, w = (random.uniform(0.1, 0.9, symbol.numel()) for symbol in problem.stage_arguments[:-1])
+    before, found = function(t, x, u, w, problem.defaults).full(), []
+    for (i, j), mirror in itertools.product(pairs, (np.pi, 0.0)):
+        twin = u.copy()
+        twin[i], twin[j] = mirror - u[i], u[j] + np.pi
+        if np.isclose(function(t, x, twin, w, problem.defaults).full(), before, rtol=1e-10, atol=0).all():
+            found.append((i, j, mirror))
+    return found
+
+
+def _unflipped(pair: Array, mirror: float) -> Array:
+    """Each row as the twin that is nearer to the row before."""
+    twin = np.column_stack([mirror - pair[:, 0], pair[:, 1] + np.pi])
+    flips = np.cos(twin[1:] - pair[:-1]).sum(axis=1) > np.cos(pair[1:] - pair[:-1]).sum(axis=1)
+    return np.where((np.append(0, np.cumsum(flips)) % 2 == 1)[:, None], twin, pair)
 
 
 def wound(problem: Problem, grid: Grid, trajectory: Trajectory, p: Array) -> tuple[Grid, Trajectory]:

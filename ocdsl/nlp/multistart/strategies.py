@@ -1,9 +1,10 @@
 """The ways to a first solution, in the order in which they are tried, each with the failure that it cures."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -14,17 +15,24 @@ from ocdsl.compiler.analysis.structure import is_polynomial, structure
 from ocdsl.compiler.problem import Problem, stack
 from ocdsl.nlp.adaptivity.refinement import TRUST_RADIUS
 from ocdsl.nlp.adaptivity.remeshing import with_layers
-from ocdsl.nlp.diagnosis import without_cost
-from ocdsl.nlp.mesh_plan import MeshPlan
+from ocdsl.nlp.mesh_plan import LONG_MESH, MeshPlan
 from ocdsl.nlp.runner import Runner, Solved
 from ocdsl.nlp.transcription.grid import Grid
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.initialization import starting
+from ocdsl.numerics.initialization.estimates import fastest_modes
 from ocdsl.numerics.initialization.scaling import Scales, estimate_scales, isotropic, rescale
 
 from .angles import angles
+from .elastic import continuation
+from .evidence import growing_boxes, least_violation
 
-_CONFIRMING_ITERATIONS = 60  # a start that only checks a solution must not cost more than finding it did
+_RADIANS, _MOST_INTERVALS = (
+    2.5,
+    400,
+)  # that an interval of degree 4 follows to 1e-3; and what a first grid may cost
+_MOST_ROLLOUT_STEPS = 1000
+_HUGE = 1e6  # a variable that outgrows its size by this much may be on its way to infinity
 _MEHROTRA = {"adaptive": True, "predictor_corrector": True, "patience": 35}
 _GAUSS_NEWTON = {"adaptive": True, "gauss_newton": True, "patience": 60}
 _DAMPED = {"adaptive": True, "damping": 1.0}
@@ -34,45 +42,38 @@ _KEEP_DURATION = {"keep_duration": True}
 
 @dataclass(frozen=True)
 class Strategy:
-    """A start (None if it does not apply), the level of its mesh, and how IPOPT steps from there."""
+    """A start (None if it does not apply), the level of its mesh, and how IPOPT steps from there.
+
+    With no `settings`, the start is continued through the elastic problem.
+    """
 
     name: str
     start: Callable[["Attempts"], Trajectory | None]
     level: int
-    iterations: int
-    settings: Mapping[str, Any]
-    own_scales: bool = False
-    """Whether the start is so far from the first that the variables are sized again."""
+    settings: Mapping[str, Any] | None
 
 
 def _random(factor: float, settings: Mapping[str, Any]) -> Strategy:
-    return Strategy("random start", lambda a: a.stretched(next(a.others), factor), 1, 250, settings, True)
+    return Strategy("random start", lambda a: a.stretched(next(a.others), factor), 1, settings)
 
 
 STRATEGIES = (
     # Far from the constraints their multipliers mean nothing, and at a symmetric start nothing steers.
-    Strategy("Gauss-Newton steps", lambda a: a.asymmetric, 0, 200, _GAUSS_NEWTON),
-    # A Hessian that is singular at the start sends the first steps far away.
-    Strategy("damped steps", lambda a: a.asymmetric, 0, 200, _DAMPED),
-    # A straight line passes where no vehicle can go, such as through a planet.
-    Strategy("rollout of fitted controls", lambda a: a.rollout(a.steered), 0, 200, _GAUSS_NEWTON, True),
-    # A short horizon is a trap, since nothing can be reached in it.
-    Strategy("longer horizon", lambda a: a.longer, 0, 150, {"adaptive": True} | _KEEP_DURATION, True),
-    # Neutral controls break a path constraint, such as a thrust of unit length.
-    Strategy("fitted controls", lambda a: a.steered, 0, 200, _GAUSS_NEWTON),
+    Strategy("Gauss-Newton steps", lambda a: a.asymmetric, 0, _GAUSS_NEWTON),
+    # A state with an open end, like a longitude or an epidemic, does not stay where it began.
+    Strategy("rollout of the open states", lambda a: a.followed, 0, _DAMPED),
+    # The ends are too far for Newton's method, or are given by expressions that are singular on the way.
+    Strategy("continuation", lambda a: a.followed, 0, None),
     # Only a long step gets out of a flat place, such as the inside of a squarish obstacle.
-    Strategy("long steps", lambda a: a.asymmetric, 0, 200, _LONG_STEPS),
-    # The coarse mesh cannot follow the dynamics.
-    Strategy("rollout on a finer mesh", lambda a: next(a.others), 1, 200, _LONG_STEPS, True),
-    Strategy("monotone barrier", lambda a: a.start, 1, 400, {"trust_radius": math.inf}),
-)
-RANDOM_STARTS = (
+    Strategy("long steps", lambda a: a.asymmetric, 0, _LONG_STEPS),
+    # A short horizon is a trap, since nothing can be reached in it.
+    Strategy("longer horizon", lambda a: a.longer, 0, {"adaptive": True} | _KEEP_DURATION),
+    # The coarse mesh cannot follow the solution.
+    Strategy("finer mesh", lambda a: a.start, 1, {"trust_radius": math.inf}),
+    # The start lies in the wrong basin, for no reason that the model shows.
     _random(0.25, _GAUSS_NEWTON),
     _random(16.0, _LONG_STEPS | _KEEP_DURATION),
     _random(1.0, _GAUSS_NEWTON),
-    _random(0.25, {}),
-    _random(16.0, _GAUSS_NEWTON | _KEEP_DURATION),
-    _random(1.0, _LONG_STEPS),
 )
 
 
@@ -92,49 +93,72 @@ def polyhedral(problem: Problem) -> bool:
 class Attempts:
     """The solves on first grids of one search, and the starts that they share."""
 
+    iterations = 200
+    """For each attempt. The search lowers it once there is a solution to compare with."""
+
     def __init__(self, runner: Runner, plan: MeshPlan, start: Trajectory, scales: Scales) -> None:
         self.runner, self.plan, self.scales = runner, plan, scales
         self.problem, self.p = runner.problem, runner.p
         self.start: Trajectory = start
         self.asymmetric: Trajectory = start
-        self.confirming = False
-        """Whether a sound solution is known, so that further attempts get fewer iterations."""
 
     def in_turn(self, near: bool) -> Iterator[Solved]:
-        runner, plan, problem, p, start = self.runner, self.plan, self.problem, self.p, self.start
-        coarse, middle, fine = (plan.first_grid(problem, level, p) for level in range(3))
-        if near:
-            grid = plan.grid(problem, plan.steps) if plan.steps else middle
-            yield runner.run(grid, start, self.scales, near=True, max_iterations=200)
-        layered = with_layers(problem, coarse, start, self.scales, p) if plan.refines else coarse
-        yield (first := self._solve(layered, start, self.scales, 80, _MEHROTRA))
-        if not first.converged and polyhedral(problem):
-            yield (first := runner.run(coarse, start, self.scales, max_iterations=300))
-            if first.outcome.status is Status.infeasible:
-                if fine.key != coarse.key:  # a finer mesh may just have room
-                    yield runner.run(fine, start, self.scales)
-                return
-        self.scales = scales = isotropic(problem, self.scales)
-        self.asymmetric = starting.asymmetric(problem, start, scales, p, 0.3 if first.converged else 0.02)
-        yield from self._each(STRATEGIES)
-        # The cost pulls the iterates away from a feasible set that is hard to find.
-        if (met := without_cost(runner, middle, self.asymmetric, scales)).success:
-            yield self._solve(
-                middle, met.trajectory, rescale(problem, met.trajectory, scales), 300, _LONG_STEPS
+        """Every attempt. The last may be the evidence for a status of infeasible or unbounded."""
+        runner, problem, start = self.runner, self.problem, self.start
+        coarse = self._grid(start, 0)
+        name, given = runner.algorithm(coarse), self.plan.steps and self.plan.grid(problem, self.plan.steps)
+        if runner.settings.pure:
+            yield runner.traced(
+                name, partial(runner.run, given or coarse, self._defined(start), self.scales, near=near)
             )
-        elif met.outcome.status is Status.infeasible:
-            yield met
-        yield from self._each(RANDOM_STARTS)
-        yield runner.run(fine, start, scales, max_iterations=3000 if fine.key == middle.key else 500)
+            return
+        if near:
+            grid = given or self._grid(start, 1)
+            yield runner.traced(
+                name, partial(runner.run, grid, start, self.scales, near=True, max_iterations=200)
+            )
+        layered = with_layers(problem, coarse, start, self.scales, self.p) if self.plan.refines else coarse
+        first = runner.traced(name, partial(self._solve, layered, start, self.scales, 80, _MEHROTRA))
+        if not (first.converged or runner.stop) and polyhedral(problem):
+            first = runner.traced(name, partial(runner.run, coarse, start, self.scales, max_iterations=300))
+            if first.outcome.status is Status.infeasible:
+                yield (first := self._least_violation())
+                if first.outcome.status is Status.infeasible:
+                    return
+        self.scales = isotropic(problem, self.scales)
+        self.asymmetric = starting.asymmetric(
+            problem, start, self.scales, self.p, 0.3 if first.converged else 0.02
+        )
+        boxed, tried = False, [first]
+        for solved in itertools.chain([first], filter(None, map(self._try, STRATEGIES))):
+            tried.append(solved)
+            if self._diverged(solved) and not runner.stop:
+                solved = solved.ended(Status.failed, "the variables grew very large")
+                if not boxed:
+                    grow = partial(
+                        growing_boxes,
+                        runner,
+                        self._grid(start, 1),
+                        self._defined(self.asymmetric),
+                        self.scales,
+                    )
+                    boxed, solved = True, runner.traced("test of boundedness", grow)
+            yield _unproven(solved)
+        if not any(solved.success for solved in tried):
+            yield self._least_violation()
 
-    def _each(self, strategies: tuple[Strategy, ...]) -> Iterator[Solved]:
-        problem, p = self.problem, self.p
-        for strategy in strategies:
-            if (start := strategy.start(self)) is not None:
-                own = strategy.own_scales
-                scales = isotropic(problem, estimate_scales(problem, start, p)) if own else self.scales
-                grid = self.plan.first_grid(problem, strategy.level, p)
-                yield self._solve(grid, start, scales, strategy.iterations, strategy.settings)
+    def _try(self, strategy: Strategy) -> Solved | None:
+        problem, runner, scales = self.problem, self.runner, self.scales
+        if (start := strategy.start(self)) is None:
+            return None
+        if start is not self.start and start is not self.asymmetric:
+            own = isotropic(problem, estimate_scales(problem, start, self.p))
+            scales = replace(scales, x=np.maximum(own.x, scales.x), w=own.w)
+        grid = self._grid(start, strategy.level)
+        if strategy.settings is None:
+            return runner.traced("penalty continuation", partial(continuation, runner, grid, start, scales))
+        solve = partial(self._solve, grid, start, scales, self.iterations, strategy.settings)
+        return runner.traced("multistart", solve, strategy.name)
 
     def _solve(
         self, grid: Grid, start: Trajectory, scales: Scales, iterations: int, settings: Mapping[str, Any]
@@ -142,14 +166,72 @@ class Attempts:
         turning = np.isin(np.arange(self.problem.nu), angles(self.problem))
         scales = replace(scales, u=np.where(turning, np.minimum(scales.u, np.pi), scales.u))
         changes = {"trust_radius": math.inf if polyhedral(self.problem) else TRUST_RADIUS, **settings}
-        changes["max_iterations"] = min(iterations, _CONFIRMING_ITERATIONS) if self.confirming else iterations
-        start = starting.defined(self.problem, start, scales, self.p)
-        return self.runner.run_in_trust_bounds(grid, start, scales, **changes)
+        return self.runner.run_in_trust_bounds(
+            grid, self._defined(start), scales, max_iterations=iterations, **changes
+        )
+
+    def _least_violation(self) -> Solved:
+        """On a mesh of our own and with our own solver, whichever the user chose."""
+        runner, start = self.runner, self._defined(self.asymmetric)
+        settings = replace(
+            runner.settings, solver="ipopt", solver_options={}, delegate=None, single_shooting=False
+        )
+        own = (
+            self.plan
+            if self.problem.discrete
+            else replace(self.plan, scheme="radau", quadrature=None, steps=None)
+        )
+        grid = own.grid(self.problem, own.steps) if own.steps else self._grid(start, 1, own)
+        seek = partial(least_violation, replace(runner, settings=settings), grid, start, self.scales)
+        solved = runner.traced("least violation", seek)
+        if not solved.success or (own == self.plan and settings == runner.settings):
+            return solved
+        grid = (
+            self.plan.grid(self.problem, self.plan.steps)
+            if self.plan.steps
+            else solved.grid
+            if self.plan.refines
+            else self._grid(start, 2)
+        )
+        solved = runner.run(grid, solved.trajectory, solved.scales, near=True, max_iterations=300)
+        if solved.outcome.status is not Status.infeasible:
+            return solved
+        return solved.ended(
+            Status.failed, "the model is feasible, but not on this mesh; use more steps, or none"
+        )
+
+    def _diverged(self, solved: Solved) -> bool:
+        now = rescale(self.problem, solved.trajectory, self.scales)
+        grown = any((getattr(now, kind) > _HUGE * getattr(self.scales, kind)).any() for kind in "xuw")
+        return solved.outcome.status is Status.unbounded or (
+            grown and (solved.success or solved.cost < -_HUGE * solved.outcome.spread)
+        )
+
+    def _grid(self, start: Trajectory, level: int, plan: MeshPlan | None = None) -> Grid:
+        plan, fewest = plan or self.plan, 0
+        if plan.steps is None or plan.steps > LONG_MESH:
+            fewest = int(min(fastest_modes(self.problem, start, self.p)[0] / _RADIANS, _MOST_INTERVALS))
+        return replace(plan, fewest=fewest).first_grid(self.problem, level, self.p)
+
+    def _defined(self, start: Trajectory) -> Trajectory:
+        return starting.defined(self.problem, start, self.scales, self.p)
 
     @cached_property
-    def steered(self) -> Trajectory:
-        start = starting.defined(self.problem, self.asymmetric, self.scales, self.p)
-        return starting.steered(self.problem, start, self.scales, self.p)
+    def followed(self) -> Trajectory:
+        """States with a target keep to their line, and controls are fitted to that. The others follow."""
+        problem, p, start = self.problem, self.p, self._defined(self.asymmetric)
+        held = np.equal(*problem.final.at(p))
+        radians, time_constants = fastest_modes(problem, start, p)
+        if (steps := int(min(max(3 * radians, time_constants), _MOST_ROLLOUT_STEPS))) > starting.SAMPLES:
+            start = starting.resampled(start, steps)
+        roomy = replace(self.scales, x=10 * self.scales.x)
+        if held.any():  # the controls may depend on where the open states go
+            start = starting.steered(
+                problem, starting.rollout(problem, start, roomy, p, held), self.scales, p, held
+            )
+        elif problem.constraints:
+            start = starting.steered(problem, start, self.scales, p)
+        return starting.rollout(problem, start, roomy, p, held)
 
     @cached_property
     def others(self) -> Iterator[Trajectory]:
@@ -159,8 +241,14 @@ class Attempts:
     def longer(self) -> Trajectory | None:
         return self.stretched(self.asymmetric, 4.0) if self.problem.free_time else None
 
-    def rollout(self, start: Trajectory) -> Trajectory:
-        return starting.rollout(self.problem, start, self.scales, self.p)
-
     def stretched(self, start: Trajectory, factor: float) -> Trajectory:
         return starting.stretched(self.problem, start, self.p, factor)
+
+
+def _unproven(solved: Solved) -> Solved:
+    """A solver that finds no feasible point from one start, on one mesh, has merely failed."""
+    return (
+        solved.ended(Status.failed, solved.outcome.message)
+        if solved.outcome.status is Status.infeasible
+        else solved
+    )

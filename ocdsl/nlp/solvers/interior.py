@@ -21,8 +21,11 @@ _ENDINGS = {
     -1: (Status.failed, "IPOPT reached its limit of iterations"),
     -2: (Status.failed, "IPOPT could not get back to the constraints"),
     -3: (Status.failed, "IPOPT could not compute a step"),
+    -4: (Status.failed, "IPOPT reached its limit of processor time (max_cpu_time)"),
+    -5: (Status.failed, "IPOPT reached its limit of time (max_wall_time)"),
     -10: (Status.failed, "there are more equality constraints than unknowns"),
     -13: (Status.failed, "the model or one of its derivatives is not a number"),
+    -102: (Status.failed, "IPOPT ran out of memory"),
 }
 _DIVERGED, _STOPPED, _BAD_OPTION = 4, 5, -12
 _FEASIBLE, _FAR = 1e-8, 1e-2  # scaled violations: good enough to return, and too large to trust multipliers
@@ -42,17 +45,18 @@ def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
         "sb": "yes",
         "option_file_name": "",
         "nlp_scaling_method": "none",
-        "tol": settings.tol,
+        "tol": float(settings.tol),
         "acceptable_tol": max(1e-6, settings.tol),
         "acceptable_iter": 8,
         "constr_viol_tol": min(1e-9, 1e-3 * settings.feasibility_tol),
         "acceptable_constr_viol_tol": 1e-9,
         "bound_relax_factor": 1e-11,
-        "max_iter": settings.max_iterations,
+        "max_iter": int(settings.max_iterations),
         "diverging_iterates_tol": 1e13,
         "theta_max_fact": 1e4 if settings.trust_radius == np.inf else 30.0,
         "mu_strategy": "adaptive" if settings.adaptive else "monotone",
-        "mu_init": 1e-7 if warm else 0.1 if not near else 1e-4 if settings.adaptive else 1e-5,
+        "mu_init": settings.barrier
+        or (1e-7 if warm else 0.1 if not near else 1e-4 if settings.adaptive else 1e-5),
         "bound_push": push,
         "bound_frac": push,
         "slack_bound_push": push,
@@ -74,7 +78,7 @@ def ipopt_options(settings: Settings, warm: bool) -> dict[str, Any]:
     }
     for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push"):
         options[f"warm_start_{name}"] = 1e-6
-    return options | {name.removeprefix("ipopt."): value for name, value in settings.solver_options.items()}
+    return options
 
 
 def hessian_pattern(nlp: Nlp) -> tuple[Array, Array]:

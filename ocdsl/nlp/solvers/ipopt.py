@@ -6,11 +6,16 @@ CasADi's own `nlpsol` would first analyse the whole NLP as one graph, which cost
 import ctypes
 import math
 import os
+import sys
+import threading
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from ctypes import c_bool, c_char_p, c_double, c_int, c_void_p, py_object
 from functools import cache
+from numbers import Real
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import casadi as ca
@@ -108,7 +113,79 @@ _CALLBACKS = (
     _HESSIAN(_guarded(_hessian)),
 )
 """In the order in which IPOPT wants them."""
-_ON_PROGRESS = _PROGRESS(lambda *arguments: arguments[-1].progress(*arguments[:-1]))
+
+
+@_PROGRESS
+def _on_progress(*arguments: Any) -> bool:
+    run: Run = arguments[-1]
+    try:
+        return run.progress(*arguments[:-1])
+    except BaseException as error:
+        run.error = error
+        return False
+
+
+@contextmanager
+def _catching_signals(run: Run) -> Iterator[None]:
+    """A signal's handler may raise on the way into a callback, before any `try`. ctypes would only print
+    that."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def keep(unraisable: Any) -> None:
+        if "ctypes callback" in (unraisable.err_msg or ""):
+            run.error = unraisable.exc_value
+        else:
+            hook(unraisable)
+
+    hook, sys.unraisablehook = sys.unraisablehook, keep
+    try:
+        yield
+    finally:
+        sys.unraisablehook = hook
+
+
+def _add_option(handle: int, name: str, value: str | int | float) -> bool:
+    if isinstance(value, str):
+        return bool(_library().AddIpoptStrOption(handle, name.encode(), value.encode()))
+    add = _library().AddIpoptIntOption if isinstance(value, int) else _library().AddIpoptNumOption
+    return bool(add(handle, name.encode(), value))
+
+
+@cache
+def _silent_instance() -> "Ipopt":
+    """IPOPT prints a complaint about each option that it rejects, until a solve has lowered its print
+    level."""
+    none, no_entries = np.zeros(0), (np.zeros(0, dtype=int),) * 2
+    nlp: Any = SimpleNamespace(lower=-np.ones(1), upper=np.ones(1), row_lower=none, row_upper=none)
+    nlp.jacobian_entries = nlp.hessian_entries = no_entries
+    nlp.values, nlp.derivatives, nlp.hessian = np.zeros_like, lambda: (np.zeros(1), none), lambda _: none
+    instance = Ipopt(nlp, Settings())
+    instance.solve(Iterate(np.zeros(1)), Settings(max_iterations=0))
+    return instance
+
+
+def typed_options(options: Mapping[str, Any], strict: bool = True) -> dict[str, Any]:
+    """The user's options, each in the type that IPOPT wants: 100 may stand for 100.0, and True for "yes".
+
+    Unless `strict`, one that the bundled IPOPT rejects is left for another build to judge.
+    """
+    typed = {}
+    for given, value in options.items():
+        name, forms = given.removeprefix("ipopt."), list[Any]()
+        if isinstance(value, bool | np.bool_):
+            forms = ["yes" if value else "no"]
+        elif isinstance(value, str | os.PathLike):
+            forms = [os.fspath(value)]
+        elif isinstance(value, Real) and abs(value) <= sys.float_info.max:  # type: ignore[operator]
+            whole = float(value).is_integer() and abs(float(value)) < 2**31  # a C int would wrap around
+            forms = [int(float(value)), float(value)] if whole else [float(value)]
+        accepted = [form for form in forms if _add_option(_silent_instance().handle, name, form)]
+        if not (accepted or (forms and not strict)):
+            raise ModelError(f"IPOPT has no option {name!r} that takes {value!r}. See its list of options.")
+        typed[name] = (accepted or forms)[0]
+    return typed
 
 
 class Ipopt:
@@ -117,50 +194,33 @@ class Ipopt:
     def __init__(self, nlp: Nlp, settings: Settings) -> None:
         self._nlp, self._user_options = nlp, dict(settings.solver_options)
         self._bounds = [np.clip(b, -1e20, 1e20) for b in (nlp.lower, nlp.upper, nlp.row_lower, nlp.row_upper)]
-        self._options = dict[str, Any]()
+        self._options, self._typed = dict[str, Any](), typed_options(settings.solver_options)
         lower, upper, row_lower, row_upper = (bound.ctypes.data for bound in self._bounds)
         m, library = len(nlp.row_lower), _library()
         rows = (m, row_lower, row_upper) if m else (0, None, None)
         counts = len(nlp.jacobian_entries[0]), len(nlp.hessian_entries[0]) + len(nlp.lower)
-        self._handle = library.CreateIpoptProblem(
-            len(nlp.lower), lower, upper, *rows, *counts, 0, *_CALLBACKS
-        )
-        if not self._handle:
+        self.handle = library.CreateIpoptProblem(len(nlp.lower), lower, upper, *rows, *counts, 0, *_CALLBACKS)
+        if not self.handle:
             raise Error("IPOPT did not accept the problem's sizes.")
-        weakref.finalize(self, library.FreeIpoptProblem, self._handle)
-        library.SetIntermediateCallback(self._handle, _ON_PROGRESS)
+        weakref.finalize(self, library.FreeIpoptProblem, self.handle)
+        library.SetIntermediateCallback(self.handle, _on_progress)
 
     def serves(self, nlp: Nlp, settings: Settings) -> bool:
         bounds = zip(self._bounds, (nlp.lower, nlp.upper), strict=False)
         same = nlp is self._nlp and self._user_options == settings.solver_options
         return same and all((old == np.clip(new, -1e20, 1e20)).all() for old, new in bounds)
 
-    def _set(self, options: Mapping[str, Any]) -> None:
-        library = _library()
-        for name, value in options.items():
-            if name in self._options and self._options[name] == value:
-                continue
-            key, value = name.encode(), ("no", "yes")[value] if isinstance(value, bool) else value
-            if isinstance(value, str):
-                accepted = library.AddIpoptStrOption(self._handle, key, value.encode())
-            elif isinstance(value, int | np.integer):
-                accepted = library.AddIpoptIntOption(self._handle, key, int(value))
-                accepted = accepted or library.AddIpoptNumOption(self._handle, key, float(value))
-            else:
-                accepted = isinstance(value, float) and library.AddIpoptNumOption(self._handle, key, value)
-            if not accepted:
-                raise ModelError(
-                    f"IPOPT has no option {name!r} that takes {value!r}. See its list of options."
-                )
-            self._options[name] = value
-
     def solve(self, start: Iterate, settings: Settings) -> Result:
-        self._set(ipopt_options(settings, start.rows is not None))
+        for name, value in (ipopt_options(settings, start.rows is not None) | self._typed).items():
+            if self._options.get(name) != value:
+                _add_option(self.handle, name, value)
+                self._options[name] = value
         y, m = start.y.copy(), len(self._nlp.row_lower)
         given = (start.rows, m), (start.lower, len(y)), (start.upper, len(y))
         duals = [np.zeros(size) if values is None else values.copy() for values, size in given]
         run = Run(self._nlp, settings, start.y)
-        code = _library().IpoptSolve(
-            self._handle, y.ctypes.data, None, None, *(d.ctypes.data for d in duals), run
-        )
+        with _catching_signals(run):
+            code = _library().IpoptSolve(
+                self.handle, y.ctypes.data, None, None, *(d.ctypes.data for d in duals), run
+            )
         return run.result(code, Iterate(y, *duals))

@@ -11,6 +11,7 @@ from ocdsl.errors import ModelError
 from ocdsl.nlp.outcome import Settings
 
 from .interior import Run, hessian_pattern, ipopt_options
+from .ipopt import typed_options
 from .scaled import Iterate, Nlp, Result
 
 
@@ -46,11 +47,12 @@ def solve_with_cyipopt(nlp: Nlp, start: Iterate, settings: Settings) -> Result:
     )
     bounds = nlp.lower, nlp.upper, nlp.row_lower, nlp.row_upper
     solver = cyipopt.Problem(len(start.y), len(nlp.row_lower), callbacks, *bounds)
-    for name, value in ipopt_options(settings, start.rows is not None).items():
+    given = typed_options(settings.solver_options, strict=False)
+    for name, value in (ipopt_options(settings, start.rows is not None) | given).items():
         try:
             solver.add_option(name, value)
-        except TypeError:
-            if name in settings.solver_options:  # a build without MUMPS lacks some of our own
+        except (TypeError, OverflowError):
+            if name in given:  # a build without MUMPS lacks some of our own
                 raise ModelError(f"IPOPT has no option {name!r} that takes {value!r}.") from None
     duals = {} if start.rows is None else {"lagrange": start.rows, "zl": start.lower, "zu": start.upper}
     y, info = solver.solve(start.y, **{name: list(np.asarray(values)) for name, values in duals.items()})

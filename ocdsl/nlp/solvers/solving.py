@@ -12,13 +12,15 @@ from ocdsl.nlp.transcription.duals import duals
 from ocdsl.nlp.transcription.transcription import Transcription
 from ocdsl.numerics.initialization.scaling import Scales
 
+from .bonmin import solve_with_bonmin
+from .fatrop import solve_with_fatrop
 from .ipopt import Ipopt
 from .own_ipopt import solve_with_cyipopt
-from .plugins import solve_with_bonmin, solve_with_fatrop
 from .scaled import Iterate, Nlp, Result, Scaled
 from .shooting import SingleShooting, dependent_states
 
 _STIFF = 300.0  # how much larger than its state a defect's entries may be before they swamp the pivots
+_MISSIZED = 300.0  # a cost that is sized this much too large loses the digits that refinement asks for
 _PREDICTOR_VIOLATION = 1.0  # Mehrotra's steps diverge from a start that is off by more than its own size
 
 
@@ -46,19 +48,31 @@ def solve(nlp: Transcription, p: Array, z: Array, lower: Array, upper: Array, se
     if settings.solver == "fatrop":  # a node that moves would tie many stages together
         for section in nlp.sections:
             lower[section.shifts] = upper[section.shifts] = 0.0
+    # An unknown that enters nothing, like the thrust's angle in a coast, would make every step singular.
+    idle = np.bincount(nlp.program.jacobian_columns, minlength=len(z)) == 0
+    lower[idle] = upper[idle] = np.clip(0.0, lower[idle], upper[idle])
     z = np.clip(z, lower, upper)
     nlp.program.constants[nlp.p] = p
     space = _workspace(nlp, z, lower, upper, settings)
-    scaled = space.scaled
-    scaled.confine(lower, upper)
-    start = _start(scaled, z, settings)
-    if settings.predictor_corrector and not scaled.violation(start.y) < _PREDICTOR_VIOLATION:
-        settings = replace(settings, predictor_corrector=False)
-    result = _without_solver(nlp, scaled, z, lower > upper, start, settings) or _run(
-        nlp, space, start, settings
-    )
-    z = np.clip(scaled.expand(result.point.y), lower, upper)
-    values, multipliers = nlp.evaluate(z, p), _unscaled(scaled, result.point)
+    iterations, first = 0, True
+    while True:
+        scaled = space.scaled
+        scaled.confine(lower, upper)
+        start = _start(scaled, z, settings)
+        if settings.predictor_corrector and not scaled.violation(start.y) < _PREDICTOR_VIOLATION:
+            settings = replace(settings, predictor_corrector=False)
+        latest = _without_solver(nlp, scaled, z, lower > upper, start, settings) or _run(
+            nlp, space, start, settings
+        )
+        iterations += latest.iterations
+        if first or latest.status is Status.optimal:
+            result, z = latest, np.clip(scaled.expand(latest.point.y), lower, upper)
+            values, multipliers = nlp.evaluate(z, p), _unscaled(scaled, result.point)
+        first, settings = False, replace(settings, warm_start=None, near=True, damping=0.0)
+        if latest.status is not Status.optimal or not _resize_cost(
+            nlp, space, z, values[0], lower, upper, settings
+        ):
+            break
     status = result.status if np.isfinite(values).all() else Status.failed
     solved = status is Status.optimal and multipliers is not None
     p, weights = p.copy(), None if multipliers is None else multipliers.rows
@@ -67,7 +81,7 @@ def solve(nlp: Transcription, p: Array, z: Array, lower: Array, upper: Array, se
         result.message,
         nlp.unpack(z, p),
         float(values[0]),
-        result.iterations,
+        iterations,
         cache(lambda: duals(nlp, z, p, weights)) if solved and weights is not None else None,
         multipliers if solved else None,
         _objective_weight(nlp) / scaled.factor[0],
@@ -77,6 +91,29 @@ def solve(nlp: Transcription, p: Array, z: Array, lower: Array, upper: Array, se
         result.saddle,
         z,
     )
+
+
+def _resize_cost(
+    nlp: Transcription,
+    space: _Workspace,
+    z: Array,
+    cost: float,
+    lower: Array,
+    upper: Array,
+    settings: Settings,
+) -> bool:
+    """Size the cost by its variation near an answer, if that is far less than it was at the start.
+
+    The solver's tolerance is relative to that size, so it would have stopped short.
+    """
+    scaled = space.scaled
+    if settings.scales is None or not _objective_weight(nlp) / scaled.factor[0] > _MISSIZED * abs(cost):
+        return False
+    weight = _row_factors(nlp, z, lower, upper, scaled.size.copy(), settings)[0]
+    if not weight > _MISSIZED * scaled.factor[0]:
+        return False
+    space.scaled = Scaled(nlp.program, scaled.free, scaled.size, np.append(weight, scaled.factor[1:]))
+    return True
 
 
 def _control_facts(
@@ -227,7 +264,7 @@ def _run(nlp: Transcription, space: _Workspace, start: Iterate, settings: Settin
         return solve_with_bonmin(nlp, space.scaled, start, settings)
     if settings.solver == "fatrop":
         result = solve_with_fatrop(nlp, space.scaled, start, settings)
-        if result.status is Status.optimal or settings.monitor.stop:
+        if result.status is Status.optimal or settings.monitor.stop or settings.pure:
             return result
         # It gives up on degenerate constraints, and cannot tell that a problem is infeasible.
         settings = replace(settings, solver_options={})

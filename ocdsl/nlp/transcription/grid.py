@@ -20,7 +20,7 @@ RADAU_DEGREE = 3  # of order 5, the usual choice
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A mesh and a scheme. The last three fields are for Radau, and have one array for each phase."""
+    """A mesh and a scheme. `degrees` to `pinned` are for Radau, and have one array for each phase."""
 
     mesh: Mesh
     scheme: str
@@ -32,6 +32,10 @@ class Grid:
     free at every collocation point, as in the textbook scheme."""
     moving: tuple[Array, ...] | None = None
     """A mask of the nodes that the solver may move, to find a switch. A solver may also leave them."""
+    pinned: tuple[Array, ...] | None = None
+    """A mask of the nodes that those must not drag along."""
+    clock: tuple[float, ...] = ()
+    """For a model with delays: the phases' times and the delays; see `delays.anchored`."""
 
     @property
     def collocated(self) -> bool:
@@ -64,8 +68,13 @@ class Grid:
 
     @cached_property
     def key(self) -> Hashable:
-        fields: tuple[Any, ...] = self.mesh.fractions, self.degrees, self.orders, self.moving
-        return self.scheme, self.quadrature, *(f and tuple(a.tobytes() for a in f) for f in fields)
+        fields: tuple[Any, ...] = self.mesh.fractions, self.degrees, self.orders, self.moving, self.pinned
+        return (
+            self.scheme,
+            self.quadrature,
+            self.clock,
+            *(f and tuple(a.tobytes() for a in f) for f in fields),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +120,8 @@ def _control_kinds(problem: Problem, phase: int) -> ControlKinds:
     # An equality on the states alone ties whichever controls steer them.
     pointwise = symbols_used(ties, u) | (not rows_depending(ties, u).all())
     pointwise[problem.nu - problem.nz :] = True
+    for delay in problem.delays:
+        pointwise[problem.controls[delay.name].slice] = True
     slopes = ca.jacobian(ca.vertcat(this.dynamics, this.integrands, residual), u)
     curved = np.array([not ca.jacobian(slopes[:, j], u[j]).is_zero() for j in range(problem.nu)], dtype=bool)
     # On a constraint that moves with the state or the time, a control follows a curve of any shape.

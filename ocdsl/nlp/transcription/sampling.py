@@ -5,6 +5,7 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.compiler.analysis.structure import JUMPS, KINKS, SEAMS, find
+from ocdsl.compiler.analysis.time_data import one_sided, time_jumps
 from ocdsl.compiler.problem import Problem, stack
 from ocdsl.numerics.discretization.schemes import rates
 from ocdsl.numerics.discretization.trajectory import Arc
@@ -21,13 +22,16 @@ def running(problem: Problem) -> ca.SX:
 
 
 def evaluate(problem: Problem, phase: int, t: Array, x: Array, u: Array, fixed: Array) -> Array:
-    """The dynamics, integrands, path residuals and peaks, along the last axis. `fixed` is w and then p."""
+    """The dynamics, integrands, path residuals and peaks, along the last axis. `fixed` is w and then p.
+
+    Data that jump are read just before t, as at a Radau point.
+    """
 
     def build() -> Code:
         arguments, this = problem.stage_arguments, problem.phases[phase]
-        outputs = ca.vertcat(
-            *rates(problem, phase).call(arguments), path_rows(problem, phase).residual, this.peaks
-        )
+        residual = path_rows(problem, phase).residual
+        residual = one_sided(problem, residual, -1) if time_jumps(problem, phase) else residual
+        outputs = ca.vertcat(*rates(problem, phase, -1).call(arguments), residual, this.peaks)
         return Code(ca.vertcat(*arguments), outputs)
 
     code = problem.cached(("samples", phase), build)

@@ -86,6 +86,7 @@ class Section:
         self.pieces: list[Piece] = []
         self.defects: list[Defects] = []
         self.paths: list[PathRows] = []
+        self._sides = builder.numbers(np.array([0.0, 1.0, -1.0]))
         self._add_clock(builder)
         if grid.scheme == "radau":
             self._add_polynomial_controls(builder)
@@ -101,10 +102,19 @@ class Section:
         self._add_path(builder, controlled=False)
         self._add_path(builder, controlled=True)
 
-    def apply(self, builder: Builder, stage: StageKernel, places: Array, u: Array | None = None) -> Group:
-        """A stage of (x, u, w, fraction) at some rows."""
+    def apply(
+        self, builder: Builder, stage: StageKernel, places: Array, u: Array | None = None, side: int = 0
+    ) -> Group:
+        """A stage of (x, u, w, fraction) at some rows, with data read on one `side` of them."""
         u, shared = self.u[places] if u is None else u, self._shared
-        inputs = self.x[places], u, shared.w, self.fraction[places, None], shared.p[stage.parameters]
+        inputs = (
+            self.x[places],
+            u,
+            shared.w,
+            self.fraction[places, None],
+            self._sides[[side]],
+            shared.p[stage.parameters],
+        )
         return builder.apply(stage.kernel, *inputs)
 
     def _add_clock(self, builder: Builder) -> None:
@@ -121,6 +131,7 @@ class Section:
             self.grid.mesh.node(self.phase, a.fraction) for a in self.problem.points if a.phase == self.phase
         ]
         finite = control_kinds(self.problem, self.phase).finite.any()
+        pinned += np.flatnonzero(self.grid.pinned[self.phase]).tolist() if self.grid.pinned else []
         anchors = np.unique([0, len(nodes) - 1, *pinned, *moving])
         for unknown, at in zip(self.shifts, np.searchsorted(anchors, moving), strict=True):
             before, node, after = anchors[at - 1 : at + 2]
@@ -181,7 +192,9 @@ class Section:
         counts = self.degrees + 1 - skipped
         firsts = np.cumsum(counts) - counts
         at = np.arange(counts.sum()) + np.repeat(self.edges[:-1] + skipped - firsts, counts)
-        clock = self.fraction[at, None], np.repeat(self.width, counts)[:, None]
+        sides = np.full(len(at), -1)
+        sides[firsts] = -1 if skipped else 1
+        clock = self.fraction[at, None], np.repeat(self.width, counts)[:, None], self._sides[sides, None]
         group = builder.apply(
             stage.kernel, self.x[at], self.u[at], shared.w, *clock, shared.p[stage.parameters]
         )
@@ -209,7 +222,10 @@ class Section:
         elif controlled and not self.grid.collocated:
             places = places[:-1]
         rows = builder.rows((len(places), len(constraints)), equality)
-        builder.add(rows, self.apply(builder, stage, places).outputs)
+        builder.add(
+            rows,
+            self.apply(builder, stage, places, side=-(controlled and self.grid.scheme == "radau")).outputs,
+        )
         self.paths.append(PathRows(constraints, places, rows))
         if not (controlled and self.grid.scheme == "radau" and self.grid.orders):
             return
@@ -222,7 +238,7 @@ class Section:
         wanted = ~(full @ uses.T) & ~equality
         k = np.flatnonzero(wanted.any(axis=1))
         if len(k):
-            outputs = self.apply(builder, stage, self.edges[k], self.u_left[k]).outputs
+            outputs = self.apply(builder, stage, self.edges[k], self.u_left[k], 1).outputs
             for column in np.flatnonzero(wanted.any(axis=0)):
                 chosen = wanted[k, column]
                 rows = builder.rows((int(chosen.sum()), 1), equality=False)

@@ -4,6 +4,7 @@ import casadi as ca
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.compiler.analysis.time_data import one_sided, time_jumps
 from ocdsl.compiler.problem import Problem, stack
 from ocdsl.compiler.sx import depends, rows_depending, symbols_used
 from ocdsl.numerics.discretization.schemes import defect, rates
@@ -41,6 +42,7 @@ class StageKernels:
         self.carried, self._direct = np.flatnonzero(carried).tolist(), np.flatnonzero(~carried).tolist()
         self._weights = weights[self._direct, :]
         self._fraction, self._width = ca.SX.sym("fraction"), ca.SX.sym("width")
+        self._side = ca.SX.sym("side")  # from which data that jump at a node are read
 
     def _clock(self, phase: int) -> tuple[ca.SX, ca.SX]:
         """The time and the interval's length. A discrete-time model gives its stage as the fraction."""
@@ -86,19 +88,28 @@ class StageKernels:
         return gain, ca.vertcat(*gaps[1:])
 
     def slope(self, phase: int) -> StageKernel:
-        """(x, u, w, fraction, width) -> the interval's length times the rates of what `step` gives."""
+        """(x, u, w, fraction, width, side) -> the interval's length times the rates of what `step` gives."""
 
         def build() -> StageKernel:
             _, x, u, w, p = self.problem.stage_arguments
             time, length = self._clock(phase)
-            dynamics, integrands = rates(self.problem, phase).call([time, x, u, w, p])
+            function = rates(self.problem, phase)
+            if time_jumps(self.problem, phase):
+                read = (
+                    one_sided(self.problem, a, self._side)
+                    for a in function.call(self.problem.stage_arguments)
+                )
+                dynamics, integrands = (ca.substitute(a, self.problem.t, time) for a in read)
+            else:
+                dynamics, integrands = function.call([time, x, u, w, p])
             outputs = length * ca.vertcat(dynamics, self._gains(integrands))
-            return StageKernel(self.problem, [x, u, w, self._fraction, self._width], [], outputs)
+            return StageKernel(self.problem, [x, u, w, self._fraction, self._width], [self._side], outputs)
 
         return self.problem.cached(("nlp slope", phase), build)
 
     def path(self, phase: int, controlled: bool) -> tuple[Array, StageKernel] | None:
-        """The rows of the path constraints with (or without) a control, and (x, u, w, fraction) -> them."""
+        """The rows of the path constraints with (or without) a control, and (x, u, w, fraction, side) ->
+        them."""
 
         def build() -> tuple[Array, StageKernel] | None:
             path = path_rows(self.problem, phase)
@@ -108,7 +119,7 @@ class StageKernels:
         return self.problem.cached(("nlp path", phase, controlled), build)
 
     def jump(self, phase: int) -> StageKernel:
-        """(x, u, w, fraction) -> the state with which the next phase starts."""
+        """(x, u, w, fraction, side) -> the state with which the next phase starts."""
         jump = self.problem.phases[phase].jump
         after = self.problem.x if jump is None else jump
         return self.problem.cached(("nlp jump", phase), lambda: self._at_node(phase, after))
@@ -116,8 +127,11 @@ class StageKernels:
     def _at_node(self, phase: int, outputs: ca.SX) -> StageKernel:
         t, x, u, w, _ = self.problem.stage_arguments
         if depends(outputs, t):
+            outputs = (
+                one_sided(self.problem, outputs, self._side) if time_jumps(self.problem, phase) else outputs
+            )
             outputs = ca.substitute(outputs, t, self._clock(phase)[0])
-        return StageKernel(self.problem, [x, u, w, self._fraction], [], outputs)
+        return StageKernel(self.problem, [x, u, w, self._fraction], [self._side], outputs)
 
     def boundary(self) -> StageKernel:
         """(point states, point controls, carried integrals, w) -> (objective's rest, constraints)."""

@@ -24,6 +24,7 @@ from ocdsl.numerics.discretization.schemes import lagrange_basis, tableau
 from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
 from ocdsl.numerics.initialization.scaling import Scales
 
+from .delays import tie_delays
 from .grid import Grid, control_basis
 from .kernel import Batch, Code
 from .program import Builder, SparseProgram
@@ -70,6 +71,7 @@ class Transcription:
         self.sections = [Section(builder, problem, grid, i, shared) for i in range(len(problem.phases))]
         self.states = [section.states for section in self.sections]
         self.controls = [section.controls for section in self.sections]
+        tie_delays(builder, problem, self.sections, shared)
         self.links = builder.rows((len(self.sections) - 1, problem.nx))
         for rows, before, after in zip(self.links, self.sections, self.sections[1:], strict=False):
             builder.add(rows, before.apply(builder, kernels.jump(before.phase), before.edges[-1:]).outputs[0])

@@ -49,7 +49,7 @@ class Guess:
                 if (entry := self._entry(block)) is not None:
                     ends = np.nan_to_num(problem.phase_times(self.w, p), posinf=1.0, nan=1.0)
                     times = ends[phase] + fractions * (ends[phase + 1] - ends[phase])
-                    values[:, block.slice] = _over_time(block, entry, times, ends[-1], values is u)
+                    values[:, block.slice] = _over_time(block, entry, times, ends[[0, -1]], values is u)
         return x, u
 
     def _entry(self, block: Block) -> Any:
@@ -77,7 +77,7 @@ def _constant(block: Block, entry: Any) -> Array:
     return np.broadcast_to(values.ravel(), block.size)
 
 
-def _over_time(block: Block, entry: Any, times: Array, horizon: float, is_control: bool) -> Array:
+def _over_time(block: Block, entry: Any, times: Array, span: Array, is_control: bool) -> Array:
     if callable(entry):
         return np.array([_constant(block, entry(t)) for t in times]).reshape(len(times), block.size)
     values = _numbers(block, entry)
@@ -91,4 +91,4 @@ def _over_time(block: Block, entry: Any, times: Array, horizon: float, is_contro
     rows = values.reshape(len(values), -1)
     if is_control and len(rows) == len(times):  # one row for each place that the backend asks about
         return rows
-    return np.column_stack([np.interp(times, np.linspace(0, horizon, len(rows)), c) for c in rows.T])
+    return np.column_stack([np.interp(times, np.linspace(span[0], span[1], len(rows)), c) for c in rows.T])

@@ -13,6 +13,7 @@ from ocdsl.compiler.sx import symbols_used
 from ocdsl.numerics.discretization.rollout import roll_out
 from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
 
+from .estimates import consistent, settled_start, travel_time
 from .guess import Guess
 from .scaling import FAR, Scales, linearised
 
@@ -31,18 +32,48 @@ def neutral(lower: Array, upper: Array) -> Array:
 
 
 def first_guess(problem: Problem, guess: Guess, p: Array, steps: int = SAMPLES) -> Trajectory:
-    """The guessed values, and for the rest: states on a line between their ends, and neutral controls."""
+    """The guessed values, and for the rest: states on a line between their ends, and neutral controls.
+
+    Durations, free starts and algebraic variables that nobody guessed are estimated from the model.
+    """
     if guess.trajectory is not None:
         return guess.trajectory
     lower, upper = problem.static_box.at(p)
     w = np.clip(np.where(np.isnan(guess.w), neutral(lower, upper), guess.w), lower, upper)
-    ends, fractions = problem.phase_times(w, p), np.linspace(0, 1, (problem.stages or steps) + 1)
     first, last = _ends(problem, p)
+    line = _line(problem, guess, p, steps, w, first, last)
+    unguessed = np.isin(problem.statics.labels, list(problem.unguessed - guess.entries.keys()))
+    boxed = upper - lower < FAR
+    free = np.append(np.not_equal(*problem.initial.at(p)), (unguessed | np.isnan(guess.w)) & ~boxed)
+    with np.errstate(all="ignore"):
+        if unguessed.any():
+            w = np.where(unguessed & boxed, (lower + upper) / 2, w)
+            # Between two bounds the middle stands, unless it is too long by an order of magnitude.
+            if time := travel_time(problem, line, unguessed, p):
+                w = np.clip(
+                    np.where(unguessed & (~boxed | ((w > 10 * time) & (time > lower))), time, w), lower, upper
+                )
+        if problem.constraints and free.any():
+            free[: problem.nx] &= np.isnan(guess.sample(0, np.zeros(1), p)[0][0])
+            singular = any(mask[1:-1].all() for mask in undefined_rows(problem, line, p))
+            values = settled_start(problem, np.append(first, w), free, p, always=singular)
+            first, w = np.split(values, [problem.nx])
+            last = np.clip(first, *problem.final.at(p))
+        if free.any() or unguessed.any():
+            line = _line(problem, guess, p, steps, w, first, last)
+        return consistent(problem, line, p)
+
+
+def _line(
+    problem: Problem, guess: Guess, p: Array, steps: int, w: Array, first: Array, last: Array
+) -> Trajectory:
+    ends, fractions = problem.phase_times(w, p), np.linspace(0, 1, (problem.stages or steps) + 1)
+    guess = replace(guess, entries={**guess.entries, **{b.name: w[b.slice] for b in problem.statics}})
     arcs = []
     for i, phase in enumerate(problem.phases):
         t = ends[i] + (ends[i + 1] - ends[i]) * fractions
         x, u = guess.sample(i, fractions, p)[0], guess.sample(i, fractions[:-1], p)[1]
-        x = np.where(np.isnan(x), first + (last - first) * (t / ends[-1])[:, None], x)
+        x = np.where(np.isnan(x), first + (last - first) * ((t - ends[0]) / (ends[-1] - ends[0]))[:, None], x)
         u = np.where(np.isnan(u), neutral(*phase.control_box.at(p)), u)
         x, u = np.clip(x, *phase.state_box.at(p)), np.clip(u, *phase.control_box.at(p))
         arcs.append(Arc(t, x, np.concatenate([u, u[-1:]])))
@@ -73,7 +104,7 @@ def perturbed(problem: Problem, start: Trajectory, p: Array, shift: Scales, bend
 
     arcs = []
     for phase, arc in zip(problem.phases, start.arcs, strict=True):
-        shape = np.sin(np.pi * arc.t / start.arcs[-1].t[-1])[:, None] if bend else 1.0
+        shape = np.sin(np.pi * _progress(start, arc))[:, None] if bend else 1.0
         x = moved(arc.x, shape * shift.x, *phase.state_box.at(p))
         arcs.append(replace(arc, x=x, u=moved(arc.u, shift.u, *phase.control_box.at(p))))
     return replace(start, arcs=tuple(arcs), w=moved(start.w, shift.w, *problem.static_box.at(p)))
@@ -85,9 +116,13 @@ def asymmetric(problem: Problem, start: Trajectory, scales: Scales, p: Array, am
     x, u = (size * np.cos(1 + 2 * np.arange(len(size))) for size in (scales.x, scales.u))
     bent, arcs = perturbed(problem, start, p, Scales(amount * x, amount * u, 0 * scales.w), bend=True), []
     for phase, arc in zip(problem.phases, bent.arcs, strict=True):
-        wave = 0.1 * u * np.cos(np.pi * arc.t / start.arcs[-1].t[-1])[:, None]
+        wave = 0.1 * u * np.cos(np.pi * _progress(start, arc))[:, None]
         arcs.append(replace(arc, u=np.clip(arc.u + wave, *_inner(arc.u, *phase.control_box.at(p)))))
     return replace(bent, arcs=tuple(arcs))
+
+
+def _progress(start: Trajectory, arc: Arc) -> Array:
+    return (arc.t - start.arcs[0].t[0]) / (start.arcs[-1].t[-1] - start.arcs[0].t[0])
 
 
 def _inner(values: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -116,8 +151,10 @@ def defined(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Tr
     return best
 
 
-def steered(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Trajectory:
-    """The start with controls that keep the path constraints, and follow its states as well as they can.
+def steered(
+    problem: Problem, start: Trajectory, scales: Scales, p: Array, aims: Array | bool = True
+) -> Trajectory:
+    """The start with controls that keep the path constraints, and follow the states that are `aims`.
 
     Each row takes a few damped Gauss-Newton steps of its own, so a thrust comes to point against gravity.
     """
@@ -135,7 +172,7 @@ def steered(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Tr
             slopes, missed = np.nan_to_num(slopes * scales.u, posinf=0.0, neginf=0.0), missed.copy()
             missed[:, :nx] -= wanted
             weights = 1 / np.maximum(np.linalg.norm(slopes, axis=2), 1e-100)
-            weights[:, :nx] = weights[:, :nx].min(axis=0)
+            weights[:, :nx] = weights[:, :nx].min(axis=0) * aims
             weights[:, nx:] *= 10 * (equality | (missed[:, nx:] > 0)) * (count >= _STEERING_STEPS // 3)
             weights *= slopes.any(axis=2) & np.isfinite(missed)
             slopes, missed = weights[..., None] * slopes, weights * np.nan_to_num(missed)
@@ -147,18 +184,37 @@ def steered(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Tr
     return replace(start, arcs=tuple(arcs))
 
 
-def rollout(problem: Problem, start: Trajectory, scales: Scales, p: Array) -> Trajectory:
-    """The states that the start's controls give. They hold their last value once they run away."""
-    boxes = [phase.state_box.at(p) for phase in problem.phases]
+def rollout(
+    problem: Problem, start: Trajectory, scales: Scales, p: Array, held: Array | None = None
+) -> Trajectory:
+    """The states that the start's controls give. They hold their last value once they run away.
+
+    The `held` states keep the start's values, and the others follow them.
+    """
+    boxes, rows = [phase.state_box.at(p) for phase in problem.phases], [iter(arc.x[1:]) for arc in start.arcs]
 
     def guard(phase: int, state: Array) -> Array | None:
+        state = state if held is None else np.where(held, next(rows[phase]), state)
         return np.clip(state, *boxes[phase]) if (np.abs(state) < 100 * scales.x).all() else None
 
     times, controls = [arc.t for arc in start.arcs], [arc.u[:-1] for arc in start.arcs]
     scheme = "discrete" if problem.discrete else "rk4"
     path = roll_out(problem, times, start.arcs[0].x[0], controls, start.w, p, scheme, guard=guard)
-    arcs = (replace(old, x=np.nan_to_num(new.x)) for old, new in zip(start.arcs, path.arcs, strict=True))
-    return replace(start, arcs=tuple(arcs))
+    pairs = zip(start.arcs, path.arcs, strict=True)
+    arcs = (
+        replace(old, x=np.where(False if held is None else held, old.x, np.nan_to_num(new.x)))
+        for old, new in pairs
+    )
+    return consistent(problem, replace(start, arcs=tuple(arcs)), p)
+
+
+def resampled(start: Trajectory, steps: int) -> Trajectory:
+    """The start on equal intervals, with constant controls."""
+    arcs = []
+    for phase, arc in enumerate(start.arcs):
+        t = np.linspace(arc.t[0], arc.t[-1], steps + 1)
+        arcs.append(Arc(t, *start.sample(phase, t)))
+    return Trajectory(tuple(arcs), start.w, "euler")
 
 
 def durations(problem: Problem) -> Array:

@@ -11,10 +11,12 @@ import numpy as np
 from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL
 from ocdsl.compiler import decisions
+from ocdsl.compiler.analysis.time_data import time_jumps
 from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization import schemes
 from ocdsl.numerics.discretization.mesh import nearest
 from ocdsl.numerics.discretization.rollout import after_jump
+from ocdsl.numerics.discretization.sliding import sliding_slopes
 from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
 from ocdsl.numerics.native.rows import RowFunction
 
@@ -53,7 +55,7 @@ def audit(problem: Problem, trajectory: Trajectory, p: Array, feasibility_tol: f
         for phase, arc in enumerate(arcs):
             miss, gain = dynamics_miss(problem, trajectory, phase, p, feasibility_tol)
             path, peaks = path_limits(problem, phase).measure(
-                arc.t, arc.x, arc.u, w, p, tol, idle_row(trajectory, arc)
+                arc.t, arc.x, arc.u, w, p, tol, idle_row(trajectory, arc), -(trajectory.scheme == "radau")
             )
             q, s = q + gain, np.maximum(s, peaks)
             misses += [miss, path]
@@ -184,8 +186,19 @@ def _collocation_defects(
     problem: Problem, trajectory: Trajectory, phase: int, p: Array
 ) -> tuple[Array, Array]:
     arc = trajectory.arcs[phase]
-    function = problem.cached(("rate rows", phase), lambda: RowFunction(schemes.rates(problem, phase)))
-    slopes, integrands = function(arc.t[:, None], arc.x, arc.u, trajectory.w, p)
+
+    def rates(side: int) -> list[Array]:
+        function = schemes.rates(problem, phase, side)
+        return problem.cached(("rate rows", phase, side), lambda: RowFunction(function))(
+            arc.t[:, None], arc.x, arc.u, trajectory.w, p
+        )
+
+    # Data that jump at a node are read from inside the interval: after its first row, and before the others.
+    slopes, integrands = rates(-1)
+    slopes = sliding_slopes(problem, phase, arc, trajectory.w, p, slopes)
+    opening = (
+        rates(1) if trajectory.scheme != "radau" and time_jumps(problem, phase) else (slopes, integrands)
+    )
     edges = arc.edge_rows
     defects, gain = np.zeros((len(arc.t) - 1, problem.nx)), np.zeros(problem.nq)
     for degree in np.unique(np.diff(edges)):
@@ -193,9 +206,13 @@ def _collocation_defects(
         table = schemes.tableau(trajectory.scheme, int(degree))
         rows = first[:, None] + np.arange(degree + 1)
         h = arc.t[first + degree] - arc.t[first]
-        used, matrix = rows[:, table.first_control :], table.matrix[:, table.first_control :]
-        rise = h[:, None, None] * np.einsum("ij,kjn->kin", matrix, slopes[used])
+        at_rows = [
+            np.concatenate([a[first, None], b[rows[:, 1:]]], axis=1)[:, table.first_control :]
+            for a, b in zip(opening, (slopes, integrands), strict=True)
+        ]
+        matrix = table.matrix[:, table.first_control :]
+        rise = h[:, None, None] * np.einsum("ij,kjn->kin", matrix, at_rows[0])
         defects[rows[:, :-1]] = arc.x[first, None] + rise - arc.x[rows[:, 1:]]
         left = trajectory.quadrature == "left"
-        gain += h @ (integrands[first] if left else np.einsum("j,kjn->kn", matrix[-1], integrands[used]))
+        gain += h @ (opening[1][first] if left else np.einsum("j,kjn->kn", matrix[-1], at_rows[1]))
     return defects, gain

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.compiler.analysis.time_data import one_sided, time_jumps
 from ocdsl.compiler.problem import Box, Constraint, Problem
 from ocdsl.compiler.rewrites.normalisation import row_labels, size_of, units_of
 from ocdsl.compiler.sx import column, rows_depending
@@ -132,9 +133,15 @@ class PathLimits:
                 rows.labels.append(f"the allowed values of {problem.controls.labels[i]}")
         amounts, controlled = _without_nan(column(rows.parts)), ca.SX.sym("controlled")
         outputs = ca.densify(ca.vertcat(amounts, this.peaks))
-        for i in np.flatnonzero(rows_depending(outputs, problem.u)).tolist():
-            outputs[i] = ca.if_else(controlled, outputs[i], 0 if i < len(rows.labels) else -math.inf)
-        self._function = RowFunction(ca.Function("path", [*problem.stage_arguments, controlled], [outputs]))
+        side, chosen = ca.SX.sym("side"), np.flatnonzero(rows_depending(outputs, problem.u)).tolist()
+        read = (
+            one_sided(problem, outputs[chosen, :], side) if time_jumps(problem, phase) else outputs[chosen, :]
+        )
+        for k, i in enumerate(chosen):
+            outputs[i] = ca.if_else(controlled, read[k], 0 if i < len(rows.labels) else -math.inf)
+        self._function = RowFunction(
+            ca.Function("path", [*problem.stage_arguments, controlled, side], [outputs])
+        )
 
     def measure(
         self,
@@ -145,12 +152,17 @@ class PathLimits:
         p: Array,
         tol: Tolerance,
         uncontrolled: int | None = None,
+        side: int = 0,
     ) -> tuple[Miss, Array]:
-        """The worst miss over some rows, and each peak. The row `uncontrolled` has no control of its own."""
+        """The worst miss over some rows, and each peak. The row `uncontrolled` has no control of its own.
+
+        With a `side` of -1 each control is that of the interval before its row, and so are the data that
+        limit it.
+        """
         count, controlled = len(self._rows.labels), np.ones((len(t), 1))
         if uncontrolled is not None:
             controlled[uncontrolled] = 0
-        tops, rows, _ = self._function.summary(t[:, None], x, u, w, p, controlled)
+        tops, rows, _ = self._function.summary(t[:, None], x, u, w, p, controlled, np.array([float(side)]))
         amounts, rows = tops[:count], rows[:count].astype(int)
 
         def reach() -> Array:

@@ -13,6 +13,7 @@ from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.rewrites.normalisation import USER_UNITS, Units
 from ocdsl.monitor import Monitor
+from ocdsl.nlp.driver import Memory
 from ocdsl.numerics.initialization.guess import Guess
 from ocdsl.numerics.initialization.sizing import FAR_ORIGIN, choose_units
 from ocdsl.results.solution import Solution
@@ -143,7 +144,8 @@ class Trial:
 
     def vouched(self, answer: Answer) -> bool:
         """Whether the NLP's own error control has made sure that the referee would agree."""
-        return False
+        memory = answer.claim.warm_start
+        return isinstance(memory, Memory) and memory.vouched
 
     def judged(self, candidate: Candidate) -> Solution:
         """The audit of a claim in the user's units."""
