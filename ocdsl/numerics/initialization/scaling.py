@@ -128,9 +128,8 @@ class Sampler:
         for phase, arc in enumerate(start.arcs):
             rows = np.linspace(0, len(arc.t) - 1, _SAMPLES).astype(int)
             centre = np.hstack([arc.x[rows], arc.u[rows], np.tile(start.w, (_SAMPLES, 1))])
-            self.centres.append(
-                (arc.t[rows, None], centre, arc.t[-1] - arc.t[0], *linearised(problem, phase))
-            )
+            if (span := arc.t[-1] - arc.t[0]) > 0:  # nothing moves between two events at one instant
+                self.centres.append((arc.t[rows, None], centre, span, *linearised(problem, phase)))
         self.noise = np.random.default_rng(0).uniform(-0.5, 0.5, (_SAMPLES, len(lower)))
 
     def __call__(self, sizes: Array) -> tuple[Array, Array]:

@@ -132,7 +132,9 @@ def _replay(
             wanted = {
                 i: point_row(arc, pt.fraction) for i, pt in enumerate(problem.points) if pt.phase == phase
             }
-            for edges, samples in plant(problem, phase).run(arc, skip, y, weights, w, p, parts, restart):
+            for edges, samples in plant(problem, phase).run(
+                arc, skip, y, weights, w, p, parts, restart, sample_stops=True
+            ):
                 gaps = np.abs(samples[:, -1, 1 : 1 + nx] - arc.x[edges[1:]]) / scale
                 drifts = drifts + gaps.sum(axis=0) if restart else np.maximum(drifts, gaps.max(axis=0))
                 rows, idle = samples.reshape(-1, samples.shape[2]), None

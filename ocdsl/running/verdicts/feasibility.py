@@ -35,15 +35,18 @@ def made_sound(trial: Trial, answer: Answer) -> Answer:
 
 def _mended(trial: Trial, answer: Answer, near: Neighbours) -> Answer:
     """The least help that makes an answer pass: a repair on its own mesh, or else the NLP from it."""
+    # Help never raises a claim: the NLP sees one plateau and one basin, where the method was to search all.
+    status = Status.optimal if answer.claim.status is Status.optimal else Status.feasible
     found = None if answer.success else near.repaired()
     if found is not None and found.success:
-        status = Status.optimal if answer.claim.status is Status.optimal else Status.feasible
         answer = joined(trial, answer, found, status, f"To meet the constraints, {found.claim.message}.")
     if not (trial.accepts(answer) or trial.monitor.stop):
         found = near.refined(trial.monitor.share())
         if found is not None and trial.accepts(found):
             said = f"Its path did not pass the checks, so the NLP went on from it: {found.claim.message}"
-            answer = joined(trial, answer, found, found.status, said)
+            answer = joined(
+                trial, answer, found, status if found.status is Status.optimal else Status.feasible, said
+            )
     return answer
 
 

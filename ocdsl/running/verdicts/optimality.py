@@ -87,12 +87,12 @@ def examine(trial: Trial, answer: Answer) -> Finding:
 
 def _search(trial: Trial, answer: Answer, near: Neighbours, monitor: Monitor) -> Answer | None:
     """The best sound answer near a path, or one that shows the cost to have no bound."""
-    facts = structure(trial.job.problem)
+    facts, sign = structure(trial.job.problem), trial.job.problem.sign
     # A mesh's error may carry a replay over a jump, so a margin that keeps it on its plateau is no waste.
-    guarded = bool(facts.boundary_jumps or facts.running_jumps) and answer.replay.ok
+    guarded = bool(facts.boundary_jumps or facts.running_jumps) and not trial.job.problem.discrete
 
     def counts(each: Answer) -> bool:
-        return trial.accepts(each) and (not guarded or each.replay.ok)
+        return trial.accepts(each) and not (guarded and sign * (each.replay.cost - answer.replay.cost) > 0)
 
     found = [near.refined(monitor, NUDGE)]
     lowest = found[0].objective if found[0] and counts(found[0]) else math.inf
