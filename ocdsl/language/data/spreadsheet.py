@@ -88,11 +88,13 @@ def read_series(
             layout = replace(layout, header=top, matrix=False)
         rows = _data_rows(text, layout, limits.MAX_STEPS)
         filled = range(max(len(rows[0].cells), layout.columns[-1] + 1))
-        data = [c for c in filled if any(looks_like_data(row.cell(c)) for row in rows)]
-        dates = [c for c in data if stamp(rows[0].cell(c))]
-        time = layout.columns[0] if x is not None else [*dates, *data, 0][0]
-        columns = layout.columns[-len(chosen) :] if chosen else [c for c in data if c not in (time, *dates)]
-        if not chosen and len(data) < 2 and (x is not None or len(layout.columns) > 1):
+        numeric = [c for c in filled if any(looks_like_data(row.cell(c)) for row in rows)]
+        dates = [c for c in numeric if stamp(rows[0].cell(c))]
+        time = layout.columns[0] if x is not None else [*dates, *numeric, 0][0]
+        columns = (
+            layout.columns[-len(chosen) :] if chosen else [c for c in numeric if c not in (time, *dates)]
+        )
+        if not chosen and len(numeric) < 2 and (x is not None or len(layout.columns) > 1):
             columns = [c for c in layout.columns if c != time and not any(row.cell(c) for row in rows)]
         if layout.separator == "," and not (layout.header or decimal or chosen or x is not None):
             _refuse_decimal_commas(rows, text)
@@ -101,7 +103,7 @@ def read_series(
         if timed:
             found = _rising(found)
             _check_times(found)
-        elif len(data) == 1:
+        elif len(numeric) == 1:
             _check_no_gaps(found, text, layout.header)
         values = found.values[:, int(timed) :]
         several = values.shape[1] > 1 or not isinstance(y, str | int | None)
@@ -129,10 +131,11 @@ def _locate(
         raise ModelError(f"decimal must be '.' or ',', not {decimal!r}.")
     if not all(isinstance(c, str) or (type(c) is int and c >= 0) for c in wanted or ()):
         raise ModelError("Give columns as headings, or as positions from 0.")
+    separators: Sequence[str]
     if sources.is_workbook(data):
         texts, separators = iter([sources.sheet_text(data, sheet)]), SEPARATORS[:1]
     elif sheet is None:
-        texts, separators = sources.decodings(data, encoding), SEPARATORS[:]
+        texts, separators = sources.decodings(data, encoding), SEPARATORS
     else:
         raise ModelError("It is text, not a workbook, so it has no sheets. Leave out sheet=.")
     if any(isinstance(column, str) for column in wanted or ()):
