@@ -246,7 +246,7 @@ def _called(function: Callable[[Any], Any], when: Expr, start: float, longest: f
             ) from None
     times = np.linspace(start - longest, start, _HISTORY_SAMPLES)
     rows = np.array([np.broadcast_to(function(time), of.shape).ravel() for time in times])
-    return f.vector([Table(times, each, "linear", outside="hold")(when) for each in rows.T]).reshape(of.shape)
+    return f.vector([Table(times, each, outside="hold")(when) for each in rows.T]).reshape(of.shape)
 
 
 def moved_controls(model: DeclaredModel) -> list[Declaration]:
