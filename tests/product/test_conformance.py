@@ -4,12 +4,14 @@ import os
 import signal
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
 
 import ocdsl as oc
 from ocdsl import registry
+from ocdsl.clock import kernel_seconds
 
 pytestmark = pytest.mark.parametrize("backend", registry.names())
 ACCURACY = 2e-3
@@ -91,3 +93,22 @@ def test_it_answers_for_every_library_model(backend, library):
 @pytest.fixture(scope="module")
 def library():
     return [oc.models.load(name).explain() for name in oc.models.names()]
+
+
+def test_a_model_that_is_too_large_for_the_time_limit_returns_in_time(backend):
+    def battery(hours):
+        prices = 45 + 20 * np.sin(np.arange(hours) / 4) + 8 * np.random.default_rng(0).standard_normal(hours)
+        m = oc.Model(stages=hours)
+        energy = m.state("energy", initial=0, bounds=(0, 366))
+        buy, sell = m.control("buy", bounds=(0, 50)), m.control("sell", bounds=(0, 36.6))
+        m.dynamics(energy.next == energy + 0.9 * buy - sell / 0.9)
+        m.minimize(oc.sum_over_time(m.series("price", prices) * (buy - sell)))
+        return m
+
+    m, limit = battery(8760), 1.0
+    if backend not in m.explain().accepted:
+        return
+    start, compiled = time.perf_counter(), kernel_seconds()
+    sol = m.solve(backend, time_limit=limit)
+    assert time.perf_counter() - start - (kernel_seconds() - compiled) <= 2 * limit + 5
+    assert sol.status not in ("infeasible", "unbounded")

@@ -49,3 +49,20 @@ def test_global_lists_the_distinct_optima():
     sol = oc.models.load("reactor").solve("global")
     costs = [optimum["cost"] for optimum in sol.stats["optima"]]
     assert sol.cost == pytest.approx(0.133096, abs=2e-6) and pytest.approx(0.244434, abs=1e-5) in costs
+
+
+def test_a_chain_has_the_trace_of_all_its_stages(outside):
+    sol = oc.models.load("steering").solve("constant+casadi", steps=10, scheme="heun")
+    assert sol.algorithm.startswith("constant + ") and "IPOPT" in sol.algorithm
+    assert (sol.trace[0].cost, sol.trace[-1]["cost"]) == pytest.approx((1, 0.68901660), abs=1e-6)
+
+
+def test_pure_allows_no_fallback():
+    m = oc.Model(horizon=1)
+    x, u = m.state("x", initial=0), m.control("u", bounds=(-2, 2))
+    m.dynamics(x.dot == u)
+    m.subject_to(oc.maximum(x.final, 1.9) >= 1.95)
+    m.minimize(oc.integral(u**2))
+    assert len(m.solve(steps=4, pure=True).stats["stages"]) == 1
+    with pytest.raises(oc.ModelError, match="cannot be pure"):
+        m.solve("global", pure=True)

@@ -185,7 +185,63 @@ def endless_consumption():
     return m, UNBOUNDED
 
 
+def inflection():
+    """At u = 0 the gradient and the curvature both vanish; u = -1 gives 2 - 1."""
+    m, x, u = _scalar("inflection", 1, 0, None, (-1, 1))
+    m.dynamics(x.dot == u)
+    m.minimize(2 + x.final**3)
+    return m, 1.0
+
+
+def flat_start():
+    """In the middle of the bounds the reward underflows; at x = 3 it is whole."""
+    m, x, u = _scalar("far from the reward", 1, 0, None, (0, 50))
+    m.dynamics(x.dot == u)
+    m.minimize(1 - 0.9 * oc.exp(-((x.final - 3) ** 2)))
+    return m, 0.1
+
+
+def microseconds():
+    """An RC circuit in volts and seconds: the target squared, over the Gramian and the resistance."""
+    m, x, u = _scalar("charge", 2e-6, 0, 5e-3)
+    m.dynamics(x.dot == (u - x) / 1e-6)
+    m.minimize(oc.integral(u**2 / 50))
+    return m, 25e-6 * 2e-6 / (1 - math.exp(-4)) / 50
+
+
+def late_clock():
+    """A clock in seconds since 1970 gains at most 11 in 10."""
+    m, x, u = _scalar("clock", 10, 1.7e9, 1.7e9 + 11.1, (0.9, 1.1))
+    m.dynamics(x.dot == u)
+    m.minimize(oc.integral((u - 1) ** 2))
+    return m, INFEASIBLE
+
+
+def window():
+    """The cheapest way to be at 1 when the window opens, at 41.25, is a constant speed."""
+    m, x, u = _scalar("window", 100, 0)
+    m.dynamics(x.dot == u)
+    m.subject_to(x >= oc.where(abs(m.t - 41.3) < 0.05, 1, -5))
+    m.minimize(oc.integral(u**2))
+    return m, 1 / 41.25
+
+
+def start_in_a_range():
+    """The value is tanh(1) times the square of the start, which is least at 2."""
+    m, x, u = _scalar("any start from 2 to 5", 1, None, None, (-3, 3))
+    m.dynamics(x.dot == u)
+    m.subject_to(x.initial >= 2, x.initial <= 5)
+    m.minimize(oc.integral(x**2 + u**2))
+    return m, 4 * math.tanh(1)
+
+
 CASES = [
+    inflection,
+    flat_start,
+    microseconds,
+    late_clock,
+    window,
+    start_in_a_range,
     infeasible_by_1pc,
     barely_feasible,
     infeasible_wall,

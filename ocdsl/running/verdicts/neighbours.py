@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ocdsl import registry
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.rewrites.plateau import on_plateau
@@ -56,7 +55,7 @@ class Neighbours:
         arguments = audit(problem, self.view.normalised(self.path), self.p, np.inf).arguments
         if problem.infinite or arguments is None or not np.isfinite(np.concatenate(arguments)).all():
             return None
-        if not problem.features.keys() <= registry.get("casadi").features:
+        if not problem.features.keys() <= driver.FEATURES:
             return None
         smooth = on_plateau(problem, arguments)
         return None if driver.refusals(smooth, request, None) else smooth
