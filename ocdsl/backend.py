@@ -158,6 +158,8 @@ class Backend(ABC, Generic[Options]):
     """A dataclass whose fields all have defaults. It raises `ModelError` for a bad value."""
     searches_globally: ClassVar[bool] = False
     """Whether the "global" plan should run it."""
+    proves: ClassVar[bool] = False
+    """Whether it can prove a nonlinear model's global optimum. Plans run it last, from their best path."""
     polishes: ClassVar[bool] = False
     """Whether it is a local method that improves on any guess."""
     features: ClassVar[frozenset[str]] = frozenset()

@@ -18,7 +18,7 @@ from ocdsl.numerics.initialization.scaling import estimate_scales
 from ocdsl.numerics.initialization.starting import first_guess, rollout
 from ocdsl.results.solution import Solution
 
-from .plans import conclude, improves, run_part, started_from
+from .plans import conclude, improves, proven, run_part, same_mesh, started_from
 from .requests import whole
 from .solve import Job, candidates
 
@@ -45,13 +45,14 @@ def search(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> So
     stages: list[Solution] = []
     converged: list[Solution] = []
 
+    exact = next((job for job in jobs if job.backend.proves and job is not jobs[0]), None)
     if jobs[0] not in wide:
         stages.append(first := run_part(jobs[0], monitor, 0.5))
         converged.append(first)
         gap = _gap(first) if first.success else None
         refuted = first.status in (Status.infeasible, Status.unbounded) and not jobs[0].backend.polishes
         if refuted or (gap is not None and gap <= 1e-6 * max(1, abs(first.cost))):
-            wide, starts = [], 0  # its verdict is proven, so there is nothing to search for
+            wide, starts, exact = [], 0, None  # its verdict is proven, so there is nothing to search for
     for index, job in enumerate(wide):
         if not (stages and monitor.stop):
             share = 0.6 / (len(wide) - index) if local else 1 / (len(wide) - index)
@@ -74,6 +75,22 @@ def search(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> So
     for stage in stages[1:]:
         if stage.success and improves(stage, best, options.get("feasibility_tol")):
             best = stage
+    if exact is not None and not monitor.stop:
+        most = SEARCH_SECONDS if unlimited else np.inf
+        stages.append(proof := run_part(started_from(exact, best), monitor, most=most))
+        if proof.status is Status.infeasible and not best.success:
+            best = proof
+        elif (
+            same_mesh(proof, best)
+            or not best.success
+            or problem.sign * (best.cost - proof.cost) > DISTINCT * abs(best.cost)
+        ):
+            best = proven(best, proof)
+        elif proof.success and (gap := _gap(proof)) is not None:
+            best.message += (
+                f" On a mesh of {proof.stats['steps']} steps, {proof.backend} reached {proof.cost:.7g}, "
+                f"within {gap:.3g} of a proven bound."
+            )
     optima: list[dict[str, Any]] = []
     for each in sorted(
         {*filter(lambda s: s.success, [best, *converged])}, key=lambda s: problem.sign * s.cost

@@ -24,6 +24,8 @@ from .verdicts.decide import decide
 if TYPE_CHECKING:
     from ocdsl.language.model import DeclaredModel
 
+PROOF_SECONDS, PROOF_CHOICES = 10.0, 200
+"""How long "auto" tries to prove a model with decisions, and up to how many of them."""
 RESCUE_SECONDS = 20.0
 """How long "auto" lets a global method search after the local one has failed."""
 RESCUES = 2
@@ -165,6 +167,19 @@ def _chain(problem: Problem, specs: list[str], options: Mapping[str, Any], monit
     return conclude(best, stages, f"The chain ran {steps}, and kept the result of {best.backend}.")
 
 
+def _worth_proving(job: Job, found: Solution) -> bool:
+    """Whether a small model on a given mesh has decisions, and no bound that settles them."""
+    finite = sum(values is not None for values in job.problem.control_values)
+    small = 0 < finite * (job.request.steps or 0) * len(job.problem.phases) <= PROOF_CHOICES
+    bound = found.candidate.bound
+    return small and not (found.status is Status.optimal and bound is not None)
+
+
+def proven(best: Solution, proof: Solution) -> Solution:
+    """The better of a plan's best and the exact solver's answer, which starts from it and so wins a tie."""
+    return proof if proof.success and improves(proof, best, None) else best
+
+
 def _auto(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> Solution:
     first, *others = candidates(problem, options, monitor)
     lead = f"auto chose {first.backend.name}: {first.backend.fit(problem).reason.rstrip('.')}."
@@ -173,6 +188,14 @@ def _auto(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> Sol
         options.get(name) is not None for name in ("method", "tol", *own_options(first.backend))
     )
     stages = [best := run_part(first, monitor, exacting=exacting)]
+    exact = next((job for job in others if job.backend.proves), None)
+    if exact and not (first.request.pure or monitor.stop) and _worth_proving(first, best):
+        stages.append(proof := run_part(started_from(exact, best), monitor, most=PROOF_SECONDS))
+        lead += f" Its decisions were not proven best, so auto also ran {proof.backend}."
+        if proof.status is Status.infeasible and not best.success:
+            return conclude(proof, stages, lead)
+        if proof.success:
+            return conclude(proven(best, proof), stages, lead)
     local = next((job for job in (first, *others) if job.backend.polishes), None)
     wide = [job for job in others if job.backend.searches_globally][:RESCUES]
     # Only a local method's verdict of infeasibility leaves room for doubt.
@@ -194,6 +217,6 @@ def _auto(problem: Problem, options: Mapping[str, Any], monitor: Monitor) -> Sol
         attempt(job, RESCUE_SECONDS)
         if local is not None and stages[-1].trajectory is not None and not monitor.stop:
             attempt(started_from(local, stages[-1]))
-    if len(stages) > 1:
-        lead += f" Its answer did not pass, so auto also ran {' and '.join(s.backend for s in stages[1:])}."
+    if rescues := [s.backend for s in stages[1:] if not (exact and s.backend == exact.backend.name)]:
+        lead += f" Its answer did not pass, so auto also ran {' and '.join(rescues)}."
     return conclude(best, stages, lead)

@@ -17,8 +17,10 @@ pytestmark = pytest.mark.parametrize("backend", registry.names())
 ACCURACY = 2e-3
 
 
-@pytest.fixture(scope="module")
-def steering():
+@pytest.fixture
+def steering(backend):
+    if backend == "highs":
+        pytest.skip("these models are not linear; tests/exact holds the same checks for linear ones")
     return oc.models.load("steering")
 
 
@@ -47,7 +49,7 @@ def test_a_maximised_cost_keeps_its_sign(backend):
     m = oc.Model(horizon=1)
     x, u = m.state("x", initial=0), m.control("u", bounds=(-1, 1))
     m.dynamics(x.dot == u)
-    m.maximize(1 + x.final - oc.integral(u**2))
+    m.maximize(1 + x.final - oc.integral(0.75 * abs(u) if backend == "highs" else u**2))
     sol = m.solve(backend, steps=4, scheme="euler")
     assert sol.success and (sol.cost, sol.check.cost) == pytest.approx((1.25, 1.25), abs=ACCURACY)
     assert sol.lower_bound is None and (sol.upper_bound is None or sol.upper_bound >= 1.25 - 1e-9)
@@ -57,7 +59,7 @@ def test_an_infeasible_model_is_not_a_success(backend):
     m = oc.Model(horizon=1)
     x, u = m.state("x", initial=0, final=3), m.control("u", bounds=(-1, 1))
     m.dynamics(x.dot == u)
-    m.minimize(oc.integral(u**2))
+    m.minimize(oc.integral(abs(u) if backend == "highs" else u**2))
     sol = m.solve(backend, steps=4, scheme="euler")
     assert not sol.success and sol.status in ("infeasible", "failed") and sol.message
 
@@ -107,7 +109,7 @@ def test_a_model_that_is_too_large_for_the_time_limit_returns_in_time(backend):
 
     m, limit = battery(8760), 1.0
     if backend not in m.explain().accepted:
-        return
+        pytest.skip("it does not take this model")
     start, compiled = time.perf_counter(), kernel_seconds()
     sol = m.solve(backend, time_limit=limit)
     assert time.perf_counter() - start - (kernel_seconds() - compiled) <= 2 * limit + 5

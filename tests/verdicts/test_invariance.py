@@ -124,8 +124,12 @@ def test_every_backend_in_any_units(backend, problem):
     natural.time, natural.cost, natural.unit = 1.0, Unit(), Unit
     problem(natural)
     if backend not in natural.m.explain().accepted:
-        return
-    options = {"steps": 10, "scheme": "rk4"}
+        pytest.skip("it does not take this model")
+    options = (
+        {"steps": 4, "scheme": "euler"}
+        if (backend, problem) == ("scip", bilinear)
+        else {"steps": 10, "scheme": "rk4"}
+    )
     expected = natural.m.solve(backend, **options)
     problem(d := Disguised(len(backend)))
     sol = d.m.solve(backend, **options)
