@@ -29,7 +29,7 @@ class Monitor:
         """(solving seconds, objective) each time that the best feasible objective fell."""
         self.trace: list[Part] = []
         """The parts that have run, with costs of the minimised objective."""
-        self._interrupt = threading.Event()
+        self._interrupt = [False]  # one flag for a monitor and all its shares
         self._shown = sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
         self._parent: Monitor | None = None
         self._bar: Any = None
@@ -59,12 +59,12 @@ class Monitor:
 
     @property
     def interrupted(self) -> bool:
-        return self._interrupt.is_set()
+        return self._interrupt[0]
 
     @property
     def stop(self) -> bool:
         """Whether to return the best so far."""
-        return self._interrupt.is_set() or time.perf_counter() >= self.deadline
+        return self._interrupt[0] or time.perf_counter() >= self.deadline
 
     @property
     def why(self) -> str:
@@ -122,9 +122,9 @@ class Monitor:
         """Turn the first Ctrl-C into `stop`; a second one raises as usual."""
 
         def interrupt(number: int, frame: object) -> None:
-            if self._interrupt.is_set():
+            if self._interrupt[0]:
                 raise KeyboardInterrupt
-            self._interrupt.set()
+            self._interrupt[0] = True
 
         ours = threading.current_thread() is threading.main_thread()
         ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler

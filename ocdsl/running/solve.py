@@ -17,7 +17,7 @@ from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Backend, Candidate, Request, 
 from ocdsl.clock import compile_seconds
 from ocdsl.compiler.build import compiled
 from ocdsl.compiler.problem import Problem
-from ocdsl.compiler.rewrites.normalisation import size_of
+from ocdsl.compiler.rewrites.normalisation import USER_UNITS, size_of
 from ocdsl.errors import ModelError, UnsupportedError
 from ocdsl.monitor import Monitor
 from ocdsl.results.evaluation import soft_violations
@@ -179,7 +179,8 @@ def judge(
         if name in stats:
             stats[name] = np.asarray(stats[name], dtype=float).reshape(-1, 2) * [1, problem.sign]
     if trajectory is not None:
-        view = view if view and not malformed(problem, trajectory) else View(problem)
+        if view is None or (view.units is not USER_UNITS and malformed(problem, trajectory)):
+            view = View(problem)
         audited = audit(view.problem, view.normalised(trajectory), p, tol)
         cost, violation = (
             view.units.cost(audited.cost),

@@ -101,11 +101,12 @@ class Trial:
     def solve(self, view: View, guess: Guess) -> Answer:
         """Run the backend, in the units of `view` if it can take them."""
         backend, options = self.job.backend, self.job.request.options
-        defaults = backend.options()
-        dimensional = any(
-            getattr(options, name) is not getattr(defaults, name) for name in backend.dimensional
-        )
-        view = view if self.bundled and not dimensional else View(view.stated)
+        if view.units is not USER_UNITS:
+            given = (getattr(options, name) for name in backend.dimensional)
+            if not self.bundled or any(
+                not (value is None or (isinstance(value, tuple) and not value)) for value in given
+            ):
+                view = View(view.stated)
         share = 1 - REPAIR_SHARE if self.assisted and backend.searches_globally else 1.0
         return self.run(backend.name, view, guess, self.monitor.share(share), backend.solve)
 
@@ -129,9 +130,11 @@ class Trial:
         solution = self.judged(claim)
         history = [(before + when, stated.sign * units.cost(cost)) for when, cost in monitor.history]
         solution.stats["history"] = np.array(history).reshape(-1, 2)
-        parts = [replace(part, cost=stated.sign * units.cost(part.cost)) for part in monitor.trace]
-        whole = Part(algorithm, monitor.solving_seconds, solution.stats["iterations"], solution.cost)
-        solution.trace = tuple(parts) or (whole,)
+        for part in monitor.trace:
+            part.cost = stated.sign * units.cost(part.cost)
+        solution.trace = tuple(monitor.trace) or (
+            Part(algorithm, monitor.solving_seconds, solution.stats["iterations"], solution.cost),
+        )
         return Answer(solution, claim, view)
 
     def accepts(self, answer: Answer) -> bool:
