@@ -1,6 +1,8 @@
 import json
+import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -55,10 +57,47 @@ def test_bad_input_exits_with_2_and_no_traceback(cli, tmp_path, source, argument
     assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
 
 
+def test_pure_reaches_the_backend_and_the_trace_is_shown(cli):
+    flags = ["--backend", "splitting:dr", "--steps", 2000, "--scheme", "euler", "--pure", "--json"]
+    found = json.loads(cli("solve", "double_integrator", *flags).stdout)
+    assert found["cost"] == pytest.approx(2.4069304, abs=1e-6)
+    assert [part["algorithm"] for part in found["trace"]] == [found["algorithm"]] == ["Douglas-Rachford"]
+
+
+def test_a_missing_model_is_a_usage_error(cli):
+    done = cli("solve")
+    assert done.returncode == 2 and "MODEL" in done.stderr and "Traceback" not in done.stderr
+
+
+STUBBORN = """import pathlib, time
+while True:
+    try:
+        pathlib.Path("started").touch()
+        time.sleep(600)
+    except BaseException:
+        {}
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGTERM")
+@pytest.mark.parametrize("reaction", ["raise", "continue", "break"])
+def test_sigterm_ends_the_command_even_if_its_exception_is_swallowed(tmp_path, reaction):
+    (tmp_path / "mine.py").write_text(STUBBORN.format(reaction) + FILE)
+    process = subprocess.Popen([sys.executable, "-m", "ocdsl", "explain", "mine.py"], cwd=tmp_path)
+    try:
+        while not (tmp_path / "started").exists():
+            assert process.poll() is None
+            time.sleep(0.05)
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(60) == 143
+    finally:
+        process.kill()
+
+
 def test_models_and_explain(cli):
     assert list(json.loads(cli("models", "--json").stdout)) == oc.models.names()
-    found = json.loads(cli("explain", "orbit_raising", "--json").stdout)
-    assert found["accepted"][0] == "casadi" and found["refusals"]["splitting"]
+    found = json.loads(cli("explain", "eikonal", "--json").stdout)
+    assert found["accepted"][0] == "hjb" and found["refusals"]["splitting"]
 
 
 def test_importing_loads_nothing_heavy():
