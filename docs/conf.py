@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 BLOCK = "overflow: auto hidden; padding: .6em 0"
 SIDEBAR = {
     "Start": "installing tutorial scheduling mpc*",
-    "Model": "language tables files sympy gallery",
+    "Model": "language series switches tables files sympy gallery",
     "Solve": "solving verdicts choosing controller comparing coverage",
     "Backends": "backends/casadi backends/*",
     "Reference": "api benchmarks saved-format licences",

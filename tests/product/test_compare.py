@@ -22,8 +22,10 @@ def test_every_backend_solves_steering_from_the_command_line(cli, tmp_path):
         "hjb",
         "nomad",
         "wasp",
+        "scip",
     }
     assert all(row["ok"] and abs(row["referee_cost"] - 0.687630) < 1e-3 for row in results)
+    assert all(row["algorithm"] and row["steps"] and 0 <= row["gap"] < 2e-3 for row in results)
     assert sorted(results, key=lambda row: row["referee_cost"]) == results
     assert {file.name for file in tmp_path.iterdir()} == {"page.html", "plot.png", "table.md"}
 

@@ -161,7 +161,7 @@ class Comparison:
         return max(abs(best.check.cost), least) or 1.0
 
     def _shared(self) -> dict[tuple[str, ...], list[str]]:
-        """For each group of rows that ran the same algorithms, those algorithms."""
+        """For each largest group of rows that ran the same algorithms, those algorithms."""
         users: dict[str, dict[str, None]] = {}
         for name, solution in self.solutions.items():
             for algorithm in [part.algorithm for part in solution.trace] or [solution.backend]:
@@ -171,7 +171,7 @@ class Comparison:
         for algorithm, names in users.items():
             if len(names) > 1:
                 groups.setdefault(tuple(names), []).append(algorithm)
-        return groups
+        return {names: ran for names, ran in groups.items() if not any({*names} < {*g} for g in groups)}
 
     def _table(self, findings: bool = True) -> Table:
         rows = self.rows

@@ -124,7 +124,8 @@ def plot_trajectories(
     if gaps:
         for index, label in enumerate(drawn):
             _draw_history(axes_list[-1], gaps.get(label), _style(index))
-        axes_list[-1].set(xlabel=GAP_AXES[0], ylabel=GAP_AXES[1], xscale="log", yscale="log")
+        axes_list[-1].set(xlabel=GAP_AXES[0], ylabel=GAP_AXES[1], yscale="log")
+        _log_x(axes_list[-1])
     if len(drawn) > 1:
         _legend(figure, axes_list[0].lines[:: len(layout[0].columns)], list(drawn))
     return figure
@@ -137,9 +138,24 @@ def plot_profiles(profiles: Mapping[str, Mapping[str, Array]]) -> Figure:
     for axes, (measure, curves) in zip(axes_list, profiles.items(), strict=True):
         for index, points in enumerate(curves.values()):
             axes.plot(*points.T, drawstyle="steps-post", **_style(index))
-        axes.set(xlabel=measure, ylabel="share of the models", xscale="log", ylim=(-0.03, 1.03))
+        axes.set(xlabel=measure, ylabel="share of the models", ylim=(-0.03, 1.03))
+        _log_x(axes)
     _legend(figure, axes.lines, list(curves))
     return figure
+
+
+def _log_x(axes: Any) -> None:
+    """Matplotlib's own labels overlap on a range of one or two decades."""
+    from matplotlib import ticker
+
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    if 4 < high / low < 300:
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+    elif high / low <= 4:
+        axes.set_xscale("linear")
 
 
 def _legend(figure: Figure, lines: Sequence[Any], labels: list[str]) -> None:
