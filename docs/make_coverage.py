@@ -19,6 +19,7 @@ GENERALISTS = ("splitting", "nomad", "planning", "hjb")
 KNOWN = {
     "brachistochrone": math.sqrt(math.pi / 32.174),
     "bryson_denham": 4.0,
+    "delayed": 3.108122,
     "double_integrator": 2.40331216,
     "fishing": 1.34408,
     "goddard": 18550.872,
