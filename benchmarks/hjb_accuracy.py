@@ -32,7 +32,7 @@ def eikonal():
         x = np.stack(np.meshgrid(*[np.linspace(-1, 1, count)] * dimensions), axis=-1).reshape(-1, dimensions)
         value, control = exact_eikonal(x)
         for order in (1, 3):
-            solution = m.solve("hjb", domain={"x": (-1, 1)}, grid=count, order=order)
+            solution = m.solve("hjb", domain={"x": (-1, 1)}, grid=count, order=order, pure=True)
             row += [
                 np.abs(solution.value(x) - value).mean(),
                 np.linalg.norm(solution.policy(x) - control, axis=1).mean(),
@@ -49,7 +49,7 @@ def minimum_time():
     side = np.sign(s + v * np.abs(v) / 2)
     exact, rows = side * v + 2 * np.sqrt(side * s + v**2 / 2), []
     for grid in (101, 201, None):
-        solution = oc.models.load("minimum_time").solve("hjb", grid=grid)
+        solution = oc.models.load("minimum_time").solve("hjb", grid=grid, pure=True)
         error = np.abs(solution.value(np.column_stack([s, v])) / exact - 1).mean()
         rows.append(
             [solution.stats["grid"][0], f"{error:.2%}", f"{solution.cost:.4f}", solution.feasibility_tol]
@@ -60,7 +60,7 @@ def minimum_time():
 def zermelo():
     rows = []
     for start, best in (((-2.5, -1), 2.240733), ((-1.5, 1.5), 1.867437), ((-2, 0.5), 1.522471)):
-        solution = oc.models.load("zermelo", start=start).solve("hjb", steps=10, scheme="heun")
+        solution = oc.models.load("zermelo", start=start).solve("hjb", steps=10, scheme="heun", pure=True)
         rows.append([start, solution.status, f"{solution.cost:.6f}", f"{solution.cost / best - 1:.2%}"])
     table(["zermelo: start", "status", "cost", "above the best known"], rows)
 

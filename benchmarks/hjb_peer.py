@@ -100,7 +100,7 @@ def ours(name, exact):
     for grid, steps in sorted(rungs, key=lambda rung: math.prod(rung[0]) * rung[1]):
 
         def solve(grid=grid, steps=steps, threads=None):
-            return m.solve("hjb", grid=grid, steps=steps, threads=threads, **options)
+            return m.solve("hjb", grid=grid, steps=steps, threads=threads, pure=True, **options)
 
         if (error := float(np.abs(solve().value(case["starts"]) - exact).max())) <= case["tolerance"]:
             break

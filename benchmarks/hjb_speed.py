@@ -8,7 +8,7 @@ from common import best_time, peak_megabytes, table
 import ocdsl as oc
 from ocdsl.backends.hjb.bellman.operator import WorkerPool
 
-SQUARE = {"domain": {"x": (-1, 1)}}
+SQUARE = {"domain": {"x": (-1, 1)}, "pure": True}
 
 
 def sweep_seconds(solution, threads=1, repeats=5):
@@ -46,7 +46,10 @@ def threads():
         ("car", {"grid": 51}),
     ):
         m = oc.models.load(name)
-        one, two = (best_time(lambda m=m, n=n, o=options: m.solve("hjb", threads=n, **o), 2) for n in (1, 2))
+        one, two = (
+            best_time(lambda m=m, n=n, o=options: m.solve("hjb", threads=n, pure=True, **o), 2)
+            for n in (1, 2)
+        )
         rows.append([f"{name}, whole solve", one, two, one / two])
     solution = m.solve("hjb", **options)
     one, two = sweep_seconds(solution, 1), sweep_seconds(solution, 2)

@@ -24,6 +24,11 @@ class HjbOptions(GridOptions):
     """How many controls are tried at each node: by "comparison", or as starts for the other minimisers."""
     threads: int | None = None
 
+    @property
+    def scheme(self) -> str:
+        """The integrator, unless the request names one."""
+        return "euler" if self.order == 1 else "rk4"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.dt is not None and not (isinstance(self.dt, Real) and 0 < self.dt < math.inf):

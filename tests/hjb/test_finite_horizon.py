@@ -22,7 +22,7 @@ def test_one_solve_of_steering_serves_three_starts():
 
 
 def test_given_steps_and_scheme_it_solves_that_discrete_problem():
-    solution = oc.models.load("steering").solve("hjb", steps=10, scheme="heun")
+    solution = oc.models.load("steering").solve("hjb", steps=10, scheme="heun", pure=True)
     assert solution.cost == pytest.approx(0.68901660, abs=1e-6) and len(solution.t) == 11
 
 
@@ -30,17 +30,23 @@ def test_given_steps_and_scheme_it_solves_that_discrete_problem():
     ("start", "best"), [((-2.5, -1), 2.240733), ((-1.5, 1.5), 1.867437), ((-2, 0.5), 1.522471)]
 )
 def test_zermelo_is_feasible_and_near_the_best_known(start, best):
-    solution = oc.models.load("zermelo", start=start).solve("hjb", steps=10, scheme="heun", grid=71)
+    solution = oc.models.load("zermelo", start=start).solve(
+        "hjb", steps=10, scheme="heun", grid=71, pure=True
+    )
     assert solution.success and solution.feasibility_tol == 1e-6 and solution.cost < 1.03 * best
     assert solution.value([-0.5, 0.5]) == math.inf  # inside an obstacle
     assert solution.value(start, t=0.8) == math.inf  # too late
 
 
 def test_a_final_equality_is_met_to_the_stated_tolerance():
-    solution = oc.models.load("double_integrator").solve("hjb", grid=101)
+    solution = oc.models.load("double_integrator").solve("hjb", grid=101, pure=True)
     assert solution.check.ok and solution.cost == pytest.approx(2.40331216, rel=0.01)
     assert max(abs(solution["s"][-1]), abs(solution["v"][-1])) <= solution.feasibility_tol < 0.01
-    assert not oc.models.load("double_integrator").solve("hjb", grid=41, feasibility_tol=1e-12).success
+    assert (
+        not oc.models.load("double_integrator")
+        .solve("hjb", grid=41, feasibility_tol=1e-12, pure=True)
+        .success
+    )
 
 
 @pytest.mark.parametrize(("effort", "exact", "tolerance"), [(0, 0.5, 1e-6), (1, 4 / 3, 0.01)])
@@ -50,7 +56,7 @@ def test_a_maximum_over_time_alone_and_with_an_integral(effort, exact, tolerance
     s, v, u = m.state("s", initial=0), m.state("v", initial=1), m.control("u", bounds=(-1, 1))
     m.dynamics(s.dot == v, v.dot == u)
     m.minimize(oc.max_over_time(s) + oc.integral(u**2) if effort else oc.max_over_time(s))
-    solution = m.solve("hjb", steps=20, grid=31)
+    solution = m.solve("hjb", steps=20, grid=31, pure=True)
     assert solution.cost == pytest.approx(exact, abs=tolerance)
     assert solution.value([0, 1]) == pytest.approx(exact, abs=0.06)
 
@@ -62,7 +68,9 @@ def test_time_varying_data_a_discount_and_a_control_that_is_not_affine():
     m.subject_to(u <= 1.2 - x)
     m.minimize(oc.integral((x - oc.cos(2 * m.t)) ** 2 + 0.1 * u**2) + x.final - x.initial)
     options = {"steps": 25, "scheme": "implicit_euler"}
-    assert m.solve("hjb", **options).cost == pytest.approx(m.solve("casadi", **options).cost, abs=2e-4)
+    assert m.solve("hjb", pure=True, **options).cost == pytest.approx(
+        m.solve("casadi", **options).cost, abs=2e-4
+    )
 
 
 def test_a_finite_set_in_discrete_time_matches_enumeration():
@@ -105,7 +113,7 @@ def test_a_rate_limit_leaves_the_first_control_free():
     m.subject_to(abs(u.dot) <= 1)
     m.minimize(oc.integral(x**2))
     solution, nlp = (
-        m.solve("hjb", steps=20, grid=101, domain={x: (-1, 1)}),
+        m.solve("hjb", steps=20, grid=101, domain={x: (-1, 1)}, pure=True),
         m.solve("casadi", steps=20, scheme="rk4"),
     )
     assert solution.cost == pytest.approx(nlp.cost, rel=0.01)

@@ -14,8 +14,11 @@ def test_the_double_integrator_is_within_two_percent_and_arrives():
     side = np.sign(s + v * np.abs(v) / 2)
     exact = side * v + 2 * np.sqrt(side * s + v**2 / 2)
     assert np.mean(np.abs(solution.value(np.column_stack([s, v])) / exact - 1)) < 0.02
-    assert solution.check.ok and solution.cost == pytest.approx(2, rel=0.02)
-    assert max(abs(solution["s"][-1]), abs(solution["v"][-1])) <= solution.feasibility_tol < 0.025
+    assert solution.check.ok and solution.cost == pytest.approx(2, rel=1e-6)
+    assert [part.cost for part in solution.trace if part.algorithm == "closed loop"][0] == pytest.approx(
+        2, rel=0.02
+    )
+    assert max(abs(solution["s"][-1]), abs(solution["v"][-1])) <= 1e-6
     assert solution.policy([[0.8, 0.2], [-0.8, -0.2]]).ravel().tolist() == [-1, 1]
 
 
@@ -37,7 +40,7 @@ def plane(obstacle):
 
 
 def test_a_path_goes_around_an_obstacle():
-    solution = plane(obstacle=True).solve("hjb", domain={"x": (-1.5, 1.5)}, grid=61)
+    solution = plane(obstacle=True).solve("hjb", domain={"x": (-1.5, 1.5)}, grid=61, pure=True)
     tangents_and_arc = math.sqrt(3) + math.pi / 6 - 0.1
     assert solution.check.ok and solution.feasibility_tol == 1e-6
     assert tangents_and_arc <= solution.cost < 1.02 * tangents_and_arc
@@ -46,7 +49,7 @@ def test_a_path_goes_around_an_obstacle():
 
 def test_newton_on_the_sphere_agrees_with_the_other_minimizers():
     m, x = plane(obstacle=False), np.random.default_rng(1).uniform(-1.4, 0.5, (200, 2))
-    options = {"domain": {"x": (-1.5, 1.5)}, "grid": 41, "order": 1}
+    options = {"domain": {"x": (-1.5, 1.5)}, "grid": 41, "order": 1, "pure": True}
     sphere = m.solve("hjb", minimizer="sphere_newton", **options)
     assert sphere.success and sphere.stats["sectors"]
     np.testing.assert_allclose(sphere.value(x), np.linalg.norm(x - [1, 0], axis=1) - 0.1, rtol=0.1)
@@ -73,4 +76,4 @@ def test_the_value_is_infinite_downstream_of_the_target():
 def test_the_bounds_of_the_horizon_hold():
     assert drifting(-1.5, longest=0.7).status == "infeasible"
     held_back = drifting(-0.09)  # at full speed it would arrive after 0.06
-    assert held_back.status == "failed" and "can be reached in 0.06" in held_back.message
+    assert held_back.status == "optimal" and held_back.cost == pytest.approx(2 * 0.1 + 1)

@@ -58,7 +58,7 @@ def test_bad_options(options, message):
             lambda m, x, u: m.subject_to(oc.integral(u**2) <= 1, name="fuel"),
             "fuel bounds an",
         ),
-        ({"horizon": 1.0}, lambda m, x, u: m.subject_to(x.at(0.5) <= 0), "between the ends"),
+        ({"horizon": 1.0}, lambda m, x, u: m.subject_to(x.at(0.5) <= x.final), "links two instants"),
         ({"horizon": 1.0}, lambda m, x, u: m.subject_to(x + u == 0), "equality at all times"),
         ({"horizon": 1.0}, lambda m, x, u: m.state("y", initial=None), "'y' has neither a start nor bounds"),
         (
@@ -66,7 +66,6 @@ def test_bad_options(options, message):
             lambda m, x, u: m.subject_to(x <= 2 + m.t),
             "depends on time",
         ),
-        ({"horizon": oc.free(1.0)}, lambda m, x, u: m.subject_to(x.final <= 0), "must grow at every instant"),
     ],
 )
 def test_refusals_give_the_reason(time, change, reason):
@@ -76,7 +75,7 @@ def test_refusals_give_the_reason(time, change, reason):
     m.dynamics(x.dot == u, *([added.dot == x] if "'y'" in reason else []))
     m.minimize(oc.integral(u**2))
     with pytest.raises(oc.UnsupportedError, match=reason):
-        m.solve("hjb")
+        m.solve("hjb", pure=True)
 
 
 def test_nothing_outside_the_domain_is_extrapolated():

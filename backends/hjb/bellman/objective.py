@@ -16,7 +16,7 @@ from .workspace import ARRIVAL, D_ARRIVAL, D_FLOOR, D_GAIN, D_WEIGHT, FLOOR, GAI
 _BLOWN_UP = 100.0  # widths of the domain; a step that goes further has no value
 
 
-@fused.inlined
+@fused.pasted  # as a function, it would be compiled for each row
 def derivative(s: Any, move: Array, row: int, control: int) -> float:
     """One entry of what the gradient code appended to a move."""
     return move[ARRIVAL + s.states + row * s.controls + control]
@@ -41,6 +41,8 @@ def _arrive(s: Any) -> tuple[float, float]:
             near = min(distance, 0.25 * width)
             s.beyond[i] += math.copysign(near, y - s.y[i])
             value += max(s.least_outside[i] * distance, s.least_outside[i] * near)
+            # Further out, a penalty must not level off, and an unbounded control may gain quadratically.
+            value += s.most_outside[i] * (distance - near) * (1 + ((distance - near) / width) ** 2)
             value += 0.0 if distance < _BLOWN_UP * width else math.inf
             leeway += (s.most_outside[i] - s.least_outside[i]) * near
     return value, leeway

@@ -12,14 +12,13 @@ import numpy as np
 from ocdsl.arrays import Array
 from ocdsl.backends.hjb.setup.controls import ControlSet
 from ocdsl.backends.hjb.setup.lowering import StepCode
-from ocdsl.clock import compiling
 from ocdsl.monitor import Monitor
 from ocdsl.numerics.grids.grid import Grid
 from ocdsl.numerics.grids.interpolation import make_stencil
 
 from .corners import BLOCK, keep_corners
 from .sweep import sweep
-from .workspace import COLD, COMPARISON, WARM, WORKSPACE, move_size
+from .workspace import CLOSED_FORM, COLD, COMPARISON, WARM, WORKSPACE, move_size
 
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 256, 8192  # rows; worth a call, and short enough to stop between
 _MOST_ALTERNATIVES = 100  # seeds; with more, a block of their moves leaves the cache
@@ -119,6 +118,11 @@ class Bellman:
         seeds = self._alternatives if start == WARM else self.controls.seeds
         marks = np.zeros(0, dtype=bool) if linear is None else linear
         at_corners = start == WARM and points is None and self._has_corners
+        if at_corners:  # the short cut pays, and is worth compiling, only if most nodes take it
+            some = controls[:: 1 + count // 500]
+            at_corners = (
+                np.all((some == self.controls.lower) | (some == self.controls.upper), axis=1).mean() > 0.5
+            )
         choice = Choice(np.full(count, np.nan), controls, np.empty((count if moves else 0, move_size(axes))))
 
         def worker() -> Callable[[int, int], None]:
@@ -132,13 +136,10 @@ class Bellman:
                 results = choice.controls[part], choice.values[part], choice.moves[part]
                 if block is not None:
                     keep_corners(*shared, seeds[0], first, marks[part], *results, block)
-                sweep(*shared, seeds, start, first, rows[part], marks[part], *results)
+                sweep(*shared, seeds, start, first, rows[part], marks[part], *results, *self._features)
 
             return task
 
-        if not (keep_corners if at_corners else sweep).signatures:
-            with compiling():
-                worker()(0, 0)
         if pool is None:
             worker()(0, count)
         else:
@@ -148,6 +149,12 @@ class Bellman:
     def confine(self, points: Array) -> Array:
         """Points moved inside the grid."""
         return np.clip(points, *self._sides)
+
+    @cached_property
+    def _features(self) -> tuple[bool | None, bool | None]:
+        """The arguments `ball` and `paper` of `sweep`."""
+        paper = self.search.patch or self.search.minimizer not in (CLOSED_FORM, COMPARISON)
+        return bool(paper or self.controls.in_ball.any()) or None, bool(paper) or None
 
     @cached_property
     def _alternatives(self) -> Array:

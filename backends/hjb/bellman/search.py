@@ -1,7 +1,7 @@
 """Local refinement of a control, for long steps and for models without the paper's structure.
 
 Both searches start at `s.u`, keep the best point there and its objective in `s.value`, and leave controls
-with a finite set alone.
+with a finite set alone. `ball` and `paper` are as for `sweep`.
 """
 
 import math
@@ -11,7 +11,7 @@ from ocdsl.arrays import Array
 from ocdsl.numerics.native.jit import fused
 
 from .objective import derivative, evaluate, evaluate_with_gradient
-from .subproblem import project, solve_subproblem
+from .subproblem import on_box, project, semismooth_newton, solve_subproblem
 from .workspace import CURVATURE, L1_WEIGHT
 
 _WIDEST_SIMPLEX = 0.1  # of a control's range; about the gap between two seeds
@@ -26,7 +26,7 @@ def _confine(s: Any) -> None:
 
 
 @fused.inner
-def descend(s: Any, stencil: Any, table: Array, inputs: Array) -> float:
+def descend(s: Any, stencil: Any, table: Array, inputs: Array, ball: Any, paper: Any) -> float:
     """Proximal Newton steps: each is the paper's subproblem, with the table replaced by its tangent.
 
     The running cost's curvature is known, and a secant damping stands in for the table's. Returns zero
@@ -70,7 +70,12 @@ def descend(s: Any, stencil: Any, table: Array, inputs: Array) -> float:
                 s.c[j] = c - weight
             elif s.low[j] <= 0 and s.c[j] == 0 and s.a[j] == 0 and weight == 0:
                 s.low[j] = s.high[j] = s.u[j]  # nothing is known about it, so it stays
-        solve_subproblem(s)
+        if paper is not None:
+            solve_subproblem(s)
+        elif ball is not None:
+            semismooth_newton(s, s.a, s.c, s.controls > 0)
+        else:
+            on_box(s, s.a, s.c)
         length, model = 0.0, 0.0
         for j in range(s.controls):
             moved = s.v[j] - s.u[j]
@@ -85,9 +90,13 @@ def descend(s: Any, stencil: Any, table: Array, inputs: Array) -> float:
 
 
 @fused.inner
-def _measure(s: Any, stencil: Any, table: Array, inputs: Array, row: int) -> float:
+def _measure(s: Any, stencil: Any, table: Array, inputs: Array, row: int, ball: Any) -> float:
     """The height of one row of the simplex, which is that of the nearest control that is allowed."""
-    project(s, s.simplex[row])
+    if ball is not None:
+        project(s, s.simplex[row])
+    else:
+        for j in range(s.controls):
+            s.v[j] = min(max(s.simplex[row, j], s.low[j]), s.high[j])
     height = evaluate(s, stencil, table, inputs, s.v)
     if height < s.value:
         s.value = height
@@ -98,7 +107,7 @@ def _measure(s: Any, stencil: Any, table: Array, inputs: Array, row: int) -> flo
 
 
 @fused.inner
-def nelder_mead(s: Any, stencil: Any, table: Array, inputs: Array, size: float) -> None:
+def nelder_mead(s: Any, stencil: Any, table: Array, inputs: Array, size: float, ball: Any) -> None:
     """Nelder and Mead's search, which follows the creases that constraints and peaks leave."""
     simplex, heights, size = s.simplex, s.heights, min(size, _WIDEST_SIMPLEX)
     _confine(s)
@@ -112,7 +121,7 @@ def nelder_mead(s: Any, stencil: Any, table: Array, inputs: Array, size: float) 
             count += 1
     heights[0] = s.value
     for row in range(1, count):
-        _measure(s, stencil, table, inputs, row)
+        _measure(s, stencil, table, inputs, row, ball)
     reflected, other = count, count + 1
     for _ in range(int(-4 * (count - 1) * math.log(s.tolerance))):
         best, worst = 0, 0
@@ -131,12 +140,12 @@ def nelder_mead(s: Any, stencil: Any, table: Array, inputs: Array, size: float) 
             simplex[reflected, j] = 2 * s.centroid[j] - simplex[worst, j]
         if width < 4 * s.tolerance:
             return
-        height, winner = _measure(s, stencil, table, inputs, reflected), reflected
+        height, winner = _measure(s, stencil, table, inputs, reflected, ball), reflected
         if not heights[best] <= height < runner_up:
             stride = 2.0 if height < heights[best] else 0.5 if height < heights[worst] else -0.5
             for j in range(s.controls):
                 simplex[other, j] = s.centroid[j] + stride * (s.centroid[j] - simplex[worst, j])
-            if _measure(s, stencil, table, inputs, other) < min(height, heights[worst]):
+            if _measure(s, stencil, table, inputs, other, ball) < min(height, heights[worst]):
                 winner = other
             elif stride < 1:
                 winner = -1
@@ -144,7 +153,7 @@ def nelder_mead(s: Any, stencil: Any, table: Array, inputs: Array, size: float) 
             if winner < 0 and row != best:
                 for j in range(s.controls):
                     simplex[row, j] = 0.5 * (simplex[row, j] + simplex[best, j])
-                _measure(s, stencil, table, inputs, row)
+                _measure(s, stencil, table, inputs, row, ball)
             elif winner >= 0 and row == worst:
                 heights[row] = heights[winner]
                 for j in range(s.controls):

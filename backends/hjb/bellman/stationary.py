@@ -118,8 +118,12 @@ class _Iteration:
         self.moving = choice.values < self.stopping
         self.improved = np.where(self.moving, choice.values, np.minimum(self.stopping, self.ceiling))
         self.contraction = min(float(choice.moves[self.moving, WEIGHT].max(initial=0.0)), 1 - 1e-9)
-        self.changes = np.abs(self.improved - table)
+        self.sizes: Array | float = 1.0
         size = min(float(np.ptp(self.improved)), 10 * self.setup.value_scale) or self.setup.value_scale
+        if self.setup.relative:  # the quantile stands in where the value passes through zero
+            magnitudes = np.abs(self.improved)
+            self.sizes, size = magnitudes + (np.quantile(magnitudes, 0.05) or 1.0), 1.0
+        self.changes = np.abs(self.improved - table) / self.sizes
         self.distance = float(self.changes.max()) / (1 - self.contraction) / size
 
     def _evaluate(self) -> Array:
@@ -133,10 +137,10 @@ class _Iteration:
         matrix = Transitions(bellman, moves, weight, self.improved, self.pool)
         table, residual = self.table, self.improved - self.table
         if bellman.search.order == 1:
-            return np.minimum(table + matrix.solve(residual, 1e-4), self.stopping)
+            return np.minimum(table + matrix.solve(residual, 1e-4, self.sizes), self.stopping)
         for _ in range(_CORRECTIONS):
-            trial, left = self._hold(table + matrix.solve(residual, 3e-2), _SMOOTHING)
-            if not np.abs(left).mean() < np.abs(residual).mean():
+            trial, left = self._hold(table + matrix.solve(residual, 3e-2, self.sizes), _SMOOTHING)
+            if not np.abs(left / self.sizes).mean() < np.abs(residual / self.sizes).mean():
                 table, residual = self._hold(table + residual, 10 * _SMOOTHING)
                 break
             table, residual = trial, left

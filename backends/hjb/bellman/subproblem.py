@@ -25,7 +25,7 @@ def on_interval(a: float, c: float, low: float, high: float) -> float:
 
 
 @fused.inner
-def _on_box(s: Any, a: Array, c: Array) -> bool:
+def on_box(s: Any, a: Array, c: Array) -> bool:
     """Minimise without the ball. True if the ball holds all the same."""
     square = 0.0
     for j in range(s.controls):
@@ -36,14 +36,14 @@ def _on_box(s: Any, a: Array, c: Array) -> bool:
 
 
 @fused.inner
-def _semismooth_newton(s: Any, a: Array, c: Array, from_closed_form: bool) -> None:
+def semismooth_newton(s: Any, a: Array, c: Array, from_closed_form: bool) -> None:
     """Newton's method on the optimality system of the projection, the paper's Algorithm 3.
 
     The cost is separable, so the rows for v are solved exactly: v = clip(-c / (a + mu)). One semismooth
     equation is left, ||v|| = radius, in the ball's multiplier mu. With equal curvatures on an orthant
     its root is known, and a run that starts there ends at its first test.
     """
-    if _on_box(s, a, c):
+    if on_box(s, a, c):
         return
     radius, pull, flattest = s.radius, 0.0, math.inf
     for j in range(s.controls):
@@ -79,7 +79,7 @@ def project(s: Any, point: Array) -> None:
     """The nearest point of the sector."""
     for j in range(s.controls):
         s.target[j], s.ones[j] = -point[j], 1.0
-    _semismooth_newton(s, s.ones, s.target, s.controls > 0)
+    semismooth_newton(s, s.ones, s.target, s.controls > 0)
 
 
 @fused.inner
@@ -114,7 +114,7 @@ def _sphere_newton(s: Any) -> None:
 
     Controls that the sphere's minimum puts outside the sector are pegged to its side, a group at a time.
     """
-    if _on_box(s, s.a, s.c):
+    if on_box(s, s.a, s.c):
         return
     for j in range(s.controls):  # a control whose descent leads back to the origin stays at its corner
         s.pegged[j] = not s.in_ball[j] or s.v[j] * s.c[j] >= 0
@@ -174,4 +174,4 @@ def solve_subproblem(s: Any) -> None:
     elif s.minimizer == SPHERE_NEWTON and not curved:
         _sphere_newton(s)
     else:
-        _semismooth_newton(s, s.a, s.c, s.minimizer != SEMISMOOTH_NEWTON)
+        semismooth_newton(s, s.a, s.c, s.minimizer != SEMISMOOTH_NEWTON)

@@ -26,12 +26,17 @@ def sweep(
     controls: Array,
     values: Array,
     moves: Array,
+    ball: Any,
+    paper: Any,
 ) -> None:
     """Minimise at each row of `points`, or if there are none, at the nodes from `first_node` on.
 
     `seeds` has the shape (groups, count, controls), and the best seed of each group is refined. `moves`
     is filled if it has rows, and `linear`, if it has, marks the points that interpolate linearly. A warm
     sweep leaves out the points whose value is not NaN.
+
+    `ball` is None if there is no ball of controls, and `paper` is None if there is no patch and no iterative
+    minimiser. Numba then leaves out the code for them, and compiles the usual case much sooner.
     """
     s, stencil = workspaces[0], stencils[0]
     cubic = stencil.cubic
@@ -41,13 +46,14 @@ def sweep(
         place(s, stencil, inputs, node, points, k)
         if start == WARM and not math.isnan(values[k]):
             continue
-        if s.patch:
-            lay_patch(s, stencil, table, node)
         for j in range(s.controls):
             s.best[j] = controls[k, j] if start == FROZEN else seeds[0, 0, j]
         best = math.inf
-        if start != FROZEN and s.sectors:
-            minimise_over_sectors(s, inputs)
+        if paper is not None:
+            if s.patch:
+                lay_patch(s, stencil, table, node)
+            if start != FROZEN and s.sectors:
+                minimise_over_sectors(s, inputs)
         # Round -1 refines the control that was handed in. A group's best seed must beat that to be refined.
         warm = start == WARM and len(seeds) == 1
         for group in range(-warm, -1 if start == FROZEN or s.sectors else len(seeds)):
@@ -65,9 +71,9 @@ def sweep(
             for j in range(s.controls if group < 0 else 0):
                 s.u[j] = controls[k, j]
             if s.minimizer != COMPARISON and (group < 0 or s.value < bar):
-                doubt = max(descend(s, stencil, table, inputs), 1.0 * s.rough)
+                doubt = max(descend(s, stencil, table, inputs, ball, paper), 1.0 * s.rough)
                 if doubt > 4 * s.tolerance and s.value < math.inf:
-                    nelder_mead(s, stencil, table, inputs, doubt)
+                    nelder_mead(s, stencil, table, inputs, doubt, ball)
             if s.value < best:
                 best = s.value
                 for j in range(s.controls):

@@ -39,15 +39,18 @@ class Transitions:
         return x
 
     @np.errstate(all="ignore")
-    def solve(self, right: Array, tolerance: float) -> Array:
-        """x with ``x = right + P x``: the best iterate of a preconditioned BiCGSTAB."""
-        size, zero = np.abs(right).max() or 1.0, np.zeros(len(right))
+    def solve(self, right: Array, tolerance: float, sizes: Array | float = 1.0) -> Array:
+        """x with ``x = right + P x``: the best iterate of a preconditioned BiCGSTAB, in units of `sizes`."""
+        size, zero = sizes * (np.abs(right / sizes).max() or 1.0), np.zeros(len(right))
+
+        def relaxed(right: Array, x: Array) -> Array:
+            return self.relax(right, size * x) / size  # type: ignore[no-any-return]
 
         def apply(x: Array) -> Array:
-            return x - self.relax(zero, x.copy())
+            return x - relaxed(zero, x)
 
-        best = x = self.relax(right / size, zero.copy())
-        shadow = direction = residual = self.relax(zero, x.copy())
+        best = x = relaxed(right, zero)
+        shadow = direction = residual = relaxed(zero, x)
         goal = tolerance**2 * _dot(x, x)
         least = alignment = _dot(residual, residual)
         for _ in range(_MOST_ITERATIONS):

@@ -1,14 +1,16 @@
 """The path that the feedback law takes from the model's start."""
 
+import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
 
 from ocdsl.arrays import Array
-from ocdsl.backends.hjb.bellman.operator import Choice
+from ocdsl.backends.hjb.bellman.operator import Bellman, Choice
 from ocdsl.backends.hjb.bellman.workspace import ARRIVAL, COST, EXCESS, FLOOR, FROZEN
 from ocdsl.backends.hjb.setup.discretization import GridSetup
+from ocdsl.backends.hjb.setup.form import Kind
 from ocdsl.backends.hjb.setup.lowering import APPROACH_STEPS, END_COST, NODE_PEAK
 from ocdsl.monitor import Monitor
 
@@ -25,16 +27,21 @@ class Path:
 
     def __init__(self, feedback: GridFeedback, start: Array, bounded: Array) -> None:
         """`bounded` masks the sides of the domain, lower and then upper, that are bounds of the model."""
-        self.feedback, self.points, self.times = feedback, [feedback.lift(start[None], 0.0)], [0.0]
+        t = float(feedback.times[0])
+        self.feedback, self.points, self.times = feedback, [feedback.lift(start[None], t)], [t]
         self.controls: list[Array] = []
-        self.at_start = read_nodes(feedback.node, feedback.bellman.constants, self.points[0], 0.0)[0]
+        self.plant: tuple[Bellman, Bellman] | None = None
+        """As `GridSetup.plant`, if the law's own steps are too crude to be taken."""
+        self.at_start = read_nodes(feedback.node, feedback.bellman.constants, self.points[0], t)[0]
         self.cost, self.complete = 0.0, False
+        self.paid = 0.0
+        """The sum of the sizes of its steps' costs, without the final cost."""
         self.excess = self.excess_on_the_way = -math.inf
         """The most cells by which a step, or any but the last, was out of reach of its constraints."""
         self.soonest = math.inf
         """When it could have been at its target, if it was made to take longer."""
-        self.escape: str | None = None
-        """Where it left the domain."""
+        self.escape: int | None = None
+        """The axis on which it left the domain."""
         self.lost = False
         """Whether it came to a state from which no move is a number."""
         grid, count = feedback.bellman.grid, len(start)
@@ -46,21 +53,24 @@ class Path:
     def states(self) -> Array:
         return np.vstack(self.points)[:, : len(self._lower)]
 
-    def extend(self, choice: Choice, h: float, weight: float = 1.0) -> bool:
+    def extend(self, choice: Choice, h: float, weight: float = 1.0, last: bool = False) -> bool:
         """Take a step. False if the path cannot go on."""
-        move, feedback = choice.moves[0], self.feedback
+        move = choice.moves[0]
         if not math.isfinite(choice.values[0]):
             self.lost = True
             return False
+        if self.plant is not None:
+            t = self.times[-1] if self.feedback.kind == Kind.finite else 0.0
+            step = self.feedback.tables.planned[0], t, h, self.points[-1]
+            move = self.plant[not last].minimise(*step, start=FROZEN, controls=choice.controls).moves[0]
         self.points.append(move[None, ARRIVAL:])
         self.times.append(self.times[-1] + h)
         self.controls.append(choice.controls[0])
-        self.excess_on_the_way = self.excess
+        self.excess_on_the_way, self.paid = self.excess, self.paid + weight * abs(move[COST])
         self.cost, self.excess = self.cost + weight * move[COST], max(self.excess, move[EXCESS])
         x = move[ARRIVAL : ARRIVAL + len(self._lower)]
         for i in np.flatnonzero((x < self._lower) | (x > self._upper))[:1]:
-            lower, upper = (side[i] for side in feedback.domain)
-            self.escape = f"{feedback.labels[i]} = {x[i]:.6g}, outside the domain [{lower:.6g}, {upper:.6g}]"
+            self.escape = int(i)
         return self.escape is None
 
     def hold(self, control: Array, h: float) -> bool:
@@ -79,27 +89,34 @@ def best_start(feedback: GridFeedback, first: Array, last: Array) -> tuple[Array
     for _ in range(4 if free.any() else 1):
         lines = [np.linspace(a, b, count if a < b else 1) for a, b in zip(lower, upper, strict=True)]
         points = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(lines))
-        values = feedback.value(points, 0.0)
+        values = feedback.value(points, feedback.times[0])
         start, step = points[values.argmin()], (upper - lower) / (count - 1)
         lower, upper = np.maximum(lower, start - step), np.minimum(upper, start + step)
     return start, float(values.min())
 
 
-def follow_finite(path: Path) -> Path:
+def follow_finite(path: Path, earliest: float) -> Path:
+    """Go on until the horizon ends. A free one may do so from the time `earliest` on."""
     feedback, peak = path.feedback, path.at_start[NODE_PEAK]
-    for k in range(len(feedback.tables.planned) - 1):
-        choice = feedback.decide(path.points[-1], k * feedback.h)
-        peak = max(peak, choice.moves[0, FLOOR])
-        if not path.extend(choice, feedback.h):
+    for t, later in itertools.pairwise(feedback.times):
+        choice, (fraction,) = feedback.decide(path.points[-1], t)
+        h = later - t if math.isnan(fraction) else max(fraction * (later - t), earliest - t)
+        peak, paid = max(peak, choice.moves[0, FLOOR]), path.paid
+        if h < 1e-9 * (later - t) and path.controls:  # it ends at the node
+            path.cost += choice.moves[0, COST]
+        elif not path.extend(choice, h, last=not math.isnan(fraction)):
             return path
+        if not math.isnan(fraction):
+            path.paid = paid
+            break
+        path.times[-1] = later
     path.cost, path.complete = max(path.cost, peak), True
-    path.times = list(feedback.h * np.arange(len(path.times)))
     return path
 
 
 def follow_discounted(path: Path, rate: float, monitor: Monitor) -> Path:
     """Go on until the discounted value that is left is negligible."""
-    feedback, quiet, size, path.cost = path.feedback, 0, 0.0, path.at_start[END_COST]
+    feedback, quiet, path.cost = path.feedback, 0, path.at_start[END_COST]
     # Shorter steps follow a smooth law more closely. They are wasted on the long tail.
     short = feedback.h / 4 if feedback.lookahead < feedback.h else feedback.h
     while not path.complete and len(path.controls) < (1000 if monitor.stop else _MOST_STEPS):
@@ -107,10 +124,9 @@ def follow_discounted(path: Path, rate: float, monitor: Monitor) -> Path:
         choice = feedback.go_on(path.points[-1], h)
         if not path.extend(choice, h, weight):
             break
-        size += weight * abs(choice.moves[0, COST])
         # The table is a little off even where the system has come to rest and pays nothing more.
         left, paying = abs(choice.values[0]), abs(choice.moves[0, COST]) / (rate * h)
-        quiet = quiet + 1 if weight * min(left, max(paying, 1e-3 * left)) <= TAIL * size else 0
+        quiet = quiet + 1 if weight * min(left, max(paying, 1e-3 * left)) <= TAIL * path.paid else 0
         path.complete = quiet > 10 or weight < TAIL**2  # a value that passes through zero does not end it
     return path
 

@@ -14,6 +14,8 @@ from ocdsl.errors import ModelError
 from ocdsl.numerics.grids.interpolation import interpolate_rows
 from ocdsl.numerics.native.codegen import Native
 
+_MOST_INPUTS = 2**20  # numbers at a time; each row repeats all of the parameters
+
 
 @dataclass(frozen=True, eq=False)
 class Tables:
@@ -29,9 +31,15 @@ class Tables:
 
 def read_nodes(node: Native, constants: Array, points: Array, t: float) -> Array:
     """The node code at some points of the grid's space."""
-    inputs = np.empty((len(points), node.n_in))
-    inputs[:, 0], inputs[:, 1 : 1 + points.shape[1]], inputs[:, 1 + points.shape[1] :] = t, points, constants
-    return node(inputs)
+    outputs, axes = np.empty((len(points), node.n_out)), points.shape[1]
+    run = max(1, _MOST_INPUTS // node.n_in)
+    inputs = np.empty((min(run, len(points)), node.n_in))
+    inputs[:, 0], inputs[:, 1 + axes :] = t, constants
+    for first in range(0, len(points), run):
+        rows = inputs[: len(points) - first]
+        rows[:, 1 : 1 + axes] = points[first : first + run]
+        outputs[first : first + run] = node(rows)
+    return outputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +54,8 @@ class GridFeedback(Feedback):
     """The last step of a finite horizon, or the last approach to a target."""
     node: Native
     tables: Tables
+    times: Array
+    """Of the tables' rows."""
     h: float
     lookahead: float
     """The step that a stationary policy minimises over."""
@@ -60,7 +70,7 @@ class GridFeedback(Feedback):
         points = self.lift(x, t)
         with WorkerPool() as pool:
             if self.kind == Kind.finite:
-                return self.decide(points, t, pool).controls
+                return self.decide(points, t, pool)[0].controls
             if self.kind == Kind.discounted:
                 return self.go_on(points, self.lookahead, pool).controls
             return self.step_or_stop(points, self.lookahead, pool)[1]
@@ -71,7 +81,7 @@ class GridFeedback(Feedback):
         shares = {0: 1.0}
         if self.kind == Kind.finite:
             k = self._interval(t)
-            later = min(max(t / self.h - k, 0.0), 1.0)
+            later = float(np.interp(t, self.times[k : k + 2], (0, 1)))
             shares = {row: share for row, share in ((k, 1 - later), (k + 1, later)) if share > 1e-9}
 
         def read(table: Array, order: int) -> Array:
@@ -110,12 +120,31 @@ class GridFeedback(Feedback):
             points[:, count:] = np.fmax(points[:, count:], peaks)
         return points
 
-    def decide(self, points: Array, t: float, pool: WorkerPool | None = None) -> Choice:
-        """On a finite horizon, the best control from time t to the next node."""
-        k = self._interval(t)
-        bellman = self.closing if self.closing and k + 2 == len(self.tables.planned) else self.bellman
-        h = max((k + 1) * self.h - t, self.lookahead)
-        return bellman.minimise(self.tables.planned[k + 1], (k + 1) * self.h - h, h, points, pool=pool)
+    def decide(self, points: Array, t: float, pool: WorkerPool | None = None) -> tuple[Choice, Array]:
+        """On a finite horizon, the best control from time t to the next node.
+
+        The second result is the fraction of that step after which the horizon ends, or else NaN.
+        """
+        assert self.closing is not None
+        k, size = self._interval(t), self.bellman.controls.size
+        h, last = max(self.times[k + 1] - t, self.lookahead), k + 2 == len(self.times)
+        step = self.tables.planned[k + 1], self.times[k + 1] - h, h, points
+        choice, ends = (
+            (None if last else self.bellman.minimise(*step, pool=pool)),
+            np.full(len(points), np.nan),
+        )
+        if choice is not None and self.closing.controls.size == size:
+            return choice, ends
+        stop = self.closing.minimise(*step, pool=pool)
+        fractions = stop.controls[:, size] if self.closing.controls.size > size else np.ones(len(points))
+        stop = Choice(stop.values, stop.controls[:, :size], stop.moves)
+        if choice is None:
+            return stop, fractions
+        # An end right at the next node is left to the next step, which may do better.
+        stops = (stop.values < choice.values) & (fractions < 1)
+        for kept, new in zip(vars(choice).values(), vars(stop).values(), strict=True):
+            kept[stops] = new[stops]
+        return choice, np.where(stops, fractions, np.nan)
 
     def go_on(self, points: Array, h: float, pool: WorkerPool | None = None) -> Choice:
         """For a stationary problem, the best control to hold for the time h."""
@@ -136,7 +165,8 @@ class GridFeedback(Feedback):
         return np.minimum(stopping, choice.values), controls, np.where(stops, approach[:, -1], np.nan)
 
     def _interval(self, t: float) -> int:
-        steps = len(self.tables.planned) - 1
-        if not -1e-6 <= t / self.h <= steps + 1e-6:
-            raise ModelError(f"The feedback is known from t = 0 to {steps * self.h:.6g}, not at t = {t:.6g}.")
-        return min(max(int(t / self.h + 1e-6), 0), steps - 1)
+        first, last, rounding = self.times[0], self.times[-1], 1e-6 * self.h
+        if not first - rounding <= t <= last + rounding:
+            raise ModelError(f"The feedback is known from t = {first:.6g} to {last:.6g}, not at t = {t:.6g}.")
+        k = int(np.searchsorted(self.times, t + 1e-3 * rounding, "right")) - 1
+        return min(max(k, 0), len(self.times) - 2)

@@ -12,10 +12,15 @@ from ocdsl.backends.hjb.bellman.workspace import CLOSED_FORM, MINIMIZERS
 from ocdsl.backends.hjb.options import HjbOptions
 from ocdsl.backends.hjb.setup.discretization import GridSetup
 from ocdsl.backends.hjb.setup.form import Kind, stage_rows
-from ocdsl.backends.hjb.setup.pilot import Pilot
+from ocdsl.backends.hjb.setup.lowering import END_COST
+from ocdsl.backends.hjb.setup.penalties import MULTIPLIERS
+from ocdsl.compiler.analysis.structure import structure
 from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.rewrites.normalisation import Units
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.results.verification.audit import audit
+from ocdsl.running.verdicts.trial import PURE_TOLERANCE
+from ocdsl.trace import Part
 
 from .closed_loop import (
     Path,
@@ -25,12 +30,12 @@ from .closed_loop import (
     follow_in_equal_steps,
     follow_to_target,
 )
-from .law import GridFeedback
+from .law import GridFeedback, read_nodes
 
-_AGREEMENT = {1: 0.25, 3: 0.1}
-"""By order: a closed loop whose cost is further from the table's value shows that the grid is too coarse."""
-_FINE = 31
-"""With fewer nodes an axis, finding no way says more about the grid than about the model."""
+AGREEMENT = 0.01
+"""The error, as a part of the cost, up to which a closed loop counts as optimal."""
+PLAUSIBLE = 0.25
+"""With a larger one, nothing says that the grid has told the basins apart."""
 _DELAYS = np.concatenate([np.arange(0, 0.1, 0.005), np.arange(0.1, 1, 0.03)])
 """Fractions by which equal steps may arrive later; most need only a little."""
 
@@ -42,7 +47,8 @@ class Attempt:
     setup: GridSetup
     feedback: GridFeedback
     method: str
-    iterations: int
+    part: Part
+    """Its entry in the trace."""
     distance: float
     shortfall: str | None
     """Why they are not the converged tables of the grid that was asked for."""
@@ -50,126 +56,174 @@ class Attempt:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A candidate, and what another try could change."""
+    """A candidate, what speaks against it, and what another try could change."""
 
     candidate: Candidate
+    """Optimal if its closed loop is feasible; see `doubted`."""
     touched: Array
     """A mask, lower sides and then upper, of where the domain was in the closed loop's way."""
+    doubts: tuple[str, ...] = ()
+    unseen: str = ""
+    """A doubt that no polish removes, about what lies outside the domain."""
+    value: float = math.nan
+    weights: Array | float = 0.0
+    """The penalty for a unit of each final residual."""
+    size: float = 1.0
+    """What differences in the cost are measured against."""
+    error: float = 0.0
+    """The gap between the value, the cost and the merit, as a part of `size`."""
+    paid: float = math.inf
+    """As `Path.paid`."""
     violated: bool = False
     """Whether stiffer penalties might help."""
-    inconsistent: bool = False
-    """Whether the closed loop's cost belies the table."""
+    cut_short: bool = False
+    """Whether a longer horizon might."""
+    lost_way: bool = False
+    """Whether a wider domain might, on any side."""
+    exhaustive: bool = False
+    """Whether the tables cover every sequence of controls, and none keeps the constraints."""
     offset: Array | float = 0.0
     """The residuals of the final equalities, and the largest of them in cells."""
     offset_cells: float = 0.0
 
     @property
-    def rank(self) -> tuple[int, float]:
-        return {Status.optimal: 0, Status.feasible: 1}.get(self.candidate.status, 2), self.offset_cells
+    def merit(self) -> float:
+        """The closed loop's cost, plus what it may have gained by missing a final equality."""
+        if self.candidate.status is not Status.optimal or self.candidate.cost is None:
+            return math.inf
+        return (
+            self.candidate.cost
+            + float(np.linalg.norm(self.weights * np.maximum(self.offset, 0))) / MULTIPLIERS
+        )
+
+    def rank(self, weights: Array | float) -> tuple[int, float]:
+        """What the best of several tries is least in, if all are charged these `weights`."""
+        if self.candidate.status is not Status.optimal:
+            return 1 + (self.candidate.trajectory is None), self.offset_cells
+        sound = not self.doubts and self.error <= AGREEMENT
+        return 0, replace(self, weights=weights).merit - sound * AGREEMENT * self.size
+
+    def doubted(self) -> Candidate:
+        """The candidate, as only feasible if there is any reason why it may be far from the optimum."""
+        found, doubts = self.candidate, list(self.doubts)
+        if self.unseen:
+            doubts.append(f"{self.unseen}, which the grid has not weighed: give domain and grid")
+        if not self.error <= AGREEMENT:
+            amount = f"{self.error:.1%}" if self.error < 1 else "more than its size"
+            doubts.append(f"the value and the closed loop leave the cost open by {amount}: refine the grid")
+        if found.status is not Status.optimal or not doubts:
+            return found
+        return replace(
+            found, status=Status.feasible, message=f"{found.message[:-1]}, but {', and '.join(doubts)}."
+        )
 
 
-def judge(problem: Problem, request: Request[HjbOptions], attempt: Attempt, pilot: Pilot | None) -> Outcome:
-    setup, feedback = attempt.setup, attempt.feedback
-    stats, message = _stats(attempt), f"Solved on {_nodes(setup)}."
+def judge(problem: Problem, request: Request[HjbOptions], attempt: Attempt) -> Outcome:
+    setup, feedback, units = attempt.setup, attempt.feedback, request.units
+    stats, message = _stats(attempt, units), f"Solved on {describe_nodes(setup)}."
     candidate = Candidate(Status.optimal, message, method=attempt.method, stats=stats, feedback=feedback)
+    doubts = (attempt.shortfall,) if attempt.shortfall else ()
     first, last = problem.initial.at(request.p)
-    if not np.any(first == last):
+    if problem.infinite and not np.any(first == last):
         candidate = replace(candidate, message=f"{message[:-1]}, with no start to follow the law from.")
-        return Outcome(_with_doubts(candidate, [attempt.shortfall]), np.zeros((2, problem.nx), dtype=bool))
+        return Outcome(candidate, np.zeros((2, problem.nx), dtype=bool), doubts)
 
-    start, value = best_start(feedback, first, last)
-    stats["value"] = problem.sign * value
     (lower, upper), bounds = feedback.domain, problem.phases[0].state_box.at(request.p)
     bounded = np.array([lower <= bounds[0], upper >= bounds[1]])
-    path = _follow(problem, request, attempt, start, bounded)
+    with request.monitor.tracing("closed loop") as part:
+        start, value = best_start(feedback, first, last)
+        path = _follow(problem, request, attempt, start, bounded)
+        part.iterations, part.cost = len(path.controls), path.cost if path.complete else math.nan
+    stats["value"], attempt.part.cost = (
+        problem.sign * units.cost(value),
+        value if value < math.inf else math.nan,
+    )
     pushed = np.array([(start <= lower) & (first < lower), (start >= upper) & (last > upper)])
     pushed &= ~setup.grid.periodic[: problem.nx]
-    outcome = Outcome(candidate, (_near_sides(setup, path.states) & ~bounded) | pushed)
-    # An infinite value on a fine grid is the nearest that this method comes to proving infeasibility.
-    no_way = value == math.inf and min(setup.grid.shape) >= _FINE and not attempt.shortfall
+    outcome = Outcome(candidate, (_near_sides(setup, path.states) & ~bounded) | pushed, doubts, value=value)
+    if setup.form.stops and np.ptp(setup.times) < (1 - 1e-9) * problem.static_box.at(request.p)[1][0]:
+        outcome = replace(outcome, cut_short=path.times[-1] > setup.times[-2] or value == math.inf)
+    if setup.on_lattice and setup.bellman.controls.finite.all() and setup.steps:
+        whole = bounded.all()  # else a way may lead outside the domain
+        outcome = replace(outcome, exhaustive=bool(whole and value == math.inf and not doubts))
 
+    end = units.time * path.times[-1]
     if path.lost:
-        return _failed(outcome, f"At t = {path.times[-1]:.4g}, the model is not a number under any control.")
-    if path.escape is not None:
-        confined = outcome.touched.any()
-        reason = f"The closed loop reaches {path.escape}, at t = {path.times[-1]:.4g}."
-        reason += " Widen the domain." if confined else _refine(setup)
-        outcome = replace(outcome, violated=setup.form.constrained)
-        return _failed(outcome, reason, no_way and not (confined and setup.steps))
+        return _failed(outcome, f"At t = {end:.4g}, the model is not a number under any control.")
+    if (i := path.escape) is not None:
+        x, low, high = (shown(units, i, row[i]) for row in (path.states[-1], lower, upper))
+        where = f"{feedback.labels[i]} = {x:.6g}, outside the domain [{low:.6g}, {high:.6g}]"
+        reason = f"The closed loop reaches {where}, at t = {end:.4g}."
+        reason += " Widen the domain." if outcome.touched.any() else _refine(setup)
+        return _failed(replace(outcome, violated=setup.form.constrained), reason)
     if setup.form.kind == Kind.minimum_time and not path.complete:
-        if value == math.inf and not outcome.touched.any():  # the way may lead through any side
-            outcome = replace(outcome, touched=~bounded)
-        return _failed(outcome, f"The closed loop does not arrive.{_refine(setup)}", no_way)
-    outcome = _audited(problem, request, setup, path, outcome, no_way)
-    if outcome.candidate.status != Status.optimal:
-        return outcome
-    local_cost = _better_local_cost(problem, request, setup, path, pilot)
-    return _doubted(problem, attempt, path, outcome, value, local_cost)
+        outcome = replace(outcome, lost_way=value == math.inf and not outcome.touched.any())
+        return _failed(outcome, f"The closed loop does not arrive.{_refine(setup)}")
+    outcome = _audited(problem, request, setup, path, outcome)
+    return (
+        _assessed(problem, units, setup, path, outcome)
+        if outcome.candidate.status is Status.optimal
+        else outcome
+    )
 
 
-def _better_local_cost(
-    problem: Problem, request: Request[HjbOptions], setup: GridSetup, path: Path, pilot: Pilot | None
-) -> float | None:
-    """The pilot's cost, if that shows the closed loop to be far from the optimum.
-
-    Steps that the user chose make another problem, which the pilot has not solved.
-    """
-    if pilot is None or (not problem.discrete and (request.steps or request.options.dt)):
-        return None
-    bar = path.cost - _AGREEMENT[setup.bellman.search.order] * max(abs(path.cost), 1e-6 * setup.value_scale)
-    return cost if pilot.cost < bar and (cost := pilot.replayed_cost(request.p)) < bar else None
+def shown(units: Units, axis: int, value: float) -> float:
+    """A state in the user's units. The hidden ones have none."""
+    return float(units.x[axis].to_user(value)) if axis < np.size(units.x.size) else value
 
 
-def _nodes(setup: GridSetup) -> str:
+def describe_nodes(setup: GridSetup) -> str:
     return f"{' x '.join(map(str, setup.grid.shape))} nodes"
 
 
 def _refine(setup: GridSetup) -> str:
-    return f" A grid finer than {_nodes(setup)} may help."
+    return f" A grid finer than {describe_nodes(setup)} may help."
 
 
-def _failed(outcome: Outcome, reason: str, no_way: bool = False) -> Outcome:
-    status = Status.infeasible if no_way else Status.failed
-    if no_way:
-        reason = f"Within the domain, the grid finds no way to meet the constraints. {reason}"
-    return replace(outcome, candidate=replace(outcome.candidate, status=status, message=reason))
+def _failed(outcome: Outcome, reason: str) -> Outcome:
+    message = f"{reason[:-1]}: {outcome.doubts[0]}." if outcome.doubts else reason
+    return replace(outcome, candidate=replace(outcome.candidate, status=Status.failed, message=message))
 
 
 def _audited(
-    problem: Problem,
-    request: Request[HjbOptions],
-    setup: GridSetup,
-    path: Path,
-    outcome: Outcome,
-    no_way: bool,
+    problem: Problem, request: Request[HjbOptions], setup: GridSetup, path: Path, outcome: Outcome
 ) -> Outcome:
     """The outcome with the path as its trajectory, and failed if the core's audit would fail that."""
     t, stepping = np.array(path.times), setup.lowering.stepping
-    u, w = np.array(path.controls).reshape(len(path.controls), problem.nu), t[len(t) - problem.nw :]
-    trajectory = Trajectory.stepped(t, path.states, u, w, stepping.scheme, stepping.quadrature)
+    u, w = np.array(path.controls).reshape(len(path.controls), problem.nu), t[len(t) - problem.nw :] - t[0]
+    if not path.controls:  # the start is the target
+        return _failed(outcome, "The start meets the final conditions, so there is no path to follow.")
+    scheme = "rk4" if path.plant else stepping.scheme
+    trajectory = Trajectory.stepped(t, path.states, u, w, scheme, stepping.quadrature)
     offset, tolerance = _tolerance(problem, request, setup, trajectory)
     candidate = replace(outcome.candidate, trajectory=trajectory, cost=path.cost, feasibility_tol=tolerance)
     cells = float(np.max(offset * setup.penalties.final_scales, initial=0))
-    outcome = replace(outcome, candidate=candidate, offset=offset, offset_cells=cells)
+    outcome = replace(outcome, candidate=candidate, offset=offset, offset_cells=cells, paid=path.paid)
     if (checked := audit(problem, trajectory, request.p, tolerance)).ok:
         return outcome
+    unit = request.units.time
     for shortest, longest in zip(*problem.static_box.at(request.p), strict=True):
-        if t[-1] > longest:
-            reason = f"Reaching the target takes {t[-1]:.4g}, which the horizon's bounds do not allow."
-            return _failed(outcome, reason, t[-1] > 1.1 * longest)
+        if w[0] > longest:
+            reason = f"Reaching the target takes {unit * w[0]:.4g}, which the horizon's bounds do not allow."
+            return _failed(outcome, reason)
         if path.soonest < shortest:
-            reason = f"The target can be reached in {path.soonest:.4g}, sooner than the horizon may end."
+            reason = f"The target can be reached in {unit * path.soonest:.4g}, before the horizon may end."
             return _failed(outcome, f"{reason} Give a fixed horizon.")
     reason = f"On the closed loop, {checked.finding}.{_refine(setup)}"
-    return _failed(replace(outcome, violated=True), reason, no_way and path.excess > 1)
+    return _failed(replace(outcome, violated=True), reason)
 
 
 def _follow(
     problem: Problem, request: Request[HjbOptions], attempt: Attempt, start: Array, bounded: Array
 ) -> Path:
     setup, path = attempt.setup, Path(attempt.feedback, start, bounded)
+    crude = request.options.order == 1 and not (request.scheme or request.steps or request.quadrature)
+    if (
+        crude and not problem.free_time
+    ):  # the paper's Euler steps serve its tables, but would misstate the cost
+        path.plant = setup.plant
     if setup.form.kind == Kind.finite:
-        return follow_finite(path)
+        return follow_finite(path, path.times[0] + problem.static_box.at(request.p)[0].sum())
     if setup.form.kind == Kind.discounted:
         return follow_discounted(path, problem.discount_rate(request.p), request.monitor)
     path = follow_to_target(path, setup)
@@ -210,64 +264,64 @@ def _tolerance(
     (arc,), form, strict = trajectory.arcs, setup.form, DEFAULT_FEASIBILITY_TOL
     if not setup.equalities.any():
         return np.zeros(len(setup.equalities)), request.feasibility_tol or strict
-    rows = stage_rows(problem, "residuals", form.state_rows, form.control_rows, form.final_rows)
-    states, controls, finals = rows(arc.t[:, None], arc.x, arc.u, trajectory.w, request.p)
+    rows = stage_rows(
+        problem, "residuals", form.state_rows, form.control_rows, form.final_rows, form.row_times
+    )
+    states, controls, finals, instants = rows(arc.t[:, None], arc.x, arc.u, trajectory.w, request.p)
     offset = np.where(setup.equalities, finals[-1], 0.0)
     # An equality may put the last state on a bound, so that one is left to the audit.
-    others = np.concatenate([states[:-1].ravel(), controls[:-1].ravel(), finals[-1, ~setup.equalities]])
+    others = np.concatenate(
+        [states[:-1, np.isnan(instants[0])].ravel(), controls[:-1].ravel(), finals[-1, ~setup.equalities]]
+    )
     cells = min(1.0, min(setup.grid.shape) / 25)  # a cell of a very coarse grid is no tolerance
+    if (
+        request.pure and setup.steps
+    ):  # nothing will repair it, and a shifted target that can be met comes nearer
+        cells = min(cells, 0.1)
     close = np.all(offset * setup.penalties.final_scales <= cells) and not np.any(others > strict)
+    close = close and not (request.pure and 1.1 * offset.max() > PURE_TOLERANCE)
     achieved = max(strict, float(f"{1.1 * offset.max():.2g}")) if close else strict
     return offset, request.feasibility_tol or achieved
 
 
-def _doubted(
-    problem: Problem, attempt: Attempt, path: Path, outcome: Outcome, value: float, local_cost: float | None
-) -> Outcome:
-    """The outcome on a feasible closed loop, with every reason why it may be far from the optimum."""
-    setup, doubts = attempt.setup, [attempt.shortfall]
+def _assessed(problem: Problem, units: Units, setup: GridSetup, path: Path, outcome: Outcome) -> Outcome:
+    """The outcome on a feasible closed loop, with its error and every other doubt."""
+    doubts, penalties, facts = list(outcome.doubts), setup.penalties, structure(problem)
     if outcome.touched.any():
         label = problem.states.labels[outcome.touched.any(axis=0).argmax()]
         doubts.append(f"the closed loop runs along the edge of the domain of {label!r}: widen that")
+    if outcome.cut_short:
+        doubts.append("the closed loop lasts as long as the grid lets it: give the horizon a longer guess")
     if not path.complete:
-        doubts.append(f"the closed loop ends at t = {path.times[-1]:.4g}, before its cost has died away")
+        doubts.append("the closed loop ends before its cost has died away")
     if between := setup.lowering.stepping.checks > 1 and path.excess_on_the_way > 0:
         doubts.append("the closed loop breaks a constraint between two nodes")
-    scale = setup.penalties.time_scale if setup.form.kind == Kind.minimum_time else setup.value_scale
-    allowed = _AGREEMENT[setup.bellman.search.order] * max(abs(path.cost), 0.02 * scale)
-    if inconsistent := not abs(path.cost - value) <= allowed:
-        shown = problem.sign * value
-        doubts.append(f"the start's value, {shown:.6g}, is far from the closed loop's cost: refine the grid")
-    elif inconsistent := local_cost is not None:
-        doubts.append(
-            f'a local solve reaches {problem.sign * local_cost:.6g}: refine the grid, or use "hjb+casadi"'
-        )
-    return replace(
-        outcome,
-        candidate=_with_doubts(outcome.candidate, doubts),
-        violated=between,
-        inconsistent=inconsistent,
+    if problem.discrete and (facts.running_jumps or facts.dynamics_jumps) and not setup.on_lattice:
+        doubts.append("the value may jump between two nodes, where the grid cannot see it")
+    weight = penalties.arrival_weight if setup.form.kind == Kind.minimum_time else penalties.final_weight
+    outcome = replace(outcome, weights=weight * penalties.final_scales)
+    # An optimum may well be zero, so errors are also measured against the costs along the way.
+    ends = read_nodes(path.feedback.node, setup.bellman.constants, np.vstack(path.points), path.times[-1])
+    ends = ends[np.isfinite(ends[:, END_COST]), END_COST]
+    size = max(
+        abs(units.cost(path.cost)) / units.cost_size,
+        0.01 * (path.paid + np.ptp(ends) if len(ends) else 0),
+        1e-15 * setup.value_scale,
     )
+    error = (abs(path.cost - outcome.value) + outcome.merit - path.cost) / size
+    return replace(outcome, doubts=tuple(doubts), violated=between, size=size, error=error)
 
 
-def _with_doubts(candidate: Candidate, doubts: list[str | None]) -> Candidate:
-    if not any(doubts):
-        return candidate
-    message = f"{candidate.message[:-1]}, but {', and '.join(filter(None, doubts))}."
-    return replace(candidate, status=Status.feasible, message=message)
-
-
-def _stats(attempt: Attempt) -> dict[str, Any]:
+def _stats(attempt: Attempt, units: Units) -> dict[str, Any]:
     setup, search = attempt.setup, attempt.setup.bellman.search
     minimizer = MINIMIZERS[search.minimizer]
     if search.minimizer == CLOSED_FORM and not search.sectors:
         minimizer = "search"
     return {
-        "iterations": attempt.iterations,
+        "iterations": attempt.part.iterations,
         "nodes": setup.grid.size,
         "grid": list(setup.grid.shape),
-        "domain": np.column_stack(attempt.feedback.domain),
-        "dt": setup.h,
+        "dt": units.time * setup.h,
         "order": search.order,
         "minimizer": minimizer,
         "sectors": search.sectors,

@@ -6,8 +6,10 @@ from dataclasses import astuple, fields
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backend import Feedback
 from ocdsl.backends.hjb.bellman.operator import Bellman, MinimizerSettings
 from ocdsl.backends.hjb.bellman.workspace import MAX_CONTROLS, MINIMIZERS, move_size
+from ocdsl.backends.hjb.reformulation.law import MappedFeedback
 from ocdsl.backends.hjb.setup.controls import ControlSet
 from ocdsl.backends.hjb.setup.form import Kind
 from ocdsl.backends.hjb.setup.lowering import NODE_MEMORY, StepCode
@@ -25,6 +27,7 @@ def to_arrays(feedback: GridFeedback) -> dict[str, Array]:
         "labels": np.frombuffer("\0".join(feedback.labels).encode(), dtype=np.uint8),
         "constants": feedback.bellman.constants,
         "wall_slopes": feedback.bellman.outside_gradients,
+        "times": feedback.times,
         "planned": tables.planned,
         "doomed": tables.infeasible,
         **({} if tables.cost is tables.planned else {"cost": tables.cost}),
@@ -40,10 +43,11 @@ def to_arrays(feedback: GridFeedback) -> dict[str, Array]:
     return arrays
 
 
-def from_arrays(arrays: Mapping[str, Array]) -> GridFeedback:
+def from_arrays(arrays: Mapping[str, Array]) -> Feedback:
     """Raises `ValueError` unless the arrays fit together."""
     try:
-        return _feedback(arrays)
+        law = _feedback(arrays)
+        return _mapped(arrays, law) if "mapped.edges" in arrays else law
     except (KeyError, TypeError, IndexError, OverflowError) as error:
         raise ValueError(f"the feedback law is damaged ({error!r})") from None
 
@@ -73,15 +77,29 @@ def _feedback(arrays: Mapping[str, Array]) -> GridFeedback:
     _require(planned.shape == cost.shape == (rows, grid.size), "tables")
     _require(infeasible.shape in ((rows, 0), planned.shape), "tables")
 
+    nodes = _numbers(arrays, "times", 1) if "times" in arrays else times[0] * np.arange(rows)
+    _require(len(nodes) == rows and np.all(np.diff(nodes) > 0), "times")
+
     bellman = _bellman(arrays, "ordinary", grid)
     closing = None if kind == Kind.discounted else _bellman(arrays, "closing", grid)
     _require(bellman.controls.size <= MAX_CONTROLS, "controls")
     if closing is not None:
-        _require(closing.controls.size == bellman.controls.size + (kind == Kind.minimum_time), "controls")
+        durations = closing.controls.size - bellman.controls.size
+        _require(durations == 1 or (durations == 0 and kind == Kind.finite), "controls")
     inputs, outputs = 1 + grid.ndim + len(bellman.constants), NODE_MEMORY + grid.ndim - len(labels)
     node = _native(arrays, "node", inputs, outputs)
     tables = Tables(planned, cost, infeasible)
-    return GridFeedback(kind, tuple(labels), bellman, closing, node, tables, *times)
+    return GridFeedback(kind, tuple(labels), bellman, closing, node, tables, nodes, *times)
+
+
+def _mapped(arrays: Mapping[str, Array], law: GridFeedback) -> MappedFeedback:
+    edges, hidden = _numbers(arrays, "mapped.edges", 1), _numbers(arrays, "mapped.hidden", 2)
+    _require(
+        len(hidden) and len(edges) and len(edges) + hidden.shape[1] - 1 == len(law.labels), "hidden states"
+    )
+    tape = Tape.from_arrays(arrays, "mapped.controls")
+    _require(tape.n_in == 1 + len(law.labels) + law.bellman.controls.size, "controls")
+    return MappedFeedback(law, edges, hidden, Native(tape))
 
 
 def _bellman(arrays: Mapping[str, Array], prefix: str, grid: Grid) -> Bellman:

@@ -36,10 +36,10 @@ class ControlSet:
     def size(self) -> int:
         return len(self.lower)
 
-    def with_duration(self, count: int) -> "ControlSet":
-        """The same with one more control, from 0 to 1."""
-        groups, seeds, _ = self.seeds.shape
-        durations = np.broadcast_to(np.tile(np.linspace(0, 1, count), seeds), (groups, seeds * count))
+    def with_duration(self, fractions: Array) -> "ControlSet":
+        """The same with one more control, from 0 to 1, with these seeds."""
+        (groups, seeds, _), count = self.seeds.shape, len(fractions)
+        durations = np.broadcast_to(np.tile(fractions, seeds), (groups, seeds * count))
         return ControlSet(
             np.append(self.lower, 0.0),
             np.append(self.upper, 1.0),

@@ -1,5 +1,6 @@
 """Where the nodes lie and which controls are sampled, as far as the user has left that open."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,14 +11,14 @@ from ocdsl.backends.hjb.options import HjbOptions
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.sx import depends
 from ocdsl.numerics.grids.grid import Grid, make_grid, stated_domain
-from ocdsl.numerics.initialization.reach import control_range, extreme_paths
+from ocdsl.numerics.initialization.guess import Guess
+from ocdsl.numerics.initialization.reach import MOST_STAGES, control_range, extreme_paths
 
 from .budget import affordable_nodes, default_nodes
-from .controls import ControlSet, control_set
+from .controls import control_set
 from .form import form_of, stage_rows
 from .lattice import on_lattice
-from .pilot import Pilot, run_pilot
-from .scope import has_start
+from .pilot import Pilot
 
 _ROOM = 0.3
 """What a domain leaves on each side of the pilot's path, as a part of that path's width."""
@@ -26,6 +27,7 @@ _ALLOWANCE = 2.0
 _LOOSE = 10.0
 """Bounds that are this many times wider than the pilot's controls say nothing about their size."""
 _MOST_ON_LATTICE = 200_000  # nodes; exactness is worth more than the usual work, up to this
+_FEWEST_TO_SEARCH = 16  # nodes an axis; fewer resolve one path at best, so they are spent around the pilot's
 _SAMPLES = 2048  # enough to hit a reward that covers a thousandth of the box
 
 
@@ -37,26 +39,43 @@ class Extent:
     pilot: Pilot | None
     incentive: float
     """The most that the start could gain by breaking a constraint; infinite if the domain was given."""
+    horizon: float
+    """The longest that a free one is let last."""
+    lattice: Array | None
+    """The seeds, if they keep the states on the nodes."""
+    reachable: Array
+    """Sides that no path passes, or infinite ones."""
 
 
-def choose_extent(problem: Problem, request: Request[HjbOptions]) -> Extent:
-    options, p, form = request.options, request.p, form_of(problem)
+def choose_extent(
+    problem: Problem, request: Request[HjbOptions], find_pilot: Callable[[], Pilot | None]
+) -> Extent:
+    options, p, form, guess = request.options, request.p, form_of(problem), request.guess
     lower, upper, periodic = stated_domain(problem, options, p)
-    grid = make_grid(problem, options, p, request.guess, default_nodes(problem, request))
-    controls = control_range(problem, p, request.guess)
+    controls = control_range(problem, p, guess)
     allowed = control_set(problem, form, p, controls)
     open_controls = not (np.isfinite(allowed.upper - allowed.lower) | allowed.finite).all()
     open_states = not np.isfinite(upper - lower).all()
-    wanted = open_controls or (open_states and depends(form.running, problem.x, problem.u))
-    pilot = run_pilot(problem, request) if wanted and np.equal(*problem.initial.at(p)).any() else None
-    incentive = np.inf
+    varies = depends(form.running, problem.x, problem.u) or problem.nx > 2  # else there are nodes to spare
+    started = np.equal(*problem.initial.at(p)).any() or not problem.infinite
+    pilot = find_pilot() if started and (open_controls or form.stops or (open_states and varies)) else None
+    horizon = 0.0
+    if form.stops:
+        (shortest,), (longest,) = problem.static_box.at(p)
+        expected = max(shortest, pilot.w[0] if pilot and pilot.w[0] > 1e-3 * guess.w[0] else guess.w[0])
+        horizon = min(longest, (1 + _ROOM if pilot else _ALLOWANCE) * expected)
+        guess = Guess(problem, {problem.statics.labels[0]: horizon / 2})  # which simulations last twice
+    grid = make_grid(problem, options, p, guess, default_nodes(problem, request))
+    limited = not (open_controls or problem.infinite or problem.free_time)
+    reachable = np.where(limited, [grid.lower, grid.upper], [[-np.inf], [np.inf]])
+    incentive, lattice = np.inf, None
     if pilot is not None:
         slack, floor, alone = _cost_range(problem, p, pilot, grid, controls)
         bounds = np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)
-        wide, cheaper = _around(pilot.u, controls, allowed, options, alone=False), pilot.x[:0]
+        wide, cheaper = around_controls(problem, request, pilot.u, controls, alone=False), pilot.x[:0]
         if open_states and problem.infinite:  # the box is then no more than a guess around the origin
             cheaper = _explore(problem, p, pilot, wide, bounds, slack, floor)[1]
-        controls = _around(pilot.u, controls, allowed, options, alone and not len(cheaper))
+        controls = around_controls(problem, request, pilot.u, controls, alone and not len(cheaper))
         if open_states:
             near = _explore(problem, p, pilot, controls, bounds, slack, floor)[0]
             path = np.vstack([pilot.x, cheaper])
@@ -64,10 +83,22 @@ def choose_extent(problem: Problem, request: Request[HjbOptions]) -> Extent:
             incentive = slack if options.domain is None else incentive
             sides = np.where(lower > -np.inf, lower, low), np.where(upper < np.inf, upper, high)
             grid = replace(grid, lower=sides[0], upper=sides[1])
-    if problem.discrete and options.grid is None and has_start(problem, p):
+            if options.grid is None and min(grid.shape) < _FEWEST_TO_SEARCH and not problem.infinite:
+                grid = zoomed_on(grid, pilot.x, np.array([lower, upper]))
+    if problem.discrete and options.grid is None and np.array_equal(*problem.initial.at(p)):
         most = max(grid.size, min(_MOST_ON_LATTICE, 4 * affordable_nodes(problem, request) ** problem.nx))
-        grid = on_lattice(problem, p, grid, allowed, most)
-    return Extent(grid, controls, pilot, incentive)
+        grid, lattice = on_lattice(problem, p, grid, allowed, most)
+    return Extent(grid, controls, pilot, incentive, horizon, lattice, reachable)
+
+
+def zoomed_on(grid: Grid, x: Array, stated: Array) -> Grid:
+    """The grid with its open sides drawn in to a path. They leave it about a cell."""
+    width = np.ptp(x, axis=0)
+    room = np.where(
+        width > 1e-3 * grid.spacing, np.clip(grid.spacing, _ROOM * width, width / 2), grid.spacing
+    )
+    near = np.where(np.isfinite(stated), stated, [x.min(axis=0) - room, x.max(axis=0) + room])
+    return replace(grid, lower=np.maximum(near[0], grid.lower), upper=np.minimum(near[1], grid.upper))
 
 
 def _costs(problem: Problem, p: Array, t: Array, x: Array, u: Array) -> list[Array]:
@@ -87,18 +118,18 @@ def _cost_range(
     """
     random = np.random.default_rng(0)
     t, x = (
-        random.choice(pilot.times, _SAMPLES),
+        random.choice(pilot.t, _SAMPLES),
         random.uniform(grid.lower, grid.upper, (_SAMPLES, problem.nx)),
     )
     rest = np.clip(0, *controls)
     u = rest + (random.uniform(*controls, (_SAMPLES, problem.nu)) - rest) * random.random((_SAMPLES, 1)) ** 3
-    times = pilot.trajectory.arcs[0].t[: len(pilot.x)]
+    times = pilot.t
     own = _costs(problem, p, times, pilot.x, pilot.u)
     rate, final = (
         float(np.nanmin(np.concatenate([[0.0], *values])))
         for values in zip(own, _costs(problem, p, t, x, u), strict=True)
     )
-    span, discount = pilot.trajectory.arcs[0].t[-1], problem.discount_rate(p)
+    span, discount = pilot.end - pilot.t[0], problem.discount_rate(p)
     span = -np.expm1(-discount * span) / discount if discount else span
     slack = pilot.cost - rate * span - final
     resting = _costs(problem, p, times, pilot.x, np.tile(rest, (len(times), 1)))[0]
@@ -106,13 +137,14 @@ def _cost_range(
     return slack, rate, bool(slack <= 4 * (pilot.cost - least * span - own[1][-1]))
 
 
-def _around(
-    used: Array, usual: tuple[Array, Array], allowed: ControlSet, options: HjbOptions, alone: bool
+def around_controls(
+    problem: Problem, request: Request[HjbOptions], used: Array, usual: tuple[Array, Array], alone: bool
 ) -> tuple[Array, Array]:
     """A box twice as wide as the controls that were used, for those without bounds or with loose ones.
 
     Unless the pilot's basin is `alone`, the box only grows: a way out of that basin needs larger controls.
     """
+    allowed, options = control_set(problem, form_of(problem), request.p, usual), request.options
     least, most = used.min(axis=0), used.max(axis=0)
     middle, width = (least + most) / 2, usual[1] - usual[0]
     reach = np.maximum(most - least, np.abs(middle))
@@ -140,10 +172,11 @@ def _explore(
     That is a state cheaper than any of the pilot's, which would win if the system could come to rest there.
     There may be none.
     """
-    times = pilot.times * (_ALLOWANCE if problem.free_time else 1)
-    if not problem.discrete:
-        times = np.interp(np.arange(4 * len(times) - 3) / 4, np.arange(len(times)), times)
-    starts, w = (pilot.x[0], pilot.x[0]), pilot.trajectory.w
+    # A transient may take any part of the time that a discount leaves.
+    fractions = np.append(0.0, np.geomspace(1e-6, 1, 128)) if problem.infinite else np.linspace(0, 1, 97)
+    times = pilot.t[0] + np.ptp(pilot.t) * (_ALLOWANCE if problem.free_time else 1) * fractions
+    times = pilot.t[:MOST_STAGES] if problem.discrete else times
+    starts, w = (pilot.x[0], pilot.x[0]), pilot.w
     x, u, _ = extreme_paths(problem, p, w, times, starts, bounds, controls, gentle=True)
     t = np.repeat(times, x.shape[1])
     rates, resting = (

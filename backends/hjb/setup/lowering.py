@@ -11,7 +11,7 @@ import numpy as np
 
 from ocdsl.clock import compiling
 from ocdsl.compiler.problem import Problem
-from ocdsl.compiler.sx import rows_depending
+from ocdsl.compiler.sx import column, rows_depending
 from ocdsl.numerics.discretization.schemes import step
 from ocdsl.numerics.native.codegen import Native
 
@@ -83,13 +83,22 @@ class Lowering:
 
     @cached_property
     def last(self) -> StepCode:
-        """The step that ends a horizon. It reads the final cost from the model, and no table."""
+        """The step that ends a horizon. It reads the final cost from the model, and no table.
+
+        If the horizon is free, one more control is the fraction of the step after which it ends.
+        """
         with compiling():
-            move = self._step(self.problem.t, self.h, self.problem.x)
-            penalty, excess = self._arrival(move.x)
-            cost = move.peak if self._pure_peak else move.cost + self._final_cost(move.x, move.memory)
-            gain, excess = cost + move.penalty + penalty, ca.fmax(move.excess, excess)
-            return self._code(move, self.problem.u, gain, ca.SX(0), ca.SX(-np.inf), cost, excess)
+            problem, h, u, allowed = self.problem, self.h, self.problem.u, ca.SX(1)
+            if self.form.stops:
+                u = ca.vertcat(u, ca.SX.sym("fraction"))
+                wait = problem.phases[0].start + problem.static_box.lower - problem.t
+                h, allowed = ca.fmax(u[-1] * self.h, wait), wait <= (1 + 1e-9) * self.h
+            move = self._step(problem.t, h, problem.x)
+            penalty, excess = self._arrival(problem.t + h, move.x)
+            final = self._final_cost(problem.t + h, move.x, move.memory)
+            cost = move.peak if self._pure_peak else move.cost + final
+            gain = ca.if_else(allowed, cost + move.penalty + penalty, np.inf)
+            return self._code(move, u, gain, ca.SX(0), ca.SX(-np.inf), cost, ca.fmax(move.excess, excess))
 
     @cached_property
     def approach(self) -> StepCode:
@@ -101,7 +110,7 @@ class Lowering:
                 move = self._step(self.problem.t, fraction * self.h, x)
                 x, cost, penalty = move.x, cost + move.cost, penalty + move.penalty
                 excess = ca.fmax(excess, move.excess)
-            charge, violation = self._arrival(x)
+            charge, violation = self._arrival(self.problem.t, x)
             u, gain = ca.vertcat(self.problem.u, fraction), cost + penalty + charge
             return self._code(move, u, gain, ca.SX(0), ca.SX(-np.inf), cost, ca.fmax(excess, violation))
 
@@ -112,8 +121,9 @@ class Lowering:
         peaks = self._peaks(problem.t, problem.x, None)
         excess = _largest(self._state_cells(problem.t, problem.x)) - _SLACK
         peak = peaks if self._pure_peak else ca.SX(-np.inf)
-        cost = peak if self._pure_peak else self._final_cost(problem.x, self.memory)
-        outputs = ca.vertcat(excess, peak, cost, self._arrival(problem.x)[1], peaks if form.memory else [])
+        cost = peak if self._pure_peak else self._final_cost(problem.t, problem.x, self.memory)
+        final_excess = self._arrival(problem.t, problem.x)[1]
+        outputs = ca.vertcat(excess, peak, cost, final_excess, peaks if form.memory else [])
         inputs = ca.vertcat(problem.t, problem.x, self.memory, self.constants)
         return Native(ca.Function("node", [inputs], [ca.densify(outputs)]))
 
@@ -126,7 +136,16 @@ class Lowering:
 
     def _state_cells(self, t: ca.SX, x: ca.SX) -> ca.SX:
         rows = self.form.state_rows
-        return _head(self.penalties.path_scales, rows.numel())[0] * self._at(rows, t, x)
+        cells = _head(self.penalties.path_scales, rows.numel())[0] * self._at(rows, t, x)
+        return self._when(self.form.row_times, t, cells, -1.0)
+
+    def _when(self, times: ca.SX, t: ca.SX, rows: ca.SX, otherwise: float) -> ca.SX:
+        """Each row if t is its time, or if that is NaN."""
+        rounding, gated = 1e-9 * self.problem.phases[0].duration, ca.SX(rows)
+        for i in range(rows.numel()):
+            if not (times[i].is_constant() and np.isnan(float(times[i]))):
+                gated[i] = ca.if_else(ca.fabs(t - times[i]) <= rounding, rows[i], otherwise)
+        return gated
 
     def _peaks(self, t: ca.SX, x: ca.SX, departure: tuple[ca.SX, ca.SX] | None) -> ca.SX:
         """Each peak at (t, x). One that holds a control belongs to the step's departure, if there is one."""
@@ -139,18 +158,18 @@ class Lowering:
             else -np.inf
             for i, controlled in enumerate(rows_depending(peaks, self.problem.u))
         ]
-        return ca.vertcat(ca.SX(0, 1), *rows)
+        return column(rows)
 
-    def _final_cost(self, x: ca.SX, memory: ca.SX) -> ca.SX:
-        cost = self._at(self.form.final_cost, self.problem.t, x)
+    def _final_cost(self, t: ca.SX, x: ca.SX, memory: ca.SX) -> ca.SX:
+        cost = self._at(self.form.final_cost, t, x)
         return cost + ca.dot(self.form.peak_weights, memory) if self.form.memory else cost
 
-    def _arrival(self, x: ca.SX) -> tuple[ca.SX, ca.SX]:
+    def _arrival(self, t: ca.SX, x: ca.SX) -> tuple[ca.SX, ca.SX]:
         """The penalty for the final conditions at x, and by how many cells it is out of reach."""
         penalties = self.penalties
         if not self.form.final_rows.numel():
             return ca.SX(0), ca.SX(-1)
-        residuals = self._at(self.form.final_rows, self.problem.t, x)
+        residuals = self._at(self.form.final_rows, t, x)
         cells = penalties.final_scales * (residuals + penalties.final_shift)
         violation = ca.sqrt(ca.sumsqr(ca.fmax(0, cells + penalties.margin)) + 1e-24)
         penalty = penalties.final_weight * violation
@@ -164,6 +183,7 @@ class Lowering:
         advance = step(problem, stepping.scheme, stepping.quadrature)
         end, integrals = advance.call([t, h, x, problem.u, ca.SX.zeros(problem.nw), problem.p])
         cost = form.time_weight * h + ca.dot(form.integral_weights, integrals)
+        cost += ca.sum1(self._when(form.instant_times, t + h, self._at(form.instant_costs, t + h, end), 0.0))
         cells = self._state_cells(t + h, end)
         # Between the nodes, the path is taken for the parabola that leaves x along the dynamics.
         tangent = h * self._at(problem.phases[0].dynamics, t, x)

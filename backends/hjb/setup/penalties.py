@@ -13,6 +13,8 @@ import numpy as np
 from ocdsl.arrays import Array
 
 FINAL = 30.0  # mean rises across a cell; the value is many times steeper than its mean next to a target
+FITTED = 6.0  # the same once a path is known, whose cost over its extent is about the multiplier
+MULTIPLIERS = 3.0  # a weight that is not so many times its multiplier lets the closed loop miss by cells
 OBSTACLE = 2.0  # ranges of the value; cutting through pays once, and may save the whole cost
 TARGET = 3.0  # time scales; the Kruzhkov transform then puts a stop outside the target at 95% of "never"
 CENTRING = {True: 3.0, False: 20.0}

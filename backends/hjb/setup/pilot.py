@@ -1,101 +1,123 @@
-"""A rough local optimum, which tells how large the states and the controls of a good path are.
+"""Local solves by IPOPT, around the grid: a pilot before it, and a polish after it.
 
-Nothing else tells how far an unbounded control goes, or which of an unstable system's states are worth a
-node. The pilot only sizes the grid and checks the result: no table or control is taken from it.
+Nothing but a pilot tells how far an unbounded control goes, or which of an unstable system's states are
+worth a node. No table is taken from it.
 """
 
-import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import casadi as ca
-import numpy as np
 
 from ocdsl.arrays import Array
-from ocdsl.backend import Request
+from ocdsl.backend import Candidate, Request, Status
 from ocdsl.backends.hjb.options import HjbOptions
 from ocdsl.compiler.analysis.structure import structure
 from ocdsl.compiler.problem import Problem
-from ocdsl.nlp.adaptivity.remeshing import radau_grid
-from ocdsl.nlp.driver import refusals
+from ocdsl.nlp import driver
 from ocdsl.nlp.outcome import Settings
-from ocdsl.nlp.runner import Runner, Work
-from ocdsl.nlp.transcription.grid import Grid
-from ocdsl.numerics.discretization.mesh import Mesh, uniform_mesh
 from ocdsl.numerics.discretization.trajectory import Trajectory
-from ocdsl.numerics.initialization.scaling import estimate_scales
-from ocdsl.numerics.initialization.starting import defined, first_guess, other_guesses
-from ocdsl.results.verification.referee import referee
+from ocdsl.numerics.initialization.guess import Guess
+from ocdsl.numerics.initialization.starting import first_guess
 
-_STEPS, _MOST_STAGES, _MOST_ITERATIONS = 24, 1000, 80  # these keep it to a fraction of a second
+SOLVED = Status.optimal, Status.feasible
 _DECAYS = 8.0  # an infinite horizon is cut off after this many time constants of its discount
+_MOST_STAGES = 1000  # of a horizon that is cut off; sizes are known by then
+_ROUGH = 1e-3  # the tolerance of a pilot that cannot become the answer
+_PILOT_SHARE = 0.3  # of the time that is left; the grid needs most of it
 
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """A path of the problem with its finite sets relaxed, and its horizon cut off if that is infinite."""
+    """A good path in the grid's coordinates, which sizes the domain and the sampled controls."""
 
-    problem: Problem
-    trajectory: Trajectory
-    cost: float
-    times: Array
+    t: Array
     x: Array
     u: Array
-    """The rows that matter. A path that is cut off spends all that it has just before the end."""
-    faithful: bool
-    """Whether its controls are ones that the model allows."""
-
-    def replayed_cost(self, p: Array) -> float:
-        """The cost if an accurate integrator bears it out, or else infinity."""
-        cost = self.problem.sign * referee(self.problem, self.trajectory, p, 1e-3).cost
-        return cost if self.faithful and abs(cost - self.cost) <= 0.01 * abs(cost) else math.inf
+    w: Array
+    cost: float
+    end: float
+    """The time up to which the cost is counted."""
 
 
-def run_pilot(problem: Problem, request: Request[HjbOptions]) -> Pilot | None:
-    """None if the model does not suit an NLP, or two short solves find nothing."""
-    p = request.p
-    span = _DECAYS / problem.discount_rate(p) if problem.infinite else 0.0
-    span = min(math.ceil(max(span, _DECAYS)), _MOST_STAGES) if span and problem.discrete else span
-    smooth = problem.cached(("hjb pilot", span), lambda: _relaxed(problem, span))
-    if (smooth.stages or 0) > _MOST_STAGES or structure(problem).dynamics_jumps or not problem.nu:
-        return None
-    if refusals(smooth, request, None):
-        return None
-    grid = _grid(smooth, graded=problem.infinite)
-    start = first_guess(smooth, replace(request.guess, problem=smooth, trajectory=None), p)
-    scales = estimate_scales(smooth, start, p)
-    runner = Runner(smooth, p, Settings(tol=1e-7, monitor=request.monitor.share(0.2)), Work())
-    # A symmetric start is often a saddle, so the second one is bent.
-    for guess in itertools.chain([start], itertools.islice(other_guesses(smooth, start, scales, p), 1, 2)):
-        if runner.stop:
-            break
-        guess = defined(smooth, guess, scales, p)
-        solved = runner.run(grid, guess, scales, adaptive=True, max_iterations=_MOST_ITERATIONS)
-        if solved.converged and not solved.outcome.saddle:
-            (arc,) = solved.trajectory.arcs
-            kept = arc.t <= (0.5 * span or math.inf)
-            times = arc.t[arc.edge_rows][kept[arc.edge_rows]]
-            faithful = not (structure(problem).finite_controls or (problem.discrete and problem.infinite))
-            return Pilot(smooth, solved.trajectory, solved.cost, times, arc.x[kept], arc.u[kept], faithful)
-    return None
+class LocalSolver:
+    """The local solves of one request. Under `pure` there are none."""
+
+    def __init__(self, model: Problem, request: Request[HjbOptions]) -> None:
+        self.model, self.request = model, request
+
+    @cached_property
+    def relaxed(self) -> Problem | None:
+        """The model with its finite sets relaxed and an infinite horizon cut off, if an NLP takes that."""
+        model, request = self.model, self.request
+        if request.pure or structure(model).dynamics_jumps:
+            return None
+        span = _DECAYS / model.discount_rate(request.p) if model.infinite else 0.0
+        span = min(math.ceil(max(span, _DECAYS)), _MOST_STAGES) if span and model.discrete else span
+        relaxed = model
+        if model.infinite or structure(model).finite_controls:
+            relaxed = model.cached(("hjb pilot", span), lambda: _relaxed(model, span))
+        return None if driver.refusals(relaxed, request, None) else relaxed
+
+    @property
+    def polishes(self) -> bool:
+        """Whether a local solve is an answer to the model itself."""
+        return self.relaxed is self.model
+
+    @cached_property
+    def pilot(self) -> Candidate | None:
+        """A local optimum from the user's guess, or why there is none. It is solved on first use."""
+        relaxed, guess = self.relaxed, self.request.guess
+        if relaxed is None or self.request.monitor.stop:
+            return None
+        if self.model.infinite:
+            guess = replace(guess, trajectory=None)
+        changes = {"the horizon is cut off": self.model.infinite}
+        changes["finite sets are relaxed"] = structure(self.model).finite_controls
+        note = ", and ".join(change for change, made in changes.items() if made)
+        return self._solve("IPOPT pilot", note, replace(guess, problem=relaxed), _PILOT_SHARE)
+
+    @property
+    def known_pilot(self) -> Candidate | None:
+        """The pilot, if it has run."""
+        return vars(self).get("pilot")
+
+    def reference(self) -> Trajectory:
+        """The pilot's path, or failing that, the guess."""
+        if not self.model.infinite and self.pilot and self.pilot.status in SOLVED and self.pilot.trajectory:
+            return self.pilot.trajectory
+        return first_guess(self.model, self.request.guess, self.request.p)
+
+    def polish(self, closed_loop: Trajectory) -> Candidate:
+        return self._solve("IPOPT polish", "from the closed loop", Guess(self.model, {}, closed_loop), 1.0)
+
+    def _solve(self, name: str, note: str, guess: Guess, share: float) -> Candidate:
+        problem, request = guess.problem, self.request
+        steps, scheme = problem.stages or request.steps, request.scheme
+        if steps and not scheme:  # the user's steps make one discrete problem for the grid and for IPOPT
+            scheme = request.options.scheme
+        tol = None if self.polishes or steps else _ROUGH
+        with request.monitor.tracing(name, note) as part:
+            monitor = request.monitor.share(share)
+            local = replace(
+                request, guess=guess, monitor=monitor, method=None, steps=steps, scheme=scheme, tol=tol
+            )
+            found = driver.solve(problem, local, Settings())
+            part.iterations = found.stats.get("iterations", 0)
+            part.cost = math.nan if found.cost is None else found.cost
+        return found
 
 
 def _relaxed(problem: Problem, span: float) -> Problem:
-    (phase,) = problem.phases
-    lower, upper = ca.SX(phase.control_box.lower), ca.SX(phase.control_box.upper)
-    for j, values in enumerate(problem.control_values):
-        if values is not None:
-            lower[j], upper[j] = ca.fmax(lower[j], values[0]), ca.fmin(upper[j], values[-1])
-    phase = replace(phase, control_box=replace(phase.control_box, lower=lower, upper=upper))
+    phases = []
+    for phase in problem.phases:
+        lower, upper = ca.SX(phase.control_box.lower), ca.SX(phase.control_box.upper)
+        for j, values in enumerate(problem.control_values):
+            if values is not None:
+                lower[j], upper[j] = ca.fmax(lower[j], values[0]), ca.fmin(upper[j], values[-1])
+        box = replace(phase.control_box, lower=lower, upper=upper)
+        phases.append(replace(phase, control_box=box, duration=ca.SX(span) if span else phase.duration))
     if problem.infinite:
-        phase = replace(phase, duration=ca.SX(span))
         problem = replace(problem, infinite=False, stages=int(span) if problem.discrete else None)
-    return replace(problem, phases=(phase,), control_values=(None,) * problem.nu, _cache={})
-
-
-def _grid(problem: Problem, graded: bool) -> Grid:
-    if problem.discrete:
-        return Grid(uniform_mesh(problem, _STEPS), "discrete")
-    # The transient may take any part of the time that a discount leaves.
-    fractions = np.append(0.0, np.geomspace(1e-6, 1, 32))
-    return radau_grid(Mesh((fractions,)) if graded else uniform_mesh(problem, _STEPS), 3, 2)
+    return replace(problem, phases=tuple(phases), control_values=(None,) * problem.nu, _cache={})

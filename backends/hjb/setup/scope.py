@@ -3,43 +3,62 @@
 import math
 
 import casadi as ca
-import numpy as np
 
-from ocdsl.arrays import Array
 from ocdsl.backend import Request
 from ocdsl.backends.hjb.bellman.workspace import MAX_CONTROLS
 from ocdsl.backends.hjb.options import HjbOptions
+from ocdsl.backends.hjb.reformulation.markov import markovian
+from ocdsl.backends.hjb.reformulation.record import Reformulation
+from ocdsl.backends.hjb.reformulation.rewrite import grid_request, with_domain
 from ocdsl.compiler.analysis.structure import is_polynomial, structure
-from ocdsl.compiler.problem import Problem, stack
+from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.sx import depends
 from ocdsl.numerics.grids.grid import MAX_AXES, grid_refusals, grid_shape, memory_refusals
-from ocdsl.numerics.initialization.reach import control_range
+from ocdsl.numerics.initialization.guess import Guess
+from ocdsl.numerics.initialization.starting import first_guess
 
-from .budget import affordable_nodes, bytes_per_node, default_nodes, stated_steps
-from .form import Kind, form_of, kind_of, split_l1
+from .budget import affordable_nodes, bytes_per_node, default_nodes, planned_steps
+from .form import Kind, form_of, split_l1, summands, time_has_a_cost
+from .pilot import LocalSolver
 
 _MAX_COMBINATIONS = 4096  # each is tried at every node
 _FEWEST_USEFUL_NODES = 6  # on an axis; with fewer, most cells are at an edge
 
 
-def has_start(problem: Problem, p: Array) -> bool:
-    return bool(np.array_equal(*problem.initial.at(p)))
+def outline(model: Problem) -> Reformulation:
+    """The reformulation, with a guess in place of the pilot. It has the form and the size of the real one."""
+    p = model.defaults
+    return model.cached(
+        "hjb outline", lambda: markovian(model, p, lambda: first_guess(model, Guess(model), p))
+    )
 
 
-def refusals(problem: Problem, request: Request[HjbOptions]) -> list[str]:
-    reasons = _size(problem, request) or _statement(problem, request) or _horizon(problem, request)
-    if reasons:
+def refusals(model: Problem, request: Request[HjbOptions]) -> list[str]:
+    if reasons := _size(model, model, request) or _horizon(model, request):
+        return reasons
+    if any(phase.jump is not None for phase in model.phases):
+        return ["its state jumps between two phases"]
+    found = with_domain(outline(model), request, lambda: first_guess(model, request.guess, request.p))
+    local, problem = LocalSolver(model, request), found.problem
+    if found.changes and (request.pure or not (found.exact or local.polishes)):
+        why = "pure=True rewrites no model" if request.pure else "IPOPT cannot make up for that on this model"
+        reasons = [change.reason for change in found.changes if request.pure or not change.exact]
+        return [f"{reason} ({why})" for reason in dict.fromkeys(reasons)]
+    request = grid_request(found, request)
+    if reasons := _size(model, problem, request) or _statement(problem, request):
         return reasons
     options, form = request.options, form_of(problem)
-    nodes = default_nodes(problem, request)
-    size = bytes_per_node(problem, stated_steps(problem, request) or 32)
+    nodes, size = default_nodes(problem, request), bytes_per_node(problem, planned_steps(problem, request))
     reasons = grid_refusals(problem, options, request.p, nodes, size)
     if form.memory and not reasons:
         shape = grid_shape(problem, options, nodes)
         reasons = memory_refusals(shape + (max(shape),) * form.memory, size)
     if problem.nx + form.memory > MAX_AXES:
         reasons.append(f"its states and maxima over time need more than {MAX_AXES} axes")
-    if options.grid is None and problem.nx > 3 and affordable_nodes(problem, request) < _FEWEST_USEFUL_NODES:
+    coarse = (
+        options.grid is None and problem.nx > 3 and affordable_nodes(problem, request) < _FEWEST_USEFUL_NODES
+    )
+    if coarse and (model.nx > 4 or not local.polishes):
         reasons.append(
             f"with {problem.nx} states, a grid that takes seconds would be too coarse to mean anything: give "
             "grid and a tight domain, or use casadi or planning"
@@ -51,11 +70,12 @@ def refusals(problem: Problem, request: Request[HjbOptions]) -> list[str]:
     return reasons
 
 
-def _size(problem: Problem, request: Request[HjbOptions]) -> list[str]:
-    reasons = []
+def _size(model: Problem, problem: Problem, request: Request[HjbOptions]) -> list[str]:
+    reasons, added = [], problem.nx - model.nx
     if problem.nx > MAX_AXES or (problem.nx == MAX_AXES and request.options.grid is None):
+        more = f" and {added} integrals or static unknowns to remember" if added else ""
         reasons.append(
-            f"it has {problem.nx} states, and a grid takes up to {MAX_AXES - 1} ({MAX_AXES} if you give "
+            f"it has {model.nx} states{more}, and a grid takes up to {MAX_AXES - 1} ({MAX_AXES} if you give "
             "grid): casadi, planning and splitting scale to many states"
         )
     if problem.nu > MAX_CONTROLS:
@@ -66,82 +86,53 @@ def _size(problem: Problem, request: Request[HjbOptions]) -> list[str]:
     return reasons
 
 
-def _statement(problem: Problem, request: Request[HjbOptions]) -> list[str]:
-    """A value function of the state alone needs costs and constraints that read no more than the state."""
-    reasons, phase = [], problem.phases[0]
-    if len(problem.phases) > 1 or phase.jump is not None:
-        return ["it has phases"]
-    if problem.nw > problem.free_time:
-        reasons.append(f"it has static unknowns ({', '.join(problem.statics.labels)}): make them states")
-    if problem.nz:
-        reasons.append("it has algebraic variables")
-    reasons += [
-        f"{c.label} is an equality at all times, which a grid cannot hold"
-        for c in phase.path
-        if c.equality and not c.algebraic
-    ]
-    if structure(problem).additive is None:
-        reasons.append("the cost is not a weighted sum of integrals, maxima and final terms")
-    midway = ca.vertcat(problem.point_controls, *(point.x for point in problem.points[2:]))
-    for label, term in [
-        ("the cost", problem.objective),
-        *((c.label, c.residual) for c in problem.constraints),
-    ]:
-        if depends(term, midway):
-            reasons.append(f"{label} reads a control at an instant, or a state between the ends")
-        elif depends(term, problem.points[0].x) and not has_start(problem, request.p):
-            reasons.append(f"{label} reads the start, which is not fixed")
-    reasons += [
-        f"{c.label} bounds an integral or a maximum over time: make it a state, or a constraint at all times"
-        for c in problem.constraints
-        if depends(c.residual, problem.q, problem.s)
-    ]
-    return reasons
-
-
-def _horizon(problem: Problem, request: Request[HjbOptions]) -> list[str]:
-    kind, reasons = kind_of(problem), []
-    if problem.discrete and request.options.dt is not None:
+def _horizon(model: Problem, request: Request[HjbOptions]) -> list[str]:
+    reasons = []
+    if model.discrete and request.options.dt is not None:
         reasons.append("dt has no meaning in discrete time")
-    if kind == Kind.finite:
-        if request.steps is not None and request.options.dt is not None and not problem.discrete:
+    if not model.infinite:
+        if (
+            request.steps is not None
+            and request.options.dt is not None
+            and not (model.discrete or model.free_time)
+        ):
             reasons.append("steps and dt both set the time step: give one")
         return reasons
-    name = "an infinite" if kind == Kind.discounted else "a free"
-    if not structure(problem).autonomous:
-        reasons.append(f"it depends on time, and has {name} horizon: make time a state")
-    if problem.ns:
-        reasons.append(f"it has a maximum over time, and {name} horizon")
-    if kind == Kind.minimum_time:
-        return reasons or _free_horizon(problem, request)
-    if not problem.discount_rate(request.p) > 0:
+    if not structure(model).autonomous:
+        reasons.append("it depends on time, and has an infinite horizon: make time a state")
+    if model.ns:
+        reasons.append("it has a maximum over time, and an infinite horizon")
+    if not model.discount_rate(request.p) > 0:
         reasons.append("an infinite horizon needs a positive discount")
     if request.steps is not None:
         reasons.append("an infinite horizon has no number of steps: give dt")
-    form = form_of(problem)
-    if form.final_rows.numel() or depends(form.final_cost, problem.x):
-        reasons.append("an infinite horizon has no final state to constrain or to put a cost on")
     return reasons
 
 
-def _free_horizon(problem: Problem, request: Request[HjbOptions]) -> list[str]:
-    phase, form, w = problem.phases[0], form_of(problem), problem.w
-    elsewhere = ca.vertcat(phase.dynamics, form.running, stack(phase.path)[0], form.final_rows)
-    if (
-        depends(elsewhere, w)
-        or not is_polynomial(problem.objective, 1, w)
-        or not phase.duration.is_symbolic()
+def _statement(problem: Problem, request: Request[HjbOptions]) -> list[str]:
+    """What no reformulation mends. A value function needs terms that each read the state at one instant."""
+    additive, later = structure(problem).additive, problem.points[1:]
+    if additive is None:
+        return ["the cost is not a weighted sum of its maxima over time and its other terms"]
+    reasons = [
+        f"{c.label} bounds a maximum over time: make it a constraint at all times"
+        for c in problem.constraints
+        if depends(c.residual, problem.s)
+    ]
+    if len(later) > 1:
+        terms = [("the cost", term) for term in summands(additive.mayer, problem.point_states)]
+        terms += [(c.label, row) for c in problem.constraints for row in ca.vertsplit(c.residual)]
+        linking = [label for label, term in terms if sum(depends(term, point.x) for point in later) > 1]
+        reasons += [f"{label} links two instants after the start" for label in dict.fromkeys(linking)]
+    if reasons:
+        return reasons
+    form = form_of(problem)
+    if problem.infinite and (
+        form.final_rows.numel() or depends(form.final_cost, problem.x) or len(later) > 1
     ):
-        return ["its free horizon appears elsewhere than as a term of the cost"]
-    if problem.discount_rate(request.p):
-        return ["it has both a free horizon and a discount"]
-    if not form.final_rows.numel() or depends(form.final_cost, problem.x):
-        return ["a free horizon needs final conditions to reach, and a cost without the final state"]
-    # The Kruzhkov transform contracts only if time costs something, also with the controls at rest.
-    lower, upper = control_range(problem, request.p, request.guess)
-    rate = problem.stage_function(form.running)
-    for box in (problem.initial, problem.final):
-        for u in (lower, upper, np.clip(0, lower, upper)):
-            if float(rate(0, np.clip(0, *box.at(request.p)), u, 0, request.p)) <= 0:
-                return ["with a free horizon, the cost must grow at every instant: add m.horizon to it"]
+        return ["an infinite horizon has no final state or whole integral to constrain or to put a cost on"]
+    if form.kind == Kind.minimum_time and not time_has_a_cost(problem, form, request.p):
+        return [
+            "the cost grows at every instant with the declared parameters, but not with these: declare these"
+        ]
     return []

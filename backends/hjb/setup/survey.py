@@ -13,7 +13,7 @@ from ocdsl.numerics.grids.grid import Grid
 from ocdsl.numerics.native.rows import RowFunction
 
 from .controls import ControlSet
-from .form import Form, Kind, split_l1
+from .form import Form, split_l1
 
 _STATES, _CONTROLS = 128, 9  # samples; only medians and ranges are read from them
 
@@ -43,8 +43,8 @@ class Survey:
     final_scales: Array
 
 
-def survey(problem: Problem, form: Form, p: Array, grid: Grid, controls: ControlSet) -> Survey:
-    """`grid` has one axis for each state."""
+def survey(problem: Problem, form: Form, p: Array, grid: Grid, controls: ControlSet, span: Array) -> Survey:
+    """`grid` has one axis for each state, and `span` is the first and the last time."""
     random, nx = np.random.default_rng(0), problem.nx
     # Two fifths of the entries lie on a side of the domain, where speeds tend to be greatest.
     inside, anywhere = random.random((_STATES // 2, nx)), random.uniform(-1 / 3, 4 / 3, (_STATES // 2, nx))
@@ -56,8 +56,7 @@ def survey(problem: Problem, form: Form, p: Array, grid: Grid, controls: Control
     picks = np.argsort(random.random((_STATES, max(len(seeds), _CONTROLS))), axis=1)[:, :_CONTROLS]
     u = np.concatenate([seeds[picks % len(seeds)], corners], axis=1)
     count, w = u.shape[1], np.zeros(problem.nw)
-    horizon = problem.phase_times(w, p)[-1] if form.kind == Kind.finite else 0.0
-    t = np.repeat(np.floor(random.random((_STATES, 1)) * horizon * 64) / 64, count, axis=0)
+    t = np.repeat(random.uniform(span[0], span[1], (_STATES, 1)), count, axis=0)
     t = np.floor(t) if problem.discrete else t
     x, u = np.repeat(x, count, axis=0), u.reshape(_STATES * count, problem.nu)
     function = problem.cached("hjb survey", lambda: _function(problem, form))
@@ -94,7 +93,8 @@ def _function(problem: Problem, form: Form) -> RowFunction:
         peaks = ca.dot(form.peak_weights, form.peaks) if form.memory else ca.sum1(form.peaks)
         falls = ca.gradient(form.final_cost + peaks, problem.x)
         gradients = ca.jacobian(rows, ca.vertcat(problem.x, problem.u)).T
-        outputs = dynamics, ca.jacobian(dynamics, problem.x), form.running, bends, form.final_cost, form.peaks
+        final = form.final_cost + ca.sum1(form.instant_costs)
+        outputs = dynamics, ca.jacobian(dynamics, problem.x), form.running, bends, final, form.peaks
         return RowFunction(problem.stage_function(*outputs, falls, rows, gradients))
 
 

@@ -212,7 +212,7 @@ def _carry(axis: Any, data: tuple[Any, Any, Any, Any], weights: tuple[Any, Any, 
     )
 
 
-@fused.kernel
+@fused.inner
 def interpolate(stencil: Any, table: Array, x: Array) -> float:
     """The interpolant of a table at one point."""
     total, last = _locate(stencil, x), stencil.axes[stencil.ndim - 1]
@@ -225,7 +225,7 @@ def interpolate(stencil: Any, table: Array, x: Array) -> float:
     return element(_blend(stencil, last, _spread(line))[0], 0)
 
 
-@fused.kernel
+@fused.inner
 def interpolate_with_gradient(stencil: Any, table: Array, x: Array, gradient: Array) -> float:
     """The same value as `interpolate`. Its exact gradient is written to `gradient`."""
     total, last, slopes = _locate(stencil, x), stencil.axes[stencil.ndim - 1], stencil.slopes

@@ -11,6 +11,8 @@ from ocdsl.numerics.native.rows import RowFunction
 
 from .guess import Guess
 
+MOST_STAGES = 2000
+"""Of a simulation in discrete time, whose steps are taken in Python."""
 _PATHS = 144  # enough to try each corner of four controls with a few switching times
 _MARGIN = 0.15  # of the width, so that the interpolant's edge cells lie beyond what was reached
 
@@ -56,9 +58,11 @@ def reachable_box(
     first, last = problem.initial.at(p)
     first, last = np.where(first > -np.inf, first, lower), np.where(last < np.inf, last, upper)
     bounds = np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)
-    times = _times(problem, w, p)
+    start_time, times = problem.phase_times(w, p)[0], _times(problem, w, p)
     for shrink in (1,) if problem.discrete else (1, 0.1, 0.01, 0.001):
-        paths, _, stable = extreme_paths(problem, p, w, shrink * times, (first, last), bounds, controls)
+        paths, _, stable = extreme_paths(
+            problem, p, w, start_time + shrink * times, (first, last), bounds, controls
+        )
         if stable:  # else the steps were too long for the dynamics, and a shorter run has to do
             break
     least = np.minimum(np.minimum.accumulate(paths.min(axis=1)), first)
@@ -143,9 +147,9 @@ def _times(problem: Problem, w: Array, p: Array) -> Array:
     if problem.infinite:
         span = 2 / max(problem.discount_rate(p), 1e-3)
     else:
-        span = problem.phase_times(w, p)[-1] * (2 if problem.free_time else 1)
+        span = np.ptp(problem.phase_times(w, p)) * (2 if problem.free_time else 1)
     if problem.discrete:
-        return np.arange(min(np.ceil(span), 2000) + 1.0)
+        return np.arange(min(np.ceil(span), MOST_STAGES) + 1.0)
     if problem.infinite or problem.free_time:
         return span * np.linspace(0, 1, 101) ** 2  # the goal may be passed very early
     return np.linspace(0, span, 65)
