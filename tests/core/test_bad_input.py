@@ -96,7 +96,7 @@ def test_a_backend_that_contradicts_itself_is_refused(request_, advice):
 
 def test_a_refusal_gives_its_reasons_and_the_backends_that_can():
     with pytest.raises(oc.UnsupportedError, match="These backends can: casadi") as caught:
-        oc.models.load("orbit_raising").solve("splitting")
+        oc.models.load("orbit_raising").solve("splitting", pure=True)
     assert caught.value.reasons and isinstance(caught.value, oc.Error)
 
 

@@ -20,6 +20,8 @@ from ocdsl.numerics.discretization.trajectory import Arc
 from ocdsl.numerics.native.codegen import Native
 from ocdsl.numerics.native.rows import RowFunction
 
+from . import integrator
+
 _NEWTON_STEPS = 5  # from the returned algebraic variables, which are close
 _CHUNK_ENTRIES = 500_000  # 4 MB of samples at a time
 _STIFF_STEPS = 20_000  # implicit steps on one interval before the replay counts as broken down
@@ -76,21 +78,16 @@ class Plant:
     ) -> Iterator[tuple[Array, Array]]:
         """Advance y = (x, q) in place along an arc, and yield runs of intervals: their edges and samples.
 
-        See `integrator.integrate` for `skip` and the samples. With `restart`, each interval starts from
+        See `integrator.Integration` for `skip` and the samples. With `restart`, each interval starts from
         the arc's own state. `sizes` are the magnitudes of y, against which errors are measured.
         No step crosses one of the `stops`, which by default are where data jump or change quickly. With
         `sample_stops` each is a sample too, in no order between the first and the last of some interval.
         """
-        with compiling():
-            from . import integrator
-
         problem, edges = self.problem, arc.edge_rows.astype(np.int64)
         parts = 1 if problem.discrete else parts
         width = 1 + problem.nx + problem.nu
         inputs = np.concatenate([np.zeros(width), w, p])
-        t, u, starts = (
-            np.array(a, dtype=float, order="C") for a in (arc.t, arc.u, arc.x[: len(arc.t) * restart])
-        )
+        t, u = arc.t, arc.u
         budget = int(np.clip(2e7 // max(1, len(self.native.tape)), 200, 20_000))
         count, smallest, stiff = max(1, _CHUNK_ENTRIES // ((parts + 1) * width)), 0.0, False
         margin = 0.0
@@ -103,33 +100,39 @@ class Plant:
         k = 0
         while k < len(edges) - 1:
             run = edges[k : k + (1 if stiff else count) + 1]
-            samples = np.zeros((len(run) - 1, parts + 1, width))
-            inner = stops[slice(*np.searchsorted(stops, t[run[[0, -1]]]))]
-            at_stops = np.full((len(inner), width), np.nan)
+            inner, rows = stops[slice(*np.searchsorted(stops, t[run[[0, -1]]]))], slice(run[0], run[-1] + 1)
             if stiff:
-                y[: problem.nx] = starts[run[0]] if restart else y[: problem.nx]
+                y[: problem.nx] = arc.x[run[0]] if restart else y[: problem.nx]
+                samples, at_stops = np.zeros((1, parts + 1, width)), np.zeros((0, width))
                 self._stiff_interval(t, u, run, skip, y, sizes, inputs, samples[0], inner, margin)
                 outcome, done = integrator.DONE, 1
             else:
-                before = y.copy()
-                allowed = budget + (int(2 / smallest) if smallest else 0)
-                fixed = (
-                    self.native.address,
-                    inputs,
-                    t,
-                    u,
-                    run,
-                    skip,
-                    starts,
-                    y,
-                    sizes,
-                    samples,
-                    problem.discrete,
+                arrays = {
+                    "times": t[rows],
+                    "controls": u[rows],
+                    "starts": arc.x[rows if restart else slice(0)],
+                }
+                outcome, result = integrator.integrate(
+                    arrays
+                    | {"inputs": inputs, "edges": run - run[0], "y": y, "sizes": sizes, "stops": inner},
+                    function=self.native.address,
+                    nx=problem.nx,
+                    nu=problem.nu,
+                    parts=parts,
+                    skip=skip,
+                    discrete=int(problem.discrete),
+                    restart=int(restart),
+                    budget=budget + (int(2 / smallest) if smallest else 0),
+                    smallest=smallest,
+                    margin=margin,
                 )
-                outcome, done = integrator.integrate(*fixed, allowed, smallest, inner, margin, at_stops)
+                samples, at_stops = (
+                    result.samples.reshape(-1, parts + 1, width),
+                    result.at_stops.reshape(-1, width),
+                )
+                done, y[:] = result.done, result.y if outcome == integrator.DONE else y
             if outcome == integrator.STIFF and not smallest:
                 # Sliding along a jump defeats any error control, and an implicit method too.
-                y[:] = before
                 smallest, stiff = (1e-4, False) if structure(problem).dynamics_jumps else (0.0, True)
                 continue
             if outcome != integrator.DONE or not np.isfinite(y).all():
