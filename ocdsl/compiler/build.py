@@ -13,6 +13,7 @@ import numpy as np
 from ocdsl.clock import compiling
 from ocdsl.compiler.rewrites.folding import Limits
 from ocdsl.errors import ModelError
+from ocdsl.language.data.lookups import MOST_INLINE
 from ocdsl.language.declarations import Declaration, Range, Statement, orderings, values_of
 from ocdsl.language.expr import Expr, Has, Variable, as_expr, nodes
 from ocdsl.language.text import text
@@ -30,9 +31,6 @@ from .sx import column, depends, rows_depending, symbols_named, symbols_used
 
 if TYPE_CHECKING:
     from ocdsl.language.model import DeclaredModel
-
-MOST_PARAMETERS = 200
-"""Data with more values than this stay out of p, since every evaluation would have to read them all."""
 
 
 def compiled(model: DeclaredModel, parameters: Any = None) -> Problem:
@@ -89,7 +87,7 @@ def _shapes(declarations: Iterable[Declaration], suffix: str = "") -> list[tuple
 def _long_data(model: DeclaredModel) -> set[str]:
     """The names of the long series, and of the long parameters that are looked up."""
     long = {
-        n: e for n, e in model._declarations.items() if e.value is not None and e.value.size > MOST_PARAMETERS
+        n: e for n, e in model._declarations.items() if e.value is not None and e.value.size > MOST_INLINE
     }
     readers = nodes(model._expressions() if long else (), lambda n: bool(n.flags & Has.DATA))
     arrays = [n.args[0 if n.op == "lookup" else -1] for n in readers if n.op in ("lookup", "apply_with")]

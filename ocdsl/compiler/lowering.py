@@ -144,7 +144,7 @@ class Lowering:
     def _lookup(self, array: Expr, index: ca.SX) -> ca.SX:
         """The row whose number is the index rounded down; beyond the ends, the first or the last."""
         count, width = len(array), array.size // len(array)
-        if array.size > lookups.MOST_CONSTANTS and not self.scope.inline:
+        if array.size > lookups.MOST_INLINE and not self.scope.inline:
             if array.op in _ELEMENTWISE and all(arg.shape in ((), array.shape) for arg in array.args):
                 rows = (self._lookup(arg, index) if arg.shape else self(arg) for arg in array.args)
                 return ca.densify(_ELEMENTWISE[array.op](*rows))

@@ -69,7 +69,7 @@ def signal_at(problem, times):
     return native
 
 
-@pytest.mark.parametrize("rows", [5, 100, 300])
+@pytest.mark.parametrize("rows", [5, 40, 300])
 @pytest.mark.parametrize("even", [True, False])
 @pytest.mark.parametrize("kind", ["step", "linear", "cubic"])
 def test_a_series_matches_scipy(rows, even, kind):

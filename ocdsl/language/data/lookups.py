@@ -19,7 +19,7 @@ import numpy as np
 
 from ocdsl.arrays import Array
 
-MOST_CONSTANTS = 64  # up to this many, comparisons cost no more than a call does in CasADi's interpreter
+MOST_INLINE = 64  # up to this many, comparisons cost no more than a call does in CasADi's interpreter
 SCALE = 2.0**400  # makes a whole number, exactly, of any value above 1e-104
 _LARGEST = 1e150  # times SCALE, it is still far from overflow
 
@@ -40,9 +40,7 @@ _NUMBERS = itertools.count()
 def is_long(values: Array | ca.SX) -> bool:
     """Whether these values should stay outside the graph."""
     return (
-        isinstance(values, np.ndarray)
-        and values.size > MOST_CONSTANTS
-        and bool(np.abs(values).max() < _LARGEST)
+        isinstance(values, np.ndarray) and values.size > MOST_INLINE and bool(np.abs(values).max() < _LARGEST)
     )
 
 
