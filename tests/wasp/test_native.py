@@ -41,7 +41,7 @@ def kernel(w: Scratch, factor: float) -> float:
             break
         if i == 2 or -LIMIT < w.sums[i] <= LIMIT and positive(w, i):
             continue
-        total += math.sqrt(abs(w.sums[i])) if positive(w, i) else min(i, w.sums[i], math.inf) / 3
+        total += math.sqrt(abs(w.sums[i])) ** -0.2 if positive(w, i) else min(i, w.sums[i], math.inf) / 3
     return total
 
 

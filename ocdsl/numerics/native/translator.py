@@ -40,16 +40,20 @@ def call(address: int, inputs: Array, outputs: Array) -> None:
     raise TypeError("only a translated kernel can call an address")
 
 
-def translate(kernels: Iterable[Callable[..., Any]], workspace: type[Workspace], width: int) -> Any:
-    """The kernels by name, as functions that take a workspace's `address` in its place."""
+def translate(
+    kernels: Iterable[Callable[..., Any]], workspace: type[Workspace] = Workspace, width: int = 4
+) -> Any:
+    """The kernels by name, as functions that take the address of a workspace or an array in its place."""
     with compiling():
         module = _Module(workspace, width, tuple(kernels))
         engine = _loaded(module.assembly())
-    found = SimpleNamespace(engine=engine)
+    found = SimpleNamespace()
     for kernel in module.public:
         kinds = _signature(kernel)
         signature = ctypes.CFUNCTYPE(*(_CTYPES.get(kind, ctypes.c_void_p) for kind in kinds))  # type: ignore[arg-type]
-        setattr(found, kernel.__name__, signature(engine.get_function_address(_symbol(kernel))))
+        function: Any = signature(engine.get_function_address(_symbol(kernel)))
+        function.engine = engine  # the code lives as long as this
+        setattr(found, kernel.__name__, function)
     return found
 
 
@@ -305,6 +309,12 @@ class _Function:
                 return self.value(ast.Constant(self.names[name]))
             case ast.Name() | ast.Attribute() | ast.Subscript():
                 return self.load(node)
+            case ast.BinOp(left, ast.Pow(), right):
+                base, power = (self.convert(self.value(side), "float").parts[0] for side in (left, right))
+                self.module.declarations.add("declare double @llvm.pow.f64(double, double)")
+                return _Value(
+                    "float", [self.emit(f"call double @llvm.pow.f64(double {base}, double {power})")]
+                )
             case ast.BinOp(left, operator, right):
                 return self.operate(_ARITHMETIC[type(operator)], self.value(left), self.value(right))
             case ast.UnaryOp(ast.USub(), operand):
