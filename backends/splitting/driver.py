@@ -15,6 +15,7 @@ from ocdsl.backends.splitting.formulation.stages import Discrete, Layout, layout
 from ocdsl.backends.splitting.formulation.transfer import carry
 from ocdsl.backends.splitting.newton.endpoint import solve_endpoint
 from ocdsl.backends.splitting.projection.energy import Energy
+from ocdsl.compiler.analysis.convex import nonconvexities
 from ocdsl.compiler.problem import Problem
 from ocdsl.errors import Error
 from ocdsl.monitor import Monitor
@@ -55,6 +56,10 @@ def solve(problem: Problem, request: Request[SplittingOptions]) -> Candidate:
     settings = Settings(
         rule, request.tol or DEFAULT_TOL, feasibility, request.monitor, request.pure, request.units
     )
+    if nonconvexities(problem, p):
+        from .convexification import driver
+
+        return driver.solve(problem, request, settings)
     scheme, quadrature, steps = request.scheme, request.quadrature, request.steps
     warm = request.guess.warm_start
     if not (isinstance(warm, WarmStart) and warm.layout.source.problem is problem):

@@ -1,5 +1,7 @@
 """Costates, multipliers by name, the Hamiltonian and sensitivities, all computed on first use."""
 
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
 
@@ -27,8 +29,8 @@ def adjoint(discrete: Discrete, z: Array, y: Array) -> Array:
         for k in reversed(range(run.first, run.first + run.count)):
             rows = y[layout.lookup[k, FIRST_ROW] : layout.lookup[k + 1, FIRST_ROW]]
             prices = np.r_[costate[k + 1], z[k], rows]
-            gradient = transposed(discrete.t[k : k + 1], h, discrete.p, z[k], prices)[0][0]
-            costate[k] = gradient[:n] + discrete.vectors[layout.lookup[k, VECTOR], n : 2 * n]
+            pulled = transposed(discrete.t[k : k + 1], h, discrete.p, z[k], prices)[0][0]
+            costate[k] = pulled[:n] + discrete.vectors[layout.lookup[k, VECTOR], n : 2 * n]
     return costate[:-1]
 
 
@@ -48,7 +50,7 @@ def _lagrangian(discrete: Discrete, z: Array, costate: Array) -> tuple[float, Ar
 
 
 def sensitivity(discrete: Discrete, z: Array, y: Array, costate: Array) -> Array:
-    """By the envelope theorem, the derivative of the Lagrangian at the solution, in central differences."""
+    """By the envelope theorem, the derivative of the Lagrangian at the solution."""
     values, lower, upper, weights = _lagrangian(discrete, z, costate)[1].T
     soft, beyond = np.isfinite(weights), (values > upper) * 1.0 - (values < lower)
     # What stays fixed in a weighted row is the part of its weight that it pays.
@@ -60,11 +62,16 @@ def sensitivity(discrete: Discrete, z: Array, y: Array, costate: Array) -> Array
         past = rows[:, OFFSET] - np.nan_to_num(rows[np.arange(len(y)), side], posinf=0, neginf=0)
         return total + float((parts * np.where(soft, rows[:, WEIGHT], 1)) @ past)
 
-    slopes = np.zeros(len(discrete.p))
-    for i in np.flatnonzero(np.isfinite(discrete.p)):
+    return gradient(at, discrete.p)
+
+
+def gradient(function: Callable[[Array], float], p: Array) -> Array:
+    """In central differences, with a step near the cube root of the rounding error."""
+    slopes = np.zeros(len(p))
+    for i in np.flatnonzero(np.isfinite(p)):
         move = np.zeros(len(slopes))
-        move[i] = 1e-5 * (abs(discrete.p[i]) or 1.0)
-        slopes[i] = (at(discrete.p + move) - at(discrete.p - move)) / (2 * move[i])
+        move[i] = 1e-5 * (abs(p[i]) or 1.0)
+        slopes[i] = (function(p + move) - function(p - move)) / (2 * move[i])
     return slopes
 
 

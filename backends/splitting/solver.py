@@ -60,6 +60,8 @@ class Solver:
         self.scales = Scales(*map(np.zeros, (width,) * 5 + (slots,) * 4 + ((HINTS, width),)))
         self.floors: Array | float = 0.0
         """The least sizes of the variables."""
+        self.scaled = False
+        """Whether the floors are known to be the natural sizes."""
         self._states = np.zeros(1, STATE)
         self.state, self._counters = self._states[0], np.ndarray(len(COUNTED), np.int64, self._states)
         self.restart(stages, settings)
@@ -191,7 +193,7 @@ class Solver:
         state["algorithm"], state["patience"] = algorithm, patience
         state["level"], state["damping"] = level, damping
         state["outcome"] = state["age"] = state["setbacks"] = 0
-        if state["rescale"] and len(self.stages.free) and not state["off_dynamics"]:
+        if state["rescale"] and len(self.stages.free) and not state["off_dynamics"] and not self.scaled:
             self.scales.floors[:] = np.maximum(self.floors, self._natural_sizes())
         else:
             self.scales.floors[:] = self.floors

@@ -191,6 +191,7 @@ STATE = np.dtype(
         ("remaining", np.float64),  # the part of the first residuals that the barrier has yet to remove
         ("distance", np.bool_),  # whether to minimise the distance between the sets, and not the cost
         ("relative", np.bool_),  # whether that distance takes each row in units of its size
+        ("doubtful", np.bool_),  # whether the cost may be nonconvex, so that a negative pivot ends the solve
         ("load", np.bool_),  # whether the rows must be evaluated afresh
         ("rescale", np.bool_),
         ("stale", np.bool_),  # whether all stages must be factorised afresh

@@ -79,7 +79,7 @@ def test_spellings_of_a_cost(spellings):
 def test_a_refusal_quotes_the_term(parts, words):
     m = plant(**parts)
     with pytest.raises(oc.UnsupportedError, match=words):
-        m.solve("splitting")
+        m.solve("splitting", pure=True)
     assert m.explain().structure["convex"].startswith("not shown")
 
 

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from ocdsl.compiler.analysis.convex import ConvexForm, convex_form
+from ocdsl.compiler.analysis.convex import ConvexForm
 from ocdsl.compiler.analysis.convex_terms import Kind, Term
+from ocdsl.compiler.analysis.structure import is_polynomial
 from ocdsl.compiler.problem import Box, Layout, Problem
 from ocdsl.compiler.sx import symbols_used
 
@@ -50,7 +51,8 @@ class Lifted:
     constants: ca.SX
     sites: dict[Site, Local]
     originals: list[ca.SX]
-    """What each of the last constants is a copy of."""
+    origins: list[Site]
+    """What each of the last constants is a copy of, and at which instant."""
     final_bounds: frozenset[int]
     """The states whose bounds at the end replace their ordinary ones."""
 
@@ -79,8 +81,8 @@ def _end_bounds(problem: Problem, box: Box, own: Box, text: str) -> dict[int, Te
     }
 
 
-def lift(problem: Problem) -> Lifted:
-    form, first, last = convex_form(problem), Site(0, 0.0), Site(len(problem.phases) - 1, 1.0)
+def lift(problem: Problem, form: ConvexForm) -> Lifted:
+    first, last = Site(0, 0.0), Site(len(problem.phases) - 1, 1.0)
     totals = ca.vertcat(ca.SX(0, 1), *(use.symbol for use in form.totals))
     symbols, local, homes = [totals], [totals], [last] * totals.numel()
     for point in problem.points:
@@ -96,13 +98,15 @@ def lift(problem: Problem) -> Lifted:
     groups = [used(term.rows) for term in form.boundary.terms]
     groups += zip(*ca.hessian(form.quadratic, read)[0].sparsity().get_triplet(), strict=True)  # type: ignore[arg-type]
     copied = sorted({i for group in groups if len({homes[j] for j in group}) > 1 for i in group})
+    if not is_polynomial(form.quadratic, 2, read):  # it may be undefined with some of them at zero
+        copied = sorted({*copied, *used(form.quadratic)})
     copied = [i for i in copied if homes[i] != last]
     copies = ca.SX.sym("copy", len(copied))
     terms: dict[Site, list[Term]] = {site: [] for site in homes}
     for k, i in enumerate(copied):
         zero, link = ca.SX(0), as_local[i] - copies[k]
         terms[homes[i]].append(Term(Kind.interval, link, zero, zero, ca.SX(np.inf)))
-    originals = [as_local[i] for i in copied]
+    originals, origins = [as_local[i] for i in copied], [homes[i] for i in copied]
     for k, i in enumerate(copied):
         as_local[i], homes[i] = copies[k], last
 
@@ -129,4 +133,4 @@ def lift(problem: Problem) -> Lifted:
         elif own:
             sites[site] = Local(ca.SX(0), tuple(own))
     constants = ca.vertcat(problem.w, *form.boundary.extras, copies)
-    return Lifted(form, totals, constants, sites, originals, frozenset(ends))
+    return Lifted(form, totals, constants, sites, originals, origins, frozenset(ends))

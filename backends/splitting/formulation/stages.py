@@ -159,17 +159,23 @@ class Layout:
         return np.concatenate([phase + nodes / 2 for phase, nodes in enumerate(self.mesh.fractions)])
 
 
-def layout(problem: Problem, scheme: str, quadrature: str | None, steps: int | Mesh) -> Layout:
+def layout(
+    problem: Problem,
+    scheme: str,
+    quadrature: str | None,
+    steps: int | Mesh,
+    kind: type[Templates] = Templates,
+) -> Layout:
     """On equal steps, or on a given mesh."""
 
     def build() -> Layout:
         with compiling():
-            key = "splitting templates", scheme, quadrature
-            source = problem.cached(key, lambda: Templates(problem, scheme, quadrature))
+            key = kind.__name__, scheme, quadrature
+            source = problem.cached(key, lambda: kind(problem, scheme, quadrature))
         return Layout(source, steps if isinstance(steps, Mesh) else uniform_mesh(problem, steps))
 
     nodes = tuple(hash(part.tobytes()) for part in steps.fractions) if isinstance(steps, Mesh) else steps
-    return problem.cached(("splitting layout", scheme, quadrature, nodes), build)
+    return problem.cached(("splitting layout", kind.__name__, scheme, quadrature, nodes), build)
 
 
 class Discrete:

@@ -16,7 +16,7 @@ import casadi as ca
 import numpy as np
 
 from ocdsl.arrays import Array
-from ocdsl.compiler.analysis.convex import lower_path, lower_stage
+from ocdsl.compiler.analysis.convex import ConvexForm, convex_form, lower_path, lower_stage
 from ocdsl.compiler.analysis.convex_terms import Kind, Lowered, Term
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.sx import depends, rows_depending, symbols_used
@@ -62,7 +62,7 @@ class Templates:
 
     def __init__(self, problem: Problem, scheme: str, quadrature: str | None) -> None:
         self.problem, self.scheme, self.quadrature = problem, scheme, quadrature
-        self.lifted = lifted = lift(problem)
+        self.lifted = lifted = lift(problem, self._form())
         self._h = ca.SX.sym("h")
         self._state = ca.vertcat(problem.x, lifted.totals, lifted.constants)
         self._first_slots: dict[Term, int] = {}
@@ -93,18 +93,22 @@ class Templates:
         rows = ca.vertcat(ca.SX(0, 1), *(term.rows for term in self._first_slots))
         extras = [symbol for base in self._bases.values() for symbol in base.lowered.extras]
         self.on_interval = rows_depending(rows, ca.vertcat(problem.u, *extras))
-        groups = [base.lowered.terms for base in self._bases.values()] + [instant]
-        counts = [Counter(term.label for term in terms) for terms in groups]
-        self.compound = {label for count in counts for label in count if count[label] > 1}
-        """The constraints that became several terms, and so have no one multiplier."""
         sides = ca.densify(ca.vertcat(problem.initial.lower, problem.initial.upper))
         self.start = RowFunction(ca.Function("start", [problem.p], [sides]))
         self._built: dict[tuple[int, bool, tuple[Site, ...]], Template] = {}
 
+    @cached_property
+    def compound(self) -> set[str]:
+        """The constraints that became several terms, and so have no one multiplier."""
+        instant = [term for local in self.lifted.sites.values() for term in local.terms]
+        groups = [base.lowered.terms for base in self._bases.values()] + [instant]
+        counts = [Counter(term.label for term in terms) for terms in groups]
+        return {label for count in counts for label in count if count[label] > 1}
+
     def get(self, phase: int, end: bool, sites: tuple[Site, ...]) -> Template:
         """The template of an interval of a phase, or of its end, with the terms of some sites added."""
         if (phase, end, sites) not in self._built:
-            self._built[phase, end, sites] = self._build(self._bases[phase, end], sites)
+            self._built[phase, end, sites] = self._build(phase, self._bases[phase, end], sites)
         return self._built[phase, end, sites]
 
     def _add_bases(self, index: int) -> None:
@@ -114,18 +118,39 @@ class Templates:
         states = bounds(phase.state_box, problem.states, problem.x)
         controls = bounds(phase.control_box, problem.controls, problem.u)
         inner = Lowered([*controls.values(), *states.values()], checked=True)
-        quadratic, increments = lower_stage(problem, lifted.form, gains, self._h, inner)
-        lower_path(problem, lifted.form, index, inner, end=False)
-        after = ca.vertcat(after, lifted.totals + increments, lifted.constants)
-        self._bases[index, False] = _Base(after, quadratic, inner)
-
         final = index == len(problem.phases) - 1
         end = Lowered([term for i, term in states.items() if not (final and i in lifted.final_bounds)])
-        lower_path(problem, lifted.form, index, end, end=True)
+        quadratic, increments = self._lower(index, after, gains, inner, end)
+        after = ca.vertcat(after, lifted.totals + increments, lifted.constants)
+        self._bases[index, False] = _Base(after, quadratic, inner)
         after = ca.vertcat(problem.x if phase.jump is None else phase.jump, lifted.totals, lifted.constants)
         self._bases[index, True] = _Base(ca.SX.zeros(after.numel()) if final else after, ca.SX(0), end)
 
-    def _build(self, base: _Base, sites: tuple[Site, ...]) -> Template:
+    def _form(self) -> ConvexForm:
+        return convex_form(self.problem)
+
+    def _lower(
+        self, phase: int, after: ca.SX, gains: ca.SX, inner: Lowered, end: Lowered
+    ) -> tuple[ca.SX, ca.SX]:
+        """Add the terms of an interval and of the end. Returns its cost, and what it adds to the totals."""
+        found = lower_stage(self.problem, self.lifted.form, gains, self._h, inner)
+        lower_path(self.problem, self.lifted.form, phase, inner, end=False)
+        lower_path(self.problem, self.lifted.form, phase, end, end=True)
+        return found
+
+    def _row_table(self, terms: list[Term]) -> Array:
+        table = [
+            (
+                term.kind,
+                term.rows.numel() * (term.kind != Kind.interval and not i),
+                self._first_slots[term] + i,
+            )
+            for term in terms
+            for i in range(term.rows.numel())
+        ]
+        return np.array(table, dtype=np.int64).reshape(-1, 3)
+
+    def _build(self, phase: int, base: _Base, sites: tuple[Site, ...]) -> Template:
         problem, extras = self.problem, base.lowered.extras
         unused = ca.SX.sym("unused", self.width - self.n - problem.nu - len(extras))
         z = ca.vertcat(self._state, problem.u, *extras, unused)
@@ -133,25 +158,25 @@ class Templates:
         for site in sites:
             quadratic = quadratic + self.lifted.sites[site].quadratic
             terms += self.lifted.sites[site].terms
-        gradient = ca.gradient(quadratic, z)
-        forms = ca.densify(ca.vertcat(base.after, gradient, *(term.rows for term in terms)))
+        return self._template(phase, z, base.after, quadratic, terms)
+
+    def _template(self, phase: int, z: ca.SX, after: ca.SX, cost: ca.SX, terms: list[Term]) -> Template:
+        problem, gradient = self.problem, ca.gradient(cost, z)
+        forms = ca.densify(ca.vertcat(after, gradient, *(term.rows for term in terms)))
         direction, zero = ca.SX.sym("direction", self.width), ca.SX.zeros(self.width)
         linear = ca.densify(ca.substitute(ca.jtimes(forms, z, direction), z, zero))
-        table, details = [], []
+        details = []
         for term in terms:
             count = term.rows.numel()
             sides = ca.repmat(ca.horzcat(term.lower, term.upper, term.weight), count, 1)
             details.append(ca.vec(ca.horzcat(term.rows, sides).T))
-            for i in range(count):
-                size = count if term.kind != Kind.interval and not i else 0
-                table.append((term.kind, size, self._first_slots[term] + i))
-        offsets = ca.densify(ca.substitute(ca.vertcat(base.after, gradient, quadratic, *details), z, zero))
+        offsets = ca.densify(ca.substitute(ca.vertcat(after, gradient, cost, *details), z, zero))
         arguments = [problem.t, self._h, problem.p]
         return Template(
             RowFunction(ca.Function("linear", [*arguments, direction], [linear])),
             RowFunction(ca.Function("offsets", arguments, [offsets])),
-            np.array(table, dtype=np.int64).reshape(-1, 3),
-            depends(quadratic, self._state),
+            self._row_table(terms),
+            depends(cost, self._state),
             depends(linear, problem.t),
             depends(offsets, problem.t),
             symbols_used(linear, problem.p),

@@ -74,7 +74,11 @@ def _predict_and_correct(
     for turn in range(2):
         intervals.aim(rows, sides, state.sides, state.barrier, turn == 1, state.distance)
         cones.aim(rows, conic, state.barrier, turn == 1, state.distance)
-        if turn == 0 and refactorise(stages, work, rows, state, len(work.z) - 1) > 0 and state.damping < 1e-7:
+        broken = turn == 0 and refactorise(stages, work, rows, state, len(work.z) - 1) > 0
+        if broken and state.doubtful:
+            state.outcome = STALLED
+            return
+        if broken and state.damping < 1e-7:
             # The penalties and the damping span more digits than there are: bring them closer.
             state.level, state.damping = state.level / 30, state.damping * 10
             set_weights(stages, work, rows, scales, state)

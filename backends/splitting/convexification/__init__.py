@@ -1,0 +1,1 @@
+"""Successive convexification, which takes the convex solver to smooth nonlinear models."""
