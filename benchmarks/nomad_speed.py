@@ -17,7 +17,7 @@ from nomad_common import CASES, Case, processor_time
 import ocdsl as oc
 from ocdsl.backends.nomad.mads import segment
 from ocdsl.backends.nomad.mads.blackbox import Blackbox
-from ocdsl.backends.nomad.mads.client import Region, minimise
+from ocdsl.backends.nomad.mads.client import minimise
 from ocdsl.backends.nomad.mads.knots import place_knots
 from ocdsl.backends.nomad.mads.reach import reachable_box
 from ocdsl.backends.nomad.rollout import Rollout
@@ -66,10 +66,9 @@ def plain(case: Case) -> tuple[float, float]:
         return monitor.stop or bool(monitor.history and monitor.history[-1][1] <= case.target)
 
     tried = [((math.inf, math.inf), forgetful().known[0].point)]
-    region = Region(reach.lower, reach.upper, reach.units.ranges / 4)
     while not done():
         start = min(tried, key=lambda entry: entry[0])[1]
-        minimise(evaluate, start, region, precision=1e-4, seed=int(random.integers(1000)), stop=done)
+        minimise(evaluate, start, reach.region, precision=1e-4, seed=int(random.integers(1000)), stop=done)
     return first_time(monitor.history, case), min((cost for _, cost in monitor.history), default=math.inf)
 
 

@@ -27,13 +27,16 @@ CASES = [
     ),
     ("reactor", "reactor", {}, {}, 0.133096),
 ]
-BACKENDS = ("planning:sop", "planning:sopms", "planning", "planning+casadi")
+RUNS = {
+    "pure SOP": {"method": "sop", "pure": True},
+    "pure SOPMS": {"pure": True},
+    "with refinement": {"refine": True},
+    "default, with IPOPT": {},
+}
 
 
-def cost(model: oc.Model, backend: str, options: dict[str, object]) -> str:
-    if backend.endswith("casadi") and model.compile().nx > 100:
-        return "not run"  # the table would wait on IPOPT, and the plan is already at the optimum
-    solution = model.solve(backend, **options)
+def cost(model: oc.Model, options: dict[str, object]) -> str:
+    solution = model.solve("planning", **options)
     return f"{solution.cost:.7g}" if solution.success else str(solution.status)
 
 
@@ -41,5 +44,5 @@ if __name__ == "__main__":
     rows = []
     for label, name, settings, options, best in CASES:
         model = oc.models.load(name, **settings)
-        rows.append([label, f"{best:.7g}", *(cost(model, backend, options) for backend in BACKENDS)])
-    table(["problem", "best known", *(f"`{backend}`" for backend in BACKENDS)], rows)
+        rows.append([label, f"{best:.7g}", *(cost(model, options | run) for run in RUNS.values())])
+    table(["problem", "best known", *RUNS], rows)

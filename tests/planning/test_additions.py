@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ocdsl as oc
-from ocdsl.backends.planning.tree import kernels
+from ocdsl.backends.planning.tree.cells import Tree
 
 SMALL = {"steps": 4, "budget": 400}
 
@@ -33,7 +33,7 @@ def test_a_pure_answer_is_the_work_of_the_tree(method, monkeypatch):
     solution = solve()
     assert solution.algorithm == method.upper() and solution.trace[0].iterations == solution.stats["nodes"]
     assert solution.cost == pytest.approx(0.68901660, abs=2 * 4.3e-2 if method == "op" else 1e-7)
-    monkeypatch.setattr(kernels, "grow", lambda *_: 0)
+    monkeypatch.setattr(Tree, "grow", lambda *_: 0)
     assert solve().cost > 0.79  # the best of the trial rollouts
 
 

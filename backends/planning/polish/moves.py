@@ -5,7 +5,7 @@ import math
 from ocdsl.arrays import Array
 from ocdsl.numerics.native.jit import strict
 
-from ..rollouts.kernels import RowTable, keep_best, move, roll
+from ..rollouts.kernels import RowTable, move, roll
 
 _COST, _EXCESS, _TEMPERATURE, _PENALTY = range(4)
 
@@ -26,7 +26,6 @@ def walk(
         if same:
             continue
         cost, violation = roll(table)
-        keep_best(table, cost, violation)
         count, excess = count + 1, max(violation, 0.0)
         rise = cost - state[_COST] + state[_PENALTY] * (excess - state[_EXCESS])
         taken = cost < math.inf and not rise > -state[_TEMPERATURE] * math.log(draws[k, 5])

@@ -11,6 +11,8 @@ from ..tree.search import TreeSearch
 from .annealing import anneal
 from .evolution import NEAR, refine
 
+AGREEMENT = 1e-6
+"""Two costs count as one within this part of the cost's scale, which the tree reaches on a smooth model."""
 LOOSE = 5
 """An equality is tightened if the trials moved it this many times further than the plan does."""
 
@@ -30,7 +32,11 @@ def improve(problem: Problem, search: TreeSearch, allowance: int, seed: int) -> 
     if finite.any() or facts.running_jumps:
         anneal(progress, search.cost_scale, allowance if finite.all() else allowance // 2, seed)
     follow([rollouts.best, *([] if finite.any() else search.found)])
-    if not finite.any() and left() > allowance // 4:  # every run has settled, perhaps in a poor basin
+    # If runs from all over the box end where the tree did, a third method would hardly do better.
+    agreed = search.best.feasible and rollouts.best.cost > search.best.cost - AGREEMENT * search.cost_scale
+    if (
+        not (finite.any() or agreed) and left() > allowance // 4
+    ):  # the runs have settled, perhaps in a poor basin
         settled = rollouts.best
         anneal(progress, search.cost_scale, 2 * left() // 3, seed + 1)
         if rollouts.best.rank < (max(settled.violation, 0.0), settled.cost - search.tol * search.cost_scale):

@@ -42,22 +42,8 @@ def move(table: RowTable, i: int, coordinate: float) -> None:
         else:
             value = min(table.lower[i] + coordinate * (table.upper[i] - table.lower[i]), table.upper[i])
         table.rows[table.row[i], table.column[i]] = value
-        table.counts[VALID] = min(table.counts[VALID], table.row[i])
-
-
-@strict.inner
-def roll(table: RowTable) -> tuple[float, float]:
-    """The cost and the violation of the table's point, rolled out from the first row that changed."""
-    rows, last = table.rows, len(table.addresses)
-    for k in range(table.counts[VALID], last):
-        call(table.addresses[k], rows[k], rows[k + 1])
-    table.counts[VALID] = last
-    table.counts[ROLLOUTS] += 1
-    cost, violation = rows[last, 0], rows[last, 1]
-    if not (abs(cost) + abs(rows[last, 2]) < math.inf and violation < math.inf):
-        table.counts[LOST] += 1
-        return math.inf, math.inf
-    return cost, violation
+        if table.row[i] < table.counts[VALID]:
+            table.counts[VALID] = table.row[i]
 
 
 @strict.inner
@@ -68,10 +54,25 @@ def note(record: Array, cost: float, violation: float, point: Array) -> None:
 
 
 @strict.inner
-def keep_best(table: RowTable, cost: float, violation: float) -> None:
-    excess, least = max(violation, 0.0), max(table.best[VIOLATION], 0.0)
-    if excess < least or (excess == least and cost < table.best[COST]):
-        note(table.best, cost, violation, table.point)
+def roll(table: RowTable) -> tuple[float, float]:
+    """The cost and the violation of the table's point, rolled out from the first row that changed.
+
+    The point becomes the table's best if it is.
+    """
+    rows, last = table.rows, len(table.addresses)
+    for k in range(table.counts[VALID], last):
+        call(table.addresses[k], rows[k], rows[k + 1])
+    table.counts[VALID] = last
+    table.counts[ROLLOUTS] += 1
+    cost, violation = rows[last, 0], rows[last, 1]
+    if not (abs(cost) + abs(rows[last, 2]) < math.inf and violation < math.inf):
+        table.counts[LOST] += 1
+        return math.inf, math.inf
+    best = table.best
+    excess, least = max(violation, 0.0), max(best[VIOLATION], 0.0)
+    if excess < least or (excess == least and cost < best[COST]):
+        note(best, cost, violation, table.point)
+    return cost, violation
 
 
 @strict.kernel
@@ -80,6 +81,4 @@ def evaluate(table: RowTable, points: Array, results: Array) -> None:
     for j in range(len(points)):
         for i in range(points.shape[1]):
             move(table, i, points[j, i])
-        cost, violation = roll(table)
-        results[j, COST], results[j, VIOLATION] = cost, violation
-        keep_best(table, cost, violation)
+        results[j, COST], results[j, VIOLATION] = roll(table)

@@ -8,11 +8,14 @@ from ocdsl.arrays import Array
 from ocdsl.errors import ModelError
 from ocdsl.limits import memory_bytes
 
+from ..rollouts.kernels import evaluate
 from ..rollouts.rollout import Rollouts, ScoredPlan
 from ..rollouts.stages import StageChain
 from . import kernels
 
 _LEAVES_A_NODE = 12  # three pushes, and a heap that doubles leaves as much again behind, twice over
+_ROOT_COUNTS = np.zeros(6, dtype=np.int64)
+_ROOT_COUNTS[[kernels.CENTRES, kernels.USED, kernels.DEEPEST]] = 1, kernels.FAN, -1
 _SPLITS_AN_AXIS = math.ceil(math.log(3 / kernels.FINEST, 3))
 
 
@@ -53,8 +56,15 @@ class Tree:
         )
 
     def set_root(self, centre: Array, widths: Array) -> None:
-        self.arrays.centres[0], self.arrays.widths[:] = centre, widths
-        kernels.set_root(self.rollouts.table, self.arrays)
+        """Start again from one cell. Python does this, since one more kernel would take long to compile."""
+        arrays, table, incumbent = self.arrays, self.rollouts.table, self.arrays.incumbent
+        arrays.centres[0], arrays.widths[:] = centre, widths
+        evaluate(table, arrays.centres[:1], incumbent[None, :2])
+        incumbent[2:] = table.point
+        arrays.heaps[: self.depth + 1] = 0
+        arrays.heaps[0], arrays.arena[0] = (0, 1, kernels.FAN), (incumbent[0], incumbent[1], 1.0)
+        arrays.counts[:] = _ROOT_COUNTS
+        kernels.grow(table, arrays, 0, 0.0, 0.0)
 
     def set_whole_root(self) -> None:
         space = self.rollouts.space

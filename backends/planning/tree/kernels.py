@@ -13,7 +13,7 @@ import numpy as np
 from ocdsl.arrays import Array
 from ocdsl.numerics.native.jit import strict
 
-from ..rollouts.kernels import COST, VIOLATION, RowTable, keep_best, move, note, roll
+from ..rollouts.kernels import COST, VIOLATION, RowTable, move, note, roll
 
 FINEST = 1e-11
 """An interval is not split below this part of its range."""
@@ -85,20 +85,21 @@ def _sink(arena: Array, level: Array, start: int, size: int, hole: int, source: 
 
 
 @strict.inner
-def _push(tree: TreeArrays, depth: int, cost: float, violation: float, code: float) -> None:
-    arena, heap = tree.arena, tree.heaps[depth]
+def _push(
+    arena: Array, heap: Array, counts: Array, level: Array, cost: float, violation: float, code: float
+) -> None:
     if heap[SIZE] == heap[ROOM]:  # move to twice the room, at the end of the arena
-        start = tree.counts[USED]
+        start = counts[USED]
         for j in range(heap[SIZE]):
             old = heap[START] + j
             _put(arena, start + j, arena[old, COST], arena[old, VIOLATION], arena[old, CODE])
-        heap[START], heap[ROOM] = start, max(4, 2 * heap[ROOM])
-        tree.counts[USED] += heap[ROOM]
+        heap[START], heap[ROOM] = start, 2 * heap[ROOM] if heap[ROOM] else FAN
+        counts[USED] += heap[ROOM]
     start, hole = heap[START], heap[SIZE]
     heap[SIZE] += 1
     while hole > 0:
         above = start + (hole - 1) // FAN
-        if not _before(tree.level, cost, violation, arena[above, COST], arena[above, VIOLATION]):
+        if not _before(level, cost, violation, arena[above, COST], arena[above, VIOLATION]):
             break
         _put(arena, start + hole, arena[above, COST], arena[above, VIOLATION], arena[above, CODE])
         hole = above - start
@@ -106,20 +107,19 @@ def _push(tree: TreeArrays, depth: int, cost: float, violation: float, code: flo
 
 
 @strict.inner
-def _open_depth(table: RowTable, tree: TreeArrays) -> None:
+def _open_depth(first_value: Array, top: Array, tree: TreeArrays) -> None:
     """Start the next depth: bound its cells, and choose the axis whose split tightens that the most."""
     tree.counts[DEEPEST] += 1
     depth = tree.counts[DEEPEST]
     axis, largest, cost_slack, violation_slack = -1, -1.0, 0.0, 0.0
     for i in range(len(tree.widths)):
-        width, finite = tree.widths[i], table.first_value[i] >= 0
-        radius = min((width - 1 if finite else width) / 2, table.top[i])
+        width, finite = tree.widths[i], first_value[i] >= 0
+        radius = min((width - 1 if finite else width) / 2, top[i])
         cost_slack += tree.lipschitz[i, COST] * radius
         violation_slack += tree.lipschitz[i, VIOLATION] * radius
         if radius > FINEST and tree.priority[i] * width > largest:
             axis, largest = i, tree.priority[i] * width
     tree.slack[depth, COST], tree.slack[depth, VIOLATION] = cost_slack, violation_slack
-    tree.heaps[depth, SIZE] = tree.heaps[depth, ROOM] = 0
     tree.axis[depth] = axis
     if axis >= 0:
         tree.widths[axis] /= 3
@@ -127,48 +127,24 @@ def _open_depth(table: RowTable, tree: TreeArrays) -> None:
 
 
 @strict.inner
-def _add_leaf(table: RowTable, tree: TreeArrays, depth: int, code: float) -> None:
-    cost, violation = roll(table)
-    keep_best(table, cost, violation)
-    if _before(tree.level, cost, violation, tree.incumbent[COST], tree.incumbent[VIOLATION]):
-        note(tree.incumbent, cost, violation, table.point)
-    _push(tree, depth, cost, violation, code)
-
-
-@strict.kernel
-def set_root(table: RowTable, tree: TreeArrays) -> None:
-    """Start again from one cell, whose centre is ``centres[0]`` and whose sides are `widths`."""
-    counts = tree.counts
-    counts[NODES] = counts[USED] = counts[CURSOR] = counts[SHALLOWEST] = 0
-    counts[CENTRES], counts[DEEPEST] = 1, -1
-    _open_depth(table, tree)
-    for i in range(len(tree.widths)):
-        move(table, i, tree.centres[0, i])
-        tree.incumbent[2 + i] = table.point[i]
-    tree.incumbent[COST] = tree.incumbent[VIOLATION] = math.inf
-    _add_leaf(table, tree, counts[DEEPEST], 1.0)
-
-
-@strict.inner
 def _expand(table: RowTable, tree: TreeArrays, depth: int) -> None:
     """Split the best leaf of a depth in three. The middle child keeps its centre, and needs no rollout."""
-    arena, heap, centres = tree.arena, tree.heaps[depth], tree.centres
+    arena, heap, below, centres = tree.arena, tree.heaps[depth], tree.heaps[depth + 1], tree.centres
+    level, incumbent, counts = tree.level, tree.incumbent, tree.counts
     start = heap[START]
     cost, violation, code = arena[start, COST], arena[start, VIOLATION], int(arena[start, CODE])
     heap[SIZE] -= 1
-    _sink(arena, tree.level, start, heap[SIZE], np.int64(0), start + heap[SIZE])
+    _sink(arena, level, start, heap[SIZE], np.int64(0), start + heap[SIZE])
     centre, side = code // 3, code % 3 - 1
     if side:
-        parent, centre = centre, tree.counts[CENTRES]
-        tree.counts[CENTRES] += 1
+        parent, centre = centre, counts[CENTRES]
+        counts[CENTRES] += 1
         for i in range(centres.shape[1]):
             centres[centre, i] = centres[parent, i]
         centres[centre, tree.axis[depth - 1]] += side * tree.shift[depth - 1]
     for i in range(centres.shape[1]):
         move(table, i, centres[centre, i])
-    if depth == tree.counts[DEEPEST]:
-        _open_depth(table, tree)
-    _push(tree, depth + 1, cost, violation, 3.0 * centre + 1)
+    _push(arena, below, counts, level, cost, violation, 3.0 * centre + 1)
     axis, shift = tree.axis[depth], tree.shift[depth]
     # A child beyond a bound is tried on the bound, unless its parent lies there already.
     inside = table.first_value[axis] < 0 and 0 < centres[centre, axis] < table.top[axis]
@@ -176,8 +152,11 @@ def _expand(table: RowTable, tree: TreeArrays, depth: int) -> None:
         coordinate = centres[centre, axis] + side * shift
         if inside or -shift / 2 < coordinate < table.top[axis] + shift / 2:
             move(table, axis, coordinate)
-            _add_leaf(table, tree, depth + 1, 3.0 * centre + 1 + side)
-    tree.counts[NODES] += 1
+            cost, violation = roll(table)
+            if _before(level, cost, violation, incumbent[COST], incumbent[VIOLATION]):
+                note(incumbent, cost, violation, table.point)
+            _push(arena, below, counts, level, cost, violation, 3.0 * centre + 1 + side)
+    counts[NODES] += 1
 
 
 @strict.inner
@@ -194,13 +173,12 @@ def _most_optimistic(tree: TreeArrays) -> int:
 
 
 @strict.inner
-def _next_in_sweep(tree: TreeArrays, reach: float) -> int:
+def _next_in_sweep(counts: Array, axis: Array, reach: float) -> int:
     """SOP: the next depth of the sweep from the shallowest leaf to ``reach * sqrt(n)``, or -1."""
-    counts = tree.counts
     depth = counts[CURSOR]
-    if depth > reach * math.sqrt(counts[NODES]) or tree.axis[depth] < 0:
+    if depth > reach * math.sqrt(counts[NODES]) or axis[depth] < 0:
         depth = counts[SHALLOWEST]
-    if tree.axis[depth] < 0:
+    if axis[depth] < 0:
         return -1
     counts[CURSOR] = depth + 1
     return depth
@@ -212,14 +190,18 @@ def grow(table: RowTable, tree: TreeArrays, nodes: int, reach: float, enough: fl
 
     It stops early when the incumbent's auxiliary cost is at most `enough`, or no leaf is worth a split.
     """
+    if tree.counts[DEEPEST] < 0:  # a new root
+        _open_depth(table.first_value, table.top, tree)
     for done in range(nodes):
         while tree.heaps[tree.counts[SHALLOWEST], SIZE] == 0:
             tree.counts[SHALLOWEST] += 1
         if _auxiliary(tree.level, tree.incumbent[COST], tree.incumbent[VIOLATION]) <= enough:
             return done
-        depth = _next_in_sweep(tree, reach) if reach > 0 else _most_optimistic(tree)
+        depth = _next_in_sweep(tree.counts, tree.axis, reach) if reach > 0 else _most_optimistic(tree)
         if depth < 0:
             return done
+        if depth == tree.counts[DEEPEST]:
+            _open_depth(table.first_value, table.top, tree)
         _expand(table, tree, depth)
     return nodes
 
