@@ -65,7 +65,9 @@ def solve(problem: Problem, request: Request[NomadOptions]) -> Candidate:
     ending = f"MADS {why} after {search.evaluations} evaluations"
     if found is None:
         path = blackbox.best.trajectory
-        message = f"{ending}, with no feasible path. At best, {audit(problem, path, p, tol).finding}."
+        nearest = audit(problem, path, p, tol)
+        finding = "the cost has no value" if nearest.ok else nearest.finding
+        message = f"{ending}, with no feasible path. At best, {finding}."
         return Candidate(Status.failed, message, path, method="hybrid", stats=stats)
     # With no NLP over the knots, nothing shows that the path is a local optimum.
     return Candidate(

@@ -9,6 +9,7 @@ import numpy as np
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Candidate, Request, Status
 from ocdsl.compiler.analysis.structure import structure
 from ocdsl.compiler.problem import Problem
+from ocdsl.monitor import Monitor
 from ocdsl.nlp import driver
 from ocdsl.nlp.multistart.strategies import polyhedral
 from ocdsl.nlp.outcome import Settings
@@ -37,34 +38,12 @@ def polish(problem: Problem, request: Request[Any], plan: Candidate, in_box: boo
     if request.steps:  # the user's discrete problem is the one that the tree searched
         scheme = plan.trajectory.scheme if plan.trajectory else scheme or "rk4"
     request = replace(request, method=None, scheme=scheme, tol=None)
-    starts = [(request.guess, "the model's own guess")]
-    if plan.trajectory is not None:
-        own = Guess(problem, trajectory=plan.trajectory), "the best plan"
-        starts.insert(int(plan.status is not Status.feasible), own)
-    results: dict[str, Candidate] = {}
-    for guess, origin in starts:
-        if request.monitor.stop or any(_alike(plan, found) for found in results.values()):
-            break
-        monitor = request.monitor.share(1 / (len(starts) - len(results)))
-        with monitor.tracing("IPOPT polish", f"from {origin}") as part:
-            found = results[origin] = driver.solve(
-                problem, replace(request, guess=guess, monitor=monitor), Settings()
-            )
-            part.iterations, part.cost = (
-                found.stats["iterations"],
-                np.nan if found.cost is None else found.cost,
-            )
+    results = _local_solves(problem, request, plan)
     verdicts = {found.status: found.message for found in results.values()}
-    if not in_box and list(verdicts) == [Status.unbounded]:
-        return replace(
-            plan, status=Status.unbounded, message=verdicts[Status.unbounded], trajectory=None, cost=None
-        )
-    if (
-        not request.steps
-        and plan.status is Status.feasible
-        and list(verdicts) == [Status.infeasible]
-        and polyhedral(problem)
-    ):
+    if not in_box and (why := verdicts.get(Status.unbounded)):
+        return replace(plan, status=Status.unbounded, message=why, trajectory=None, cost=None)
+    refuted = list(verdicts) == [Status.infeasible] and polyhedral(problem)
+    if refuted and plan.status is Status.feasible and not request.steps:
         why = f"The plan is feasible only at its nodes. On a finer mesh: {verdicts[Status.infeasible]}"
         return replace(plan, status=Status.failed, message=why)
     best, rank, origin = plan, _rank(problem, request, plan), ""
@@ -73,20 +52,39 @@ def polish(problem: Problem, request: Request[Any], plan: Candidate, in_box: boo
             flaws, cost = _rank(problem, request, found)
             if (flaws, cost + (-1 if best is plan else 1) * _SAME * abs(cost)) < rank:
                 best, rank, origin = found, (flaws, cost), start
-    if best is plan:
-        return plan
-    first = (
-        plan.message if plan.status is Status.feasible else "The search by rollouts found no feasible plan."
-    )
+    return plan if best is plan else _in_place_of(plan, best, origin, request.monitor)
+
+
+def _local_solves(problem: Problem, request: Request[Any], plan: Candidate) -> dict[str, Candidate]:
+    """By their starts: the plan, and the model's own guess unless IPOPT bears the plan out."""
+    starts = [("the model's own guess", request.guess)]
+    if plan.trajectory is not None:
+        place = 0 if plan.status is Status.feasible else 1
+        starts.insert(place, ("the best plan", Guess(problem, trajectory=plan.trajectory)))
+    results: dict[str, Candidate] = {}
+    for origin, guess in starts:
+        if request.monitor.stop or any(_alike(plan, found) for found in results.values()):
+            break
+        monitor = request.monitor.share(1 / (len(starts) - len(results)))
+        with monitor.tracing("IPOPT polish", f"from {origin}") as part:
+            found = driver.solve(problem, replace(request, guess=guess, monitor=monitor), Settings())
+            part.iterations = found.stats["iterations"]
+            part.cost = np.nan if found.cost is None else found.cost
+        results[origin] = found
+    return results
+
+
+def _in_place_of(plan: Candidate, polished: Candidate, origin: str, monitor: Monitor) -> Candidate:
+    """IPOPT's answer with the search's counts. It is local, so this backend does not call it optimal."""
     stats = {name: value for name, value in plan.stats.items() if name != "least_violation"}
-    history, cost = stats["history_nodes"], best.cost or 0.0
+    history, cost = stats["history_nodes"], polished.cost or 0.0
     # A plan may have undercut the answer by its looser tolerance, or by the error of its mesh.
     end = stats["nodes"] + stats["refining_rollouts"] // 2 + 1
     stats["history_nodes"] = np.vstack([history[history[:, 1] > cost], [end, cost]])
-    request.monitor.history[:] = [entry for entry in request.monitor.history if entry[1] >= cost]
-    # Only a closed bound or an enumeration makes this backend's answer `optimal`.
-    message = f"{first} IPOPT then started from {origin}. {best.message}"
-    return replace(best, status=Status.feasible, message=message, method=plan.method, stats=stats)
+    monitor.history[:] = [entry for entry in monitor.history if entry[1] >= cost]
+    first = plan.message if plan.status is Status.feasible else "The rollouts gave no feasible plan."
+    message = f"{first} IPOPT then started from {origin}. {polished.message}"
+    return replace(polished, status=Status.feasible, message=message, method=plan.method, stats=stats)
 
 
 def _alike(plan: Candidate, polished: Candidate) -> bool:
