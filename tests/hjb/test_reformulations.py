@@ -38,6 +38,14 @@ def square_of_an_integral():
     return m, 2 / 3, "axes for the integrals"
 
 
+def bounded_maximum():
+    m, x, u = scalar(initial=0)
+    m.dynamics(x.dot == u)
+    m.subject_to(oc.max_over_time(x) <= 1)
+    m.minimize(oc.integral(u**2) + (x.final - 4) ** 2)
+    return m, 10.0, "a constraint at all times"
+
+
 def periodic():
     # x = cos(t) / 2 solves the Euler-Lagrange equation.
     m, x, u = scalar(2 * math.pi)
@@ -90,7 +98,15 @@ def when_to_sell():
     return m, 10 * math.exp(-0.9), None
 
 
-REWRITTEN = [static_unknown, bounded_integral, square_of_an_integral, periodic, algebraic, phases]
+REWRITTEN = [
+    static_unknown,
+    bounded_integral,
+    square_of_an_integral,
+    bounded_maximum,
+    periodic,
+    algebraic,
+    phases,
+]
 
 
 def closed_loop_costs(solution):
@@ -127,6 +143,15 @@ def test_stopping_keeps_the_bounds_of_the_horizon_and_given_steps(bounds, horizo
     solution = m.solve("hjb", steps=steps, grid=101, pure=True)
     assert solution.t[-1] == pytest.approx(horizon) and steps in (None, len(solution.t) - 1)
     assert solution.success and solution.cost == pytest.approx(horizon + 9 / (1 + horizon), rel=1e-3)
+
+
+def test_a_gain_is_designed_over_an_infinite_horizon():
+    m = oc.Model("gain", horizon=math.inf, discount=1)
+    k, x = m.variable("k", bounds=(0, 4)), m.state("x", initial=1)
+    m.dynamics(x.dot == -k * x)
+    m.minimize(oc.integral(x**2) + 2 * k / 9)  # 1 / (1 + 2 k) + 2 k / 9
+    solution = m.solve(grid=41)
+    assert solution.cost == pytest.approx(5 / 9, rel=1e-4) and solution[k] == pytest.approx(1, abs=0.02)
 
 
 def cake(utility, factor, interest=1.0, size=2.5):

@@ -27,6 +27,10 @@ def markovian(
     model: Problem, p: Array, reference: Callable[[], Trajectory], hold_horizon: bool = False
 ) -> Reformulation:
     """`reference` is called only if a value is needed from it. The phases must not jump."""
+    if (bounded := _with_peaks_bounded(model)) is not model:
+        found = markovian(bounded, p, reference, hold_horizon)
+        change = Change("it bounds a maximum over time", "a bound on a maximum as a constraint at all times")
+        return replace(found, model=model, changes=(change, *found.changes))
     needs = _Needs(model, p, hold_horizon)
     if not needs.changes:
         return Reformulation.none(model)
@@ -164,6 +168,27 @@ class _Needs:
             ),
         ]
         self.changes = [change for applies, change in options if applies]
+
+
+def _with_peaks_bounded(model: Problem) -> Problem:
+    """The model with each constraint ``maximum over time <= data`` as a path constraint, if it has one."""
+    if len(model.phases) > 1 or not model.ns:
+        return model
+    (phase,), moved = model.phases, []
+    for c in model.constraints:
+        row, others = c.residual, (model.point_states, model.point_controls, model.q, model.w)
+        if row.numel() == 1 == symbols_used(row, model.s).sum() and not (c.equality or depends(row, *others)):
+            factor = ca.sum2(ca.jacobian(row, model.s))
+            moved += (
+                [c] if factor.is_constant() and float(factor) > 0 and is_polynomial(row, 1, model.s) else []
+            )
+    if not moved:
+        return model
+    path = [replace(c, residual=ca.substitute(c.residual, model.s, phase.peaks)) for c in moved]
+    constraints = tuple(c for c in model.constraints if c not in moved)
+    read = symbols_used(column([model.objective, stack(constraints)[0]]), model.s)
+    phase = replace(phase, path=(*phase.path, *path), peaks=pick(phase.peaks, read))
+    return replace(model, phases=(phase,), constraints=constraints, s=pick(model.s, read), _cache={})
 
 
 def _named(labels: tuple[str, ...], mask: Array) -> list[str]:

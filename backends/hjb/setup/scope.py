@@ -3,6 +3,7 @@
 import math
 
 import casadi as ca
+import numpy as np
 
 from ocdsl.backend import Request
 from ocdsl.backends.hjb.bellman.workspace import MAX_CONTROLS
@@ -18,7 +19,7 @@ from ocdsl.numerics.initialization.guess import Guess
 from ocdsl.numerics.initialization.starting import first_guess
 
 from .budget import affordable_nodes, bytes_per_node, default_nodes, planned_steps
-from .form import Kind, form_of, split_l1, summands, time_has_a_cost
+from .form import Kind, form_of, pick, split_l1, summands, time_has_a_cost
 from .pilot import LocalSolver
 
 _MAX_COMBINATIONS = 4096  # each is tried at every node
@@ -109,13 +110,19 @@ def _horizon(model: Problem, request: Request[HjbOptions]) -> list[str]:
     return reasons
 
 
+def _moving(problem: Problem) -> ca.SX:
+    """The states that are not constant, as a static unknown is."""
+    flows = problem.phases[0].dynamics - problem.discrete * problem.x
+    return pick(problem.x, np.array([not flows[i].is_zero() for i in range(problem.nx)]))
+
+
 def _statement(problem: Problem, request: Request[HjbOptions]) -> list[str]:
     """What no reformulation mends. A value function needs terms that each read the state at one instant."""
     additive, later = structure(problem).additive, problem.points[1:]
     if additive is None:
         return ["the cost is not a weighted sum of its maxima over time and its other terms"]
     reasons = [
-        f"{c.label} bounds a maximum over time: make it a constraint at all times"
+        f"{c.label} reads a maximum over time, and is more than an upper bound on it"
         for c in problem.constraints
         if depends(c.residual, problem.s)
     ]
@@ -128,7 +135,7 @@ def _statement(problem: Problem, request: Request[HjbOptions]) -> list[str]:
         return reasons
     form = form_of(problem)
     if problem.infinite and (
-        form.final_rows.numel() or depends(form.final_cost, problem.x) or len(later) > 1
+        form.final_rows.numel() or depends(form.final_cost, _moving(problem)) or len(later) > 1
     ):
         return ["an infinite horizon has no final state or whole integral to constrain or to put a cost on"]
     if form.kind == Kind.minimum_time and not time_has_a_cost(problem, form, request.p):
