@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import casadi as ca
 import numpy as np
@@ -21,6 +21,7 @@ from .variables import binary
 
 ONE = Affine(constant=1.0)
 LOGICAL = frozenset({"lt", "le", "eq", "ne", "not", "and", "or"})
+_PAIRS = range(5, 26)  # two binaries need no joint choice, and larger sets would take too many columns
 _WORDS = {"div": "a division by", "inv": "a division by", "pow": "a power of", "constpow": "a power of"}
 _COMMON: dict[str, Callable[..., Array]] = {
     "add": np.add,
@@ -50,6 +51,7 @@ class Operations:
     def __init__(self, program: Program, count: int, linear: bool) -> None:
         self.program, self.count, self.linear = program, count, linear
         self._arguments: dict[frozenset[Atom], list[Argument]] = defaultdict(list)
+        self._pairs: dict[tuple[int, int], list[Affine]] = {}
 
     def apply(self, name: str, *operands: Affine) -> Affine:
         result = self._tabulated(partial(numeric, name), operands, lambda: self._affine(name, *operands))
@@ -62,21 +64,47 @@ class Operations:
         operands: tuple[Affine, ...],
         affine: Callable[[], Affine | None],
     ) -> Affine | None:
-        """Any function of constants, or of one variable with a finite set, from its values."""
+        """Any function of constants, or of one or two variables with finite sets, from its values."""
         moving = [each.levels for each in operands if each.terms]
         if not moving:
             return Affine(constant=function(*(each.constant for each in operands)))
-        if not all(each and moving[0] and each.indicators is moving[0].indicators for each in moving):
+        sets = list({id(each.indicators): each.indicators for each in moving if each}.values())
+        if None in moving or len(sets) > 2 or (len(sets) == 2 and len(sets[0]) * len(sets[1]) not in _PAIRS):
             return None
-        tables = [
-            each.levels.values if each.terms and each.levels else np.reshape(each.constant, (-1, 1))
-            for each in operands
-        ]
-        indicators, values = moving[0].indicators, function(*tables)  # type: ignore[union-attr]
-        result = affine() or weighted(list((values[:, 1:] - values[:, :1]).T), indicators[1:]).shifted(
-            values[:, 0]
-        )
+
+        def table(each: Affine) -> Array:
+            if not (each.terms and each.levels):
+                return np.reshape(each.constant, (-1, 1))
+            if len(sets) == 1:
+                return each.levels.values
+            if each.levels.indicators is sets[0]:
+                return np.repeat(each.levels.values, len(sets[1]), axis=1)
+            return np.tile(each.levels.values, len(sets[0]))
+
+        indicators, values = sets[0] if len(sets) == 1 else self._pair(*sets), function(*map(table, operands))
+        gains = list((values[:, 1:] - values[:, :1]).T)
+        result = affine() or weighted(gains, indicators[1:]).shifted(values[:, 0])
         return replace(result, levels=Levels(indicators, values) if result.terms else None)
+
+    def _pair(self, first: Sequence[Affine], second: Sequence[Affine]) -> list[Affine]:
+        """The indicators of both variables' joint choice, which sum to each one's own.
+
+        This is the convex hull of any function of the two, such as whether a control has switched.
+        """
+
+        @cache
+        def columns() -> Array:
+            joint = self.program.columns(len(first) * len(second) * self.count, 0, 1)
+            joint = joint.reshape(len(first), len(second), self.count)
+            for indicators, table in ((first, joint), (second, joint.swapaxes(0, 1))):
+                for indicator, parts in zip(indicators, table, strict=True):
+                    excess = sum(map(Affine.of, parts), indicator * -1.0)
+                    self.program.constrain(self.program.entries(excess, self.count), equality=True)
+            return joint.reshape(-1, self.count)
+
+        if (key := (id(first), id(second))) not in self._pairs:
+            self._pairs[key] = [binary(lambda j=j: columns()[j]) for j in range(len(first) * len(second))]
+        return self._pairs[key]
 
     def _affine(self, name: str, a: Affine, b: Affine = ONE) -> Affine | None:
         match name:
