@@ -118,7 +118,8 @@ def refine(
         if not persist and (
             slow_rounds >= _SLOW_ROUNDS or runner.work.iterations > last_iteration - MOST_ITERATIONS / 2
         ):
-            result = _short(runner, rounds[-1:], "the solves on finer meshes are slow", change)
+            latest = [found for found in rounds[-2:] if found[1].converged][-1:] or rounds[-1:]
+            result = _short(runner, latest, "the solves on finer meshes are slow", change)
             if result.error <= ROUGH_TOL or (result.disputed and slow_rounds >= _SLOW_ROUNDS):
                 return result
         exploited = len(rounds) > 1 and rounds[-1][0] > rounds[-2][0] / 2

@@ -101,6 +101,7 @@ def search(runner: Runner, plan: MeshPlan, start: Trajectory, near: bool) -> Ref
         elif not any(abs(solved.cost - cost) <= 1e-5 * solved.cost_size for cost in seen):
             seen.append(solved.cost)
             waiting.append(solved)
+            attempts.lowest = min(seen)
             last = min(last, count + _second_opinions(solved, count, near))
             if not _doubtful(solved):
                 attempts.iterations = min(

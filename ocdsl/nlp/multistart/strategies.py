@@ -32,6 +32,7 @@ _RADIANS, _MOST_INTERVALS = (
     400,
 )  # that an interval of degree 4 follows to 1e-3; and what a first grid may cost
 _MOST_ROLLOUT_STEPS = 1000
+_PROMISING = 0.05  # an unfinished second opinion that is this much lower is let finish
 _HUGE = 1e6  # a variable that outgrows its size by this much may be on its way to infinity
 _MEHROTRA = {"adaptive": True, "predictor_corrector": True, "patience": 35}
 _GAUSS_NEWTON = {"adaptive": True, "gauss_newton": True, "patience": 60}
@@ -95,6 +96,8 @@ class Attempts:
 
     iterations = 200
     """For each attempt. The search lowers it once there is a solution to compare with."""
+    lowest = math.nan
+    """The cost of the best such solution."""
 
     def __init__(self, runner: Runner, plan: MeshPlan, start: Trajectory, scales: Scales) -> None:
         self.runner, self.plan, self.scales = runner, plan, scales
@@ -157,8 +160,18 @@ class Attempts:
         grid = self._grid(start, strategy.level)
         if strategy.settings is None:
             return runner.traced("penalty continuation", partial(continuation, runner, grid, start, scales))
-        solve = partial(self._solve, grid, start, scales, self.iterations, strategy.settings)
-        return runner.traced("multistart", solve, strategy.name)
+        solve = partial(self._solve, grid, iterations=self.iterations, settings=strategy.settings)
+        solved = runner.traced("multistart", partial(solve, start, scales), strategy.name)
+        cut_short = not solved.converged and solved.outcome.iterations >= self.iterations
+        if cut_short and solved.cost < self.lowest - _PROMISING * abs(self.lowest) and not runner.stop:
+            onward = partial(
+                solve,
+                solved.trajectory,
+                rescale(problem, solved.trajectory, scales),
+                iterations=Attempts.iterations,
+            )
+            return runner.traced("multistart", onward, f"{strategy.name}, continued")
+        return solved
 
     def _solve(
         self, grid: Grid, start: Trajectory, scales: Scales, iterations: int, settings: Mapping[str, Any]
