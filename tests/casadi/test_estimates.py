@@ -71,3 +71,12 @@ def test_algebraic_variables_start_on_their_equations():
     m.subject_to(premium == oc.integral(cover * density))
     m.maximize(oc.integral((2.5 - oc.exp(-10 * wealth) - 0.2 * m.t / (1 + spend**2)) * density))
     solved(m, 2.059511, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "cost", "rel"),
+    [("climb", 320.4588, 1e-3), ("delta3", 7529.712, 1e-6), ("gas_oil", 5.2366e-3, 1e-4)],
+)
+def test_public_problems_of_the_library(name, cost, rel):
+    sol = solved(oc.models.load(name), cost, rel)
+    assert name != "delta3" or "penalty continuation" in sol.algorithm
