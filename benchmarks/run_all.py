@@ -13,6 +13,7 @@ STUDIES = (
     "nomad_seeds",
     "planning_accuracy",
     "product_library",
+    "verdicts_backends",
 )
 """Long checks of accuracy, which run only when they are named."""
 
