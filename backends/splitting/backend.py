@@ -9,13 +9,14 @@ from ocdsl.compiler.analysis.convex import nonconvexities
 from ocdsl.compiler.analysis.structure import quote, structure
 from ocdsl.compiler.problem import Problem
 from ocdsl.compiler.sx import depends
+from ocdsl.running.control.stepper import OffersSteps, Stepper
 
 from .options import METHODS, SplittingOptions, iteration
 
 _MOST_VARIABLES = 60  # of a nonlinear stage, whose Hessians are dense
 
 
-class SplittingBackend(Backend[SplittingOptions]):
+class SplittingBackend(Backend[SplittingOptions], OffersSteps):
     """Projection methods for linear dynamics with convex costs and sets, and a local method for other models.
 
     The problem is split into the dynamics and the sets, as in Bauschke, Burachik and Kaya, "Constraint
@@ -57,6 +58,20 @@ class SplittingBackend(Backend[SplittingOptions]):
         from .driver import solve
 
         return solve(problem, request)
+
+    def stepper(
+        self, problem: Problem, request: Request[SplittingOptions], iterations: int | None
+    ) -> Stepper | None:
+        if (
+            request.method
+            or request.pure
+            or request.options != SplittingOptions()
+            or nonconvexities(problem, request.p)
+        ):
+            return None
+        from .stepper import stepper
+
+        return stepper(problem, request)
 
     def shift(self, warm_start: object, stages: int) -> object:
         from .driver import WarmStart

@@ -68,7 +68,7 @@ def solve(problem: Problem, request: Request[SplittingOptions]) -> Candidate:
         mesh = warm.layout
         if quadrature != mesh.source.quadrature:
             mesh = layout(problem, mesh.source.scheme, quadrature, mesh.mesh)
-        return _candidate(_solve(mesh, p, settings, warm, remember=True), settings)
+        return candidate_of(_solve(mesh, p, settings, warm, remember=True), settings)
     scheme = scheme or choose_scheme(problem, p, steps)
     if steps is not None:
         result = _solve(layout(problem, scheme, quadrature, steps), p, settings, warm, remember=True)
@@ -81,7 +81,7 @@ def solve(problem: Problem, request: Request[SplittingOptions]) -> Candidate:
             part.iterations = sum(done.iterations for done in quick.parts.values())
         if result.status == Status.optimal:
             result = _solve(result.discrete.layout, p, settings, None)
-    return _candidate(result, settings)
+    return candidate_of(result, settings)
 
 
 def _on_mesh(p: Array, settings: Settings, mesh: Layout, before: Result | None) -> Result:
@@ -141,7 +141,7 @@ def _without_states(discrete: Discrete, settings: Settings) -> Result | None:
     return solve_endpoint(discrete, ends, settings)
 
 
-def _candidate(result: Result, settings: Settings) -> Candidate:
+def candidate_of(result: Result, settings: Settings) -> Candidate:
     counts, lazy = settings.counts, dict[str, Any]()
     stats = {**counts, **result.stats}
     stats["iterations"] = counts["sweeps"] + counts["newton_steps"] + counts["barrier_steps"]

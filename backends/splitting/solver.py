@@ -10,6 +10,7 @@ from ocdsl.arrays import Array
 from ocdsl.backends.splitting.interior_point.cones import Cones
 from ocdsl.backends.splitting.interior_point.intervals import Sides
 from ocdsl.backends.splitting.interior_point.mehrotra import interior_point
+from ocdsl.backends.splitting.newton.active_set import NEWTON_WEIGHTS
 from ocdsl.backends.splitting.projection.riccati import BLAS_STATES
 
 from .first_sizes import HINTS
@@ -63,7 +64,7 @@ class Solver:
         self.scaled = False
         """Whether the floors are known to be the natural sizes."""
         self._states = np.zeros(1, STATE)
-        self.state, self._counters = self._states[0], np.ndarray(len(COUNTED), np.int64, self._states)
+        self.state, self.counters = self._states[0], np.ndarray(len(COUNTED), np.int64, self._states)
         self.restart(stages, settings)
         rule = settings.iteration
         self.state["reflection"] = rule.beta
@@ -106,13 +107,13 @@ class Solver:
                 interior_point(*given, age, *self._interior)
             else:
                 iterate(*given, age)
-            *steps, factorisations = self._counters.tolist()
+            *steps, factorisations = self.counters.tolist()
             settings.counts["factorisations"] += factorisations
             if any(steps):
                 solved = self.state["outcome"] == SOLVED and not self.state["distance"]
                 cost = float(self.state["cost"]) if solved else np.nan
                 settings.record(COUNTED[steps.index(sum(steps))], sum(steps), since, cost)
-            self._counters[:] = 0
+            self.counters[:] = 0
             if self.state["outcome"] != RUNNING or self.state["age"] >= limit or self.settings.monitor.stop:
                 return int(self.state["outcome"])
             self.settings.monitor.update()
@@ -120,7 +121,7 @@ class Solver:
     def newton(self, limit: int, patience: int, *, curved: bool = True, rescale: bool = True) -> int:
         """Newton steps from the active set that y gives. Without `rescale` they keep the factorisation."""
         self.state["keep_active"], self.state["switched"] = True, 1 << 60
-        level, damping = (1e10, 1e-11) if curved else (1e6, 1e-6)
+        level, damping = NEWTON_WEIGHTS[curved]
         return self._run(NEWTON, level, damping, limit, patience, rescale)
 
     def barrier(self, patience: int, height: float = 1.0, level: float = 1e12, damping: float = 1e-11) -> int:

@@ -11,6 +11,9 @@ from ocdsl.backends.splitting.steps import advance, converged, find_step, refact
 from ocdsl.backends.splitting.workspace import FIRST_ROW, RUNNING, STALLED, Rows, Scales, Stages, Work
 from ocdsl.numerics.native.jit import reordered
 
+NEWTON_WEIGHTS = (1e6, 1e-6), (1e10, 1e-11)
+"""The level and the damping where the cost is flat in some control, and where it is curved in all."""
+
 
 @reordered.inner
 def newton_step(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> None:
