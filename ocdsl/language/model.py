@@ -186,6 +186,8 @@ class DeclaredModel:
         *,
         column: Any = None,
         sheet: str | int | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
     ) -> Variable:
         """Declare data in time. The result is an expression: the value at the running time.
 
@@ -206,6 +208,8 @@ class DeclaredModel:
             For dates, which count from the first: the model's unit of time, such as ``"h"``.
         column, sheet : heading, or position from 0
             Where the values are in a file.
+        decimal, encoding : str
+            As for `table.from_file`, where a file leaves them open.
 
         Examples
         --------
@@ -220,7 +224,8 @@ class DeclaredModel:
         """
         from .data.series import series_of
 
-        numbers, series = series_of(name, values, times, kind, outside, unit, column=column, sheet=sheet)
+        reading = {"column": column, "sheet": sheet, "decimal": decimal, "encoding": encoding}
+        numbers, series = series_of(name, values, times, kind, outside, unit, **reading)
         variable = self._variable("series", name, None, shape=numbers.shape[1:])
         return self._declare(Declaration(variable, value=numbers, series=series))
 

@@ -171,6 +171,11 @@ def test_a_series_from_a_file(tmp_path):
     )
     problem = driven(lambda m: m.series("price", path, unit="h", column="price"), 4)
     assert signal_at(problem, [0, 1.9, 2, 4]).tolist() == [4, 4, 6, 6]
+    path.write_text("t;price\n0;1,250\n1;2,500\n")
+    assert signal_at(driven(lambda m: m.series("price", path, decimal=","), 2), [0, 1]).tolist() == [
+        1.25,
+        2.5,
+    ]
 
 
 def test_pandas_operands():

@@ -84,12 +84,10 @@ def series_of(
         from .spreadsheet import read_series
 
         heading = times if isinstance(times, str | int) else None
-        own, values, first_date = read_series(
-            values, heading, reading["column"], sheet=reading["sheet"], unit=unit
-        )
+        own, values, first_date = read_series(values, heading, reading.pop("column"), unit=unit, **reading)
         times = own if times is None or heading is not None else times
     elif any(value is not None for value in reading.values()):
-        raise ModelError(f"`column` and `sheet` choose from a file, and the series {name!r} is not one.")
+        raise ModelError(f"{', '.join(reading)} are for a file, and the series {name!r} is not one.")
     elif is_pandas(values) and hasattr(values, "index"):
         labels = values.index
         times = labels if times is None else times
