@@ -95,14 +95,20 @@ class Solution(Record):
     @property
     def lower_bound(self) -> float | None:
         """A proven bound on the discrete problem's minimum, or None."""
-        bound = self.candidate.bound
-        return float(bound) if bound is not None and self.names.sign > 0 else None
+        return self._bound if self.names.sign > 0 else None
 
     @property
     def upper_bound(self) -> float | None:
         """A proven bound on the discrete problem's maximum, or None."""
-        bound = self.candidate.bound
-        return -float(bound) if bound is not None and self.names.sign < 0 else None
+        return self._bound if self.names.sign < 0 else None
+
+    @property
+    def _bound(self) -> float | None:
+        """A path that is feasible only within the tolerance may undercut it by a little."""
+        bound, sign = self.candidate.bound, self.names.sign
+        if bound is None:
+            return None
+        return sign * float(min(bound, sign * self.cost) if self.success else bound)
 
     @cached_property
     def check(self) -> Check:
