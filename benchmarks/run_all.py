@@ -6,7 +6,9 @@ from pathlib import Path
 
 MODULES = ("run_all", "casadi_classics", "nomad_common", "splitting_peers")
 STUDIES = (
+    "casadi_hard",
     "hjb_accuracy",
+    "hjb_classics",
     "nomad_comparison",
     "nomad_memory",
     "nomad_pure",
