@@ -19,8 +19,8 @@ from ocdsl.backends.splitting.projection.riccati import (
     sweep_forward,
 )
 from ocdsl.backends.splitting.projection.sets import measure, project
-from ocdsl.numerics.native.jit import reordered
 
+from .compiling import cold, inlined
 from .scaling import observe, weigh
 from .steps import advance, refactorise
 from .workspace import SOLVED, STALLED, Rows, Scales, Stages, Work
@@ -29,7 +29,7 @@ ROUNDING = 1e-13  # of a gradient, relative to its terms: a few hundred units in
 _SAMPLES = 16  # of the stages; the terms need only be right within a factor of ten
 
 
-@reordered.inner
+@cold
 def gradient_terms(
     stages: Stages, work: Work, y: Array, objective: float, sizes: Array, terms: Array
 ) -> None:
@@ -61,7 +61,7 @@ def gradient_terms(
         k += span
 
 
-@reordered.inner
+@cold
 def gradient_left(work: Work, terms: Array) -> float:
     """The worst ratio of a gradient to its terms."""
     worst = 0.0
@@ -71,7 +71,7 @@ def gradient_left(work: Work, terms: Array) -> float:
     return worst
 
 
-@reordered.inner
+@cold
 def _follow(rows: Rows) -> None:
     """Move the multipliers with the step, as the factorisation assumes."""
     y, change = rows.y, rows.change
@@ -88,14 +88,14 @@ def _follow(rows: Rows) -> None:
                 y[i] += rows.normal[i] * (rows.bend[first] * along + tilt)
 
 
-@reordered.inner
+@inlined
 def _limits(rows: Rows, i: int) -> tuple[float, float]:
     """The dual set of an interval's row. That of a cone's row is left open."""
     top, bottom = rows.above[i] > -np.inf, rows.below[i] > -np.inf
     return -rows.weight[i] if bottom or not top else 0.0, rows.weight[i] if top or not bottom else 0.0
 
 
-@reordered.inner
+@cold
 def _confine(rows: Rows) -> None:
     """Project the multipliers onto their dual sets."""
     y = rows.y
@@ -114,7 +114,7 @@ def _confine(rows: Rows) -> None:
                 y[i] *= kept / norm if kept > 0 else 0.0
 
 
-@reordered.inner
+@cold
 def _release(rows: Rows, work: Work, cap: float) -> None:
     """When progress is slow: damp less, lean on no multiplier that is at a limit, and hold the stiffness of
     the rows under `cap` times their penalties, since its rounding drowns the others."""
@@ -132,7 +132,7 @@ def _release(rows: Rows, work: Work, cap: float) -> None:
         work.damping[j] /= 30
 
 
-@reordered.inner
+@cold
 def certify(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> None:
     """One refinement, from a solution. It sets the bound if the gradient is gone."""
     if state.age == 0:

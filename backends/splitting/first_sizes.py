@@ -8,8 +8,8 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backends.splitting.projection.riccati import alike, place
-from ocdsl.numerics.native.jit import reordered
 
+from .compiling import cold
 from .workspace import KIND, LOWER, OFFSET, UPPER, WEIGHT, Stages
 
 _MOVES, _BALANCES, _MATCHES, _FORCED, _TIED, _DERIVED = range(6)
@@ -23,7 +23,7 @@ _SAMPLES = 3  # of the stages: the start, the middle and the end
 _NOISE = 1e-6  # a size this far below what is asked of it comes from rounding in the data
 
 
-@reordered.inner
+@cold
 def _gather(stages: Stages, k: int, sizes: Array, hints: Array) -> None:
     template, matrix, vector, _, count = place(stages.lookup, k)
     matrices, vectors, spans = stages.matrices, stages.vectors, stages.spans
@@ -61,7 +61,7 @@ def _gather(stages: Stages, k: int, sizes: Array, hints: Array) -> None:
                     hints[_BALANCES, j] = min(hints[_BALANCES, j], known / factor - sizes[j])
 
 
-@reordered.inner
+@cold
 def _spread(sizes: Array, hints: Array, n: int) -> bool:
     changed = False
     for j in range(len(sizes)):
@@ -85,7 +85,7 @@ def _spread(sizes: Array, hints: Array, n: int) -> bool:
     return changed
 
 
-@reordered.inner
+@cold
 def guess_sizes(stages: Stages, sizes: Array, hints: Array, reach: float) -> None:
     """Fill `sizes`. Those of the controls are multiplied by `reach`."""
     for j in range(len(sizes)):

@@ -4,15 +4,15 @@ from typing import Any
 
 from ocdsl.backends.splitting.newton.active_set import newton_step
 from ocdsl.backends.splitting.projection.douglas_rachford import sweep
-from ocdsl.numerics.native.jit import reordered
 
 from .certificate import certify
+from .compiling import kernel
 from .scaling import is_curved
 from .steps import prepare
 from .workspace import DOUGLAS_RACHFORD, NEWTON, RUNNING, Rows, Scales, Stages, Work
 
 
-@reordered.kernel
+@kernel
 def iterate(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any, age: int) -> None:
     """Run the algorithm that the state names, until it has an outcome or this age."""
     prepare(stages, work, rows, scales, state)

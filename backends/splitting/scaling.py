@@ -6,8 +6,8 @@ import numpy as np
 
 from ocdsl.arrays import Array
 from ocdsl.backends.splitting.projection.riccati import alike, place
-from ocdsl.numerics.native.jit import reordered
 
+from .compiling import cold, hot, inlined
 from .workspace import (
     DOUGLAS_RACHFORD,
     KIND,
@@ -28,19 +28,19 @@ _EQUALITY = 1e5  # an equality is always active, so a sweep can hold it firmly
 _CONE = 1e-6  # a cone's projection bends, so a Newton step may lean on it far less
 
 
-@reordered.inner
+@inlined
 def allowed_miss(size: float, tol: float, feasibility: float) -> float:
     """The violation that counts as none, in a row of this size."""
     return max(min(10 * tol * size, feasibility / 20), 1e-14 * size)
 
 
-@reordered.inner
+@cold
 def allowed_gap(cost: float, terms: float, tol: float) -> float:
     """A gap is relative to the cost; a cost that vanishes is measured against the size of its terms."""
     return tol * max(abs(cost), (1e-3 if abs(cost) < 1e-9 * terms else 1e-5) * terms)
 
 
-@reordered.inner
+@hot
 def observe(stages: Stages, z: Array, scales: Scales, shrink: float) -> None:
     """Let the sizes follow z. One falls at most by the factor `shrink`, and not at all if z is zero."""
     sizes, seen, groups = scales.sizes, scales.seen, stages.column_group
@@ -57,7 +57,7 @@ def observe(stages: Stages, z: Array, scales: Scales, shrink: float) -> None:
         sizes[j] = max(sizes[j], scales.floors[j])
 
 
-@reordered.inner
+@cold
 def weigh(stages: Stages, scales: Scales, tol: float, feasibility: float) -> float:
     """Set the sizes of the rows, and return the size of the cost. A sample of the stages is enough."""
     lookup, matrices, vectors, spans = stages.lookup, stages.matrices, stages.vectors, stages.spans
@@ -94,7 +94,7 @@ def weigh(stages: Stages, scales: Scales, tol: float, feasibility: float) -> flo
     return cost if cost > 0 else 1.0
 
 
-@reordered.inner
+@cold
 def is_curved(stages: Stages, rows: Rows, scales: Scales, cost_size: float) -> bool:
     """Whether the sets are polyhedra and the cost bends in every control, which suits Newton's method."""
     for j in range(stages.n, len(scales.sizes)):
@@ -103,7 +103,7 @@ def is_curved(stages: Stages, rows: Rows, scales: Scales, cost_size: float) -> b
     return len(rows.cones) == 0
 
 
-@reordered.inner
+@cold
 def set_weights(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> None:
     """Set the penalties and the proximal weights."""
     for slot in range(len(stages.family)):

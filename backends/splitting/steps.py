@@ -13,14 +13,14 @@ from ocdsl.backends.splitting.projection.riccati import (
     sweep_forward,
 )
 from ocdsl.backends.splitting.projection.sets import load, measure, round_multipliers
-from ocdsl.numerics.native.jit import reordered
 
+from .compiling import cold, hot
 from .first_sizes import guess_sizes
 from .scaling import allowed_gap, observe, set_weights, weigh
 from .workspace import INTERIOR_POINT, NEWTON, SOLVED, STALLED, Rows, Scales, Stages, Work
 
 
-@reordered.inner
+@cold
 def prepare(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> None:
     """Bring up to date what the state marks as out of date: the sizes, the rows and the weights."""
     if state.reach > 0:
@@ -43,7 +43,7 @@ def prepare(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) 
     state.load = state.rescale = False
 
 
-@reordered.inner
+@cold
 def refactorise(stages: Stages, work: Work, rows: Rows, state: Any, last: int) -> int:
     """Factorise stages 0 to `last`, and the free start. Returns how many pivots broke down."""
     state.factorisations += 1
@@ -51,7 +51,7 @@ def refactorise(stages: Stages, work: Work, rows: Rows, state: Any, last: int) -
     return broken + factorise_start(stages, work)  # type: ignore[no-any-return]
 
 
-@reordered.inner
+@cold
 def find_step(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> bool:
     """The step for the trial multipliers. If it overflows, the algorithm has stalled."""
     objective = 0.0 if state.distance else 1.0
@@ -63,7 +63,7 @@ def find_step(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any
     return True
 
 
-@reordered.inner
+@hot
 def advance(work: Work, rows: Rows, state: Any, length: float) -> float:
     """Move along the step, which ends an iteration. Returns the squared norm of z."""
     z, step, squares = work.z[0], work.step[0], 0.0
@@ -80,7 +80,7 @@ def advance(work: Work, rows: Rows, state: Any, length: float) -> float:
     return squares
 
 
-@reordered.inner
+@cold
 def converged(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any, y: Array) -> bool:
     """Whether the violation, the duality gap and the dual residual are all small, with the multipliers y."""
     paid, _, state.gap, state.excess = measure(rows, y, scales.allowed)

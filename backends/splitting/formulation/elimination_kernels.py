@@ -3,6 +3,7 @@
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.compiling import allocating_kernel, cold, hot, kernel
 from ocdsl.backends.splitting.workspace import (
     CENTRE,
     CURVATURE,
@@ -24,13 +25,12 @@ from ocdsl.backends.splitting.workspace import (
     Stages,
 )
 from ocdsl.numerics.native.dense import add, dot
-from ocdsl.numerics.native.jit import reordered
 
 _BLOCK = 128  # stages; a run of equal ones is crossed this many at a time
 _MOST_GROWTH = 1e6  # of the adjoint; past it an open-loop rollout loses the end conditions to rounding
 
 
-@reordered.inner
+@cold
 def _describe_controls(stages: Stages, k: int, sides: Array, scaled: bool) -> float:
     """The columns of the table for stage k. Returns its cost at v = 0, or NaN if it does not fit there."""
     lookup, n, width = stages.lookup, stages.n, stages.matrices.shape[2]
@@ -70,7 +70,7 @@ def _describe_controls(stages: Stages, k: int, sides: Array, scaled: bool) -> fl
     return cost  # type: ignore[no-any-return]
 
 
-@reordered.inner
+@hot
 def _respond(
     stages: Stages, k: int, length: int, sides: Array, flow: Array, response: Array, row: Array
 ) -> None:
@@ -98,7 +98,7 @@ def _respond(
             sides[side, j] = sides[side, j - m]
 
 
-@reordered.allocating_kernel
+@allocating_kernel
 def eliminate(stages: Stages, ends: Ends, basis: Array, target: Array, table: Array) -> float:
     """Fill the last three arrays. Returns the cost at v = 0, or NaN if the problem does not suit.
 
@@ -161,7 +161,7 @@ def eliminate(stages: Stages, ends: Ends, basis: Array, target: Array, table: Ar
     return cost if growth <= _MOST_GROWTH * largest else np.nan
 
 
-@reordered.kernel
+@kernel
 def roll_out(stages: Stages, ends: Ends, table: Array, v: Array, x: Array, u: Array) -> float:
     lookup, matrices, vectors, n, m = stages.lookup, stages.matrices, stages.vectors, stages.n, u.shape[1]
     controls, centre, unit, miss = (len(x) - 1) * m, table[CENTRE], table[UNIT], 0.0

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.compiling import cold, hot, inlined
 from ocdsl.backends.splitting.workspace import Rows
-from ocdsl.numerics.native.jit import reordered
 from ocdsl.numerics.native.structs import Struct
 
 _INSIDE = 1e-17  # the least relative determinant, so that rounding does not leave the cone
@@ -31,7 +31,7 @@ class Cones(Struct):
     """Scratch space, like the two before."""
 
 
-@reordered.inner
+@cold
 def start(rows: Rows, cones: Cones, sizes: Array, shares: Array, cost_size: float) -> float:
     """Choose the first point. Returns the complementarity."""
     gap = 0.0
@@ -45,7 +45,7 @@ def start(rows: Rows, cones: Cones, sizes: Array, shares: Array, cost_size: floa
     return gap
 
 
-@reordered.inner
+@inlined
 def _lorentz(a: Array, b: Array, first: int, end: int) -> float:
     total: float = a[first] * b[first]
     for i in range(first + 1, end):
@@ -53,12 +53,12 @@ def _lorentz(a: Array, b: Array, first: int, end: int) -> float:
     return total
 
 
-@reordered.inner
+@inlined
 def _determinant(a: Array, first: int, end: int) -> float:
     return max(_lorentz(a, a, first, end), _INSIDE * a[first] ** 2)  # type: ignore[no-any-return]
 
 
-@reordered.inner
+@hot
 def _stretch(rows: Rows, c: int, source: Array, out: Array, plus: float, minus: float, rest: float) -> None:
     """Apply the matrix with these eigenvalues along (1, normal), along (1, -normal), and across both."""
     first, end, normal, along = rows.cones[c, 0], rows.cones[c, 1], rows.normal, 0.0
@@ -70,14 +70,14 @@ def _stretch(rows: Rows, c: int, source: Array, out: Array, plus: float, minus: 
         out[i] = rest * (source[i] - along * normal[i]) + (up - down) * normal[i]
 
 
-@reordered.inner
+@hot
 def _differentiate(rows: Rows, c: int, source: Array, out: Array) -> None:
     """Multiply by the derivative of a cone's multiplier."""
     plus, edge = rows.curvature[rows.cones[c, 0]], rows.edge[rows.cones[c, 0]]
     _stretch(rows, c, source, out, plus, plus + 2 * edge, rows.curvature[rows.cones[c, 1] - 1])
 
 
-@reordered.inner
+@cold
 def _scale(rows: Rows, cones: Cones, first: int, end: int) -> None:
     s, y = np.sqrt(_determinant(cones.slack, first, end)), np.sqrt(_determinant(cones.multiplier, first, end))
     product, norm = cones.slack[first] * cones.multiplier[first], 0.0
@@ -94,7 +94,7 @@ def _scale(rows: Rows, cones: Cones, first: int, end: int) -> None:
     rows.curvature[first], rows.bend[first], rows.edge[first] = plus, plus - rest, (minus - plus) / 2
 
 
-@reordered.inner
+@cold
 def _correct(rows: Rows, cones: Cones, c: int, barrier: float) -> None:
     """The target W (v \\ (barrier - (W^-1 ds) o (W dy))), in the Jordan algebra of the cone, for v = W y."""
     first, end, v, target = rows.cones[c, 0], rows.cones[c, 1], cones.scaled, cones.target
@@ -113,7 +113,7 @@ def _correct(rows: Rows, cones: Cones, c: int, barrier: float) -> None:
     _stretch(rows, c, target, target, eta * kappa, eta / kappa, eta)
 
 
-@reordered.inner
+@cold
 def aim(rows: Rows, cones: Cones, barrier: float, correct: bool, distance: bool) -> None:
     """As for the intervals."""
     for c in range(len(rows.cones)):
@@ -130,7 +130,7 @@ def aim(rows: Rows, cones: Cones, barrier: float, correct: bool, distance: bool)
             rows.trial[i] = -y[i] - dy[i]
 
 
-@reordered.inner
+@hot
 def _steepness(point: Array, step: Array, first: int, end: int) -> float:
     """One over the length at which a step leaves the cone: the larger root of c w^2 + 2 b w + a."""
     a, b, c = (
@@ -142,7 +142,7 @@ def _steepness(point: Array, step: Array, first: int, end: int) -> float:
     return (root - b) / c if b <= 0 else -a / (root + b)  # type: ignore[no-any-return]
 
 
-@reordered.inner
+@cold
 def complete(rows: Rows, cones: Cones, distance: bool) -> tuple[float, float, float, float]:
     """As for the intervals."""
     s, y, ds, dy = cones.slack, cones.multiplier, cones.d_slack, cones.d_multiplier
@@ -160,7 +160,7 @@ def complete(rows: Rows, cones: Cones, distance: bool) -> tuple[float, float, fl
     return steepest, constant, linear, square
 
 
-@reordered.inner
+@cold
 def advance(rows: Rows, cones: Cones, length: float) -> None:
     for c in range(len(rows.cones)):
         for i in range(rows.cones[c, 0], rows.cones[c, 1]):

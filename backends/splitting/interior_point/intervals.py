@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.compiling import cold, hot, inlined
 from ocdsl.backends.splitting.workspace import Rows
-from ocdsl.numerics.native.jit import reordered
 from ocdsl.numerics.native.structs import Struct
 
 
@@ -38,12 +38,12 @@ class Sides(Struct):
     """The side's row, doubled, plus one for a lower side."""
 
 
-@reordered.inner
+@inlined
 def _is_equality(rows: Rows, i: int) -> bool:
     return rows.weight[i] == np.inf and rows.above[i] == -rows.below[i]
 
 
-@reordered.inner
+@cold
 def start(rows: Rows, sides: Sides, sizes: Array, shares: Array, cost_size: float) -> tuple[int, float]:
     """Choose the first point. Returns the number of sides, and the complementarity."""
     j, gap = 0, 0.0
@@ -66,7 +66,7 @@ def start(rows: Rows, sides: Sides, sizes: Array, shares: Array, cost_size: floa
     return j, gap
 
 
-@reordered.inner
+@hot
 def aim(rows: Rows, sides: Sides, count: int, barrier: float, correct: bool, distance: bool) -> None:
     """Set the trial multipliers of the predictor, with their derivatives, or those of the corrector."""
     for i in range(len(rows.y)):
@@ -98,7 +98,7 @@ def aim(rows: Rows, sides: Sides, count: int, barrier: float, correct: bool, dis
         rows.trial[i] += (1 - 2 * lower) * (y + sides.d_multiplier[j])
 
 
-@reordered.inner
+@hot
 def complete(rows: Rows, sides: Sides, count: int) -> tuple[float, float, float, float]:
     """Complete the step. Returns one over the longest length that stays inside, and the three coefficients
     of the complementarity as a polynomial in the length."""
@@ -117,7 +117,7 @@ def complete(rows: Rows, sides: Sides, count: int) -> tuple[float, float, float,
     return steepest, constant, linear, square
 
 
-@reordered.inner
+@hot
 def advance(rows: Rows, sides: Sides, count: int, length: float) -> None:
     """Take the step, and gather each row's multiplier in y."""
     for i in range(len(rows.y)):

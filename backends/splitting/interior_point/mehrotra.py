@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ocdsl.backends.splitting.certificate import gradient_left, gradient_terms
+from ocdsl.backends.splitting.compiling import cold, kernel
 from ocdsl.backends.splitting.projection.riccati import sweep_back
 from ocdsl.backends.splitting.projection.sets import measure
 from ocdsl.backends.splitting.scaling import is_curved, observe, set_weights, weigh
@@ -23,7 +24,6 @@ from ocdsl.backends.splitting.workspace import (
     Stages,
     Work,
 )
-from ocdsl.numerics.native.jit import reordered
 
 from . import cones, intervals
 
@@ -32,7 +32,7 @@ _SHORT = 0.1  # a step of less than this length is a setback
 _USUAL_STEPS = 60  # and so is every step after these, which is twice what a hard problem takes
 
 
-@reordered.kernel
+@kernel
 def interior_point(
     stages: Stages,
     work: Work,
@@ -61,7 +61,7 @@ def interior_point(
     state.barrier_level, state.stale = state.level, True
 
 
-@reordered.inner
+@cold
 def _predict_and_correct(
     stages: Stages,
     work: Work,
@@ -106,7 +106,7 @@ def _predict_and_correct(
     advance(work, rows, state, length)
 
 
-@reordered.inner
+@cold
 def _review(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> None:
     """Test for an outcome, and let the weights follow the sizes."""
     if state.distance:
@@ -118,7 +118,7 @@ def _review(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) 
     set_weights(stages, work, rows, scales, state)
 
 
-@reordered.inner
+@cold
 def _separate(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> None:
     """Test whether the dynamics meet the sets, or the multipliers give a plane between them."""
     y, squared = rows.y, 0.0

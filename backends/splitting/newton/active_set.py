@@ -6,16 +6,16 @@ they have settled, it lands on the solution.
 
 from typing import Any
 
+from ocdsl.backends.splitting.compiling import cold
 from ocdsl.backends.splitting.projection.sets import accept_trial, load, project
 from ocdsl.backends.splitting.steps import advance, converged, find_step, refactorise
 from ocdsl.backends.splitting.workspace import FIRST_ROW, RUNNING, STALLED, Rows, Scales, Stages, Work
-from ocdsl.numerics.native.jit import reordered
 
 NEWTON_WEIGHTS = (1e6, 1e-6), (1e10, 1e-11)
 """The level and the damping where the cost is flat in some control, and where it is curved in all."""
 
 
-@reordered.inner
+@cold
 def newton_step(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> None:
     changed, switched = project(rows, state.keep_active)
     # A degenerate row may switch for ever, so after a few steps each one is tested.

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.compiling import allocating_kernel, cold, hot
 from ocdsl.backends.splitting.scaling import allowed_gap, allowed_miss
 from ocdsl.backends.splitting.workspace import CURVATURE, LEAST, LEFT, MOST, RIGHT
 from ocdsl.numerics.native.dense import CHUNK, combine, damped_newton_step, dot
-from ocdsl.numerics.native.jit import reordered
 
 _GIVE, _PULL_LEFT, _PULL_RIGHT = range(3)
 """The rows of a round's table: one over the curvature, and the slopes, with the anchor."""
@@ -41,7 +41,7 @@ class Separable(NamedTuple):
     controls: int
 
 
-@reordered.inner
+@hot
 def _evaluate(
     problem: Separable, terms: Array, multipliers: Array, v: Array, work: Array, out: Array
 ) -> float:
@@ -98,7 +98,7 @@ def _evaluate(
     return value + dot(multipliers, problem.target)
 
 
-@reordered.inner
+@hot
 def _total(row: Array, first: int, stride: int, count: int) -> float:
     total = 0.0
     for k in range(count):
@@ -106,7 +106,7 @@ def _total(row: Array, first: int, stride: int, count: int) -> float:
     return total
 
 
-@reordered.inner
+@cold
 def _first_sizes(problem: Separable, reach: Array, sizes: Array) -> None:
     """A control's size is its box, unless far less would meet the equations."""
     table, m, steps = problem.table, problem.controls, problem.steps
@@ -121,7 +121,7 @@ def _first_sizes(problem: Separable, reach: Array, sizes: Array) -> None:
         sizes[j] = 0.0 if j >= m else size if size < np.inf else 1.0
 
 
-@reordered.inner
+@cold
 def _spread_sizes(problem: Separable, reach: Array, sizes: Array, row_sizes: Array) -> None:
     """The sizes of the equations from those of the controls, and from them those of the other variables."""
     own = len(sizes) - len(row_sizes)
@@ -144,7 +144,7 @@ def _spread_sizes(problem: Separable, reach: Array, sizes: Array, row_sizes: Arr
         sizes[own + i] = row_sizes[i] = max(row_sizes[i], sizes[own + i]) if row_sizes[i] > 0 else 1.0
 
 
-@reordered.inner
+@cold
 def _cost_size(problem: Separable, sizes: Array) -> float:
     """From a sample of the stages."""
     table, m, steps, total = problem.table, problem.controls, problem.steps, 0.0
@@ -157,7 +157,7 @@ def _cost_size(problem: Separable, sizes: Array) -> float:
     return total if total > 0 else 1.0
 
 
-@reordered.inner
+@hot
 def _anchor(
     problem: Separable, v: Array, multipliers: Array, sizes: Array, worth: float, terms: Array
 ) -> None:
@@ -182,7 +182,7 @@ def _anchor(
         give[j] = 1 / (give[j] + table[CURVATURE, j])
 
 
-@reordered.inner
+@cold
 def _observe(problem: Separable, v: Array, sizes: Array, turn: int) -> bool:
     """Let the sizes grow with v; a control's is its mean. Returns whether a first guess was far off."""
     m, steps, wrong = problem.controls, problem.steps, False
@@ -195,7 +195,7 @@ def _observe(problem: Separable, v: Array, sizes: Array, turn: int) -> bool:
     return wrong
 
 
-@reordered.inner
+@hot
 def _costs(
     problem: Separable, multipliers: Array, peaks: Array, v: Array, work: Array
 ) -> tuple[float, float]:
@@ -235,7 +235,7 @@ def _costs(
     return cost, dual
 
 
-@reordered.inner
+@cold
 def _worst(gradient: Array, row_sizes: Array) -> float:
     worst = 0.0
     for i in range(len(gradient)):
@@ -243,7 +243,7 @@ def _worst(gradient: Array, row_sizes: Array) -> float:
     return worst
 
 
-@reordered.inner
+@cold
 def _ascend(
     problem: Separable,
     terms: Array,
@@ -298,7 +298,7 @@ def _ascend(
     return _worst(gradient, row_sizes), steps, passes
 
 
-@reordered.allocating_kernel
+@allocating_kernel
 def minimise(
     problem: Separable,
     constant: float,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.compiling import cold, kernel
 from ocdsl.backends.splitting.projection.sets import load
 from ocdsl.backends.splitting.steps import prepare
 from ocdsl.backends.splitting.workspace import (
@@ -24,7 +25,6 @@ from ocdsl.backends.splitting.workspace import (
 )
 from ocdsl.numerics.native.calling import call
 from ocdsl.numerics.native.dense import dot
-from ocdsl.numerics.native.jit import reordered
 from ocdsl.numerics.native.structs import Struct
 
 from .active_set import NEWTON_WEIGHTS, newton_step
@@ -56,7 +56,7 @@ class Horizon(Struct):
     """The last good plan."""
 
 
-@reordered.kernel
+@kernel
 def replan(
     stages: Stages,
     work: Work,
@@ -99,7 +99,7 @@ def replan(
     return PLANNED
 
 
-@reordered.inner
+@cold
 def _evaluate(stages: Stages, horizon: Horizon, p: Array, inputs: Array, outputs: Array) -> bool:
     vectors, first_row, sound = stages.vectors, stages.n + stages.matrices.shape[2] + 1, True
     for i in range(len(p)):
@@ -127,7 +127,7 @@ def _evaluate(stages: Stages, horizon: Horizon, p: Array, inputs: Array, outputs
     return sound
 
 
-@reordered.inner
+@cold
 def _shift(horizon: Horizon, work: Work, rows: Rows, shift: int) -> None:
     for k in range(len(work.z)):
         source = k
@@ -142,7 +142,7 @@ def _shift(horizon: Horizon, work: Work, rows: Rows, shift: int) -> None:
         rows.y[i] = horizon.y[source] if source >= 0 else 0.0
 
 
-@reordered.inner
+@cold
 def _violation(stages: Stages, work: Work, rows: Rows) -> float:
     """The worst defect or violation, evaluated afresh; NaN if the plan is not finite."""
     z, worst, total = work.z, 0.0, 0.0

@@ -6,16 +6,16 @@ proximal point of that anchor. The paper's cost has its centre for an anchor. He
 
 from typing import Any
 
+from ocdsl.backends.splitting.compiling import hot
 from ocdsl.backends.splitting.steps import advance, converged, find_step, refactorise
 from ocdsl.backends.splitting.workspace import Rows, Scales, Stages, Work
-from ocdsl.numerics.native.jit import reordered
 
 from .sets import project
 
 _TEST_EVERY = 25  # sweeps; a test for convergence costs about as much as one
 
 
-@reordered.inner
+@hot
 def sweep(stages: Stages, work: Work, rows: Rows, scales: Scales, state: Any) -> None:
     """Project onto the dynamics, relax, and project onto the sets."""
     due = state.age > 0 and state.age % _TEST_EVERY == 0

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.compiling import allocating_kernel, kernel
 from ocdsl.backends.splitting.workspace import LEAST, MOST, UNIT
 from ocdsl.numerics.native.dense import CHUNK, add, combine, damped_newton_step, dot
-from ocdsl.numerics.native.jit import reordered
 
 
 class Sets(NamedTuple):
@@ -22,7 +22,7 @@ class Sets(NamedTuple):
     table: Array
 
 
-@reordered.kernel
+@kernel
 def orthonormalise(basis: Array, target: Array, mixing: Array) -> None:
     """Gram-Schmidt, twice over. A row that depends on earlier ones becomes zero; `mixing` gets the map."""
     for i in range(len(basis)):
@@ -45,7 +45,7 @@ def orthonormalise(basis: Array, target: Array, mixing: Array) -> None:
             mixing[i, j] *= scale
 
 
-@reordered.allocating_kernel
+@allocating_kernel
 def sweeps(
     sets: Sets,
     x: Array,
@@ -100,7 +100,7 @@ def sweeps(
     return done, not moving
 
 
-@reordered.allocating_kernel
+@allocating_kernel
 def dual(sets: Sets, multipliers: Array, v: Array, derivatives: Array) -> tuple[float, bool]:
     """The dual function, and whether the multipliers give a plane that separates A from B.
 
@@ -133,7 +133,7 @@ def dual(sets: Sets, multipliers: Array, v: Array, derivatives: Array) -> tuple[
     return value + dot(multipliers, gradient), support < reach - 1e-10 * abs(reach)
 
 
-@reordered.allocating_kernel
+@allocating_kernel
 def ascend(sets: Sets, multipliers: Array, v: Array) -> tuple[float, int]:
     """Semismooth Newton steps on the dual. Returns its maximum, or NaN if none was found, and the steps.
 

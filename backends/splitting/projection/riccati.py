@@ -7,6 +7,7 @@ closed loop. That is what keeps it accurate on unstable systems over long horizo
 from typing import Any
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.compiling import cold, hot, inlined
 from ocdsl.backends.splitting.workspace import FIRST_ROW, MATRIX, SIZE, TEMPLATE, VECTOR, Rows, Stages, Work
 from ocdsl.numerics.native.dense import (
     SMALL,
@@ -17,7 +18,6 @@ from ocdsl.numerics.native.dense import (
     substitute_damped,
     triangle,
 )
-from ocdsl.numerics.native.jit import reordered
 from ocdsl.numerics.native.structs import multiply, scratch
 
 BLAS_STATES = 6  # from here on, a call to BLAS is quicker than our loops
@@ -29,9 +29,9 @@ def for_small_stages(function: Any) -> Any:
     Loops over two or three numbers cost far more than their arithmetic. So for two states and one control the
     function is inlined with constants: its loops unroll, and its `scratch` ends up in registers.
     """
-    body = reordered.inlined(function)
+    body = inlined(function)
 
-    @reordered.inner
+    @hot
     def dispatch(stages: Stages, work: Work, *rest: Any) -> Any:
         n, width = stages.n, work.z.shape[1]
         if n == 2 and width == 3:
@@ -41,20 +41,20 @@ def for_small_stages(function: Any) -> Any:
     return dispatch
 
 
-@reordered.inlined
+@inlined
 def place(lookup: Array, k: int) -> tuple[int, int, int, int, int]:
     """A stage's template, matrix, vector, first row and number of rows."""
     at, first = lookup[k], lookup[k, FIRST_ROW]
     return at[TEMPLATE], at[MATRIX], at[VECTOR], first, lookup[k + 1, FIRST_ROW] - first
 
 
-@reordered.inlined
+@inlined
 def columns(spans: Array, template: int, form: int, width: int) -> tuple[int, int]:
     """The columns in which a row of a matrix may be nonzero."""
     return (0, width) if width <= SMALL else (spans[template, form, 0], spans[template, form, 1])
 
 
-@reordered.inner
+@cold
 def alike(stages: Stages, k: int, samples: int) -> int:
     """How many stages, from k on, stage k stands for in a sample of about this size."""
     lookup, span, count = stages.lookup, 1, len(stages.lookup) - 1
@@ -63,7 +63,7 @@ def alike(stages: Stages, k: int, samples: int) -> int:
     return span
 
 
-@reordered.inner
+@cold
 def _along_normal(stages: Stages, rows: Rows, k: int, r: int, along: Array) -> None:
     """The gradient of the part along its normal of the cone that starts at row r of stage k."""
     template, matrix, _, first, _ = place(stages.lookup, k)
@@ -125,7 +125,7 @@ def factorise(n: int, width: int, stages: Stages, work: Work, rows: Rows, object
     return broken
 
 
-@reordered.inner
+@cold
 def factorise_start(stages: Stages, work: Work) -> int:
     """Eliminate the free components of the first state."""
     free, damping = stages.free, work.vectors[0]
@@ -184,7 +184,7 @@ def _sweep_back(
             q[1, a] = q[0, a]
 
 
-@reordered.inner
+@cold
 def sweep_back(stages: Stages, work: Work, y: Array, objective: float, defects: bool, sizes: Array) -> float:
     """The costates and the open-loop part of the step, for the Lagrangian with the multipliers y.
 

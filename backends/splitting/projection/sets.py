@@ -7,13 +7,13 @@ For rows r with multipliers y and penalty sigma, everything follows from the tri
 import numpy as np
 
 from ocdsl.arrays import Array
+from ocdsl.backends.splitting.compiling import cold, hot
 from ocdsl.backends.splitting.workspace import KIND, LOWER, OFFSET, SIZE, SLOT, UPPER, WEIGHT, Rows, Stages
-from ocdsl.numerics.native.jit import reordered
 
 from .riccati import place
 
 
-@reordered.inner
+@cold
 def load(stages: Stages, rows: Rows, z: Array) -> None:
     """Evaluate the rows at z."""
     lookup, matrices, vectors, spans = stages.lookup, stages.matrices, stages.vectors, stages.spans
@@ -36,7 +36,7 @@ def load(stages: Stages, rows: Rows, z: Array) -> None:
                 rows.below[i] = vectors[vector, at + LOWER] - value
 
 
-@reordered.inner
+@hot
 def project(rows: Rows, keep_active: bool) -> tuple[int, int]:
     """Set the trial multipliers and their derivatives. With `keep_active`, y alone says what is active.
 
@@ -80,13 +80,13 @@ def project(rows: Rows, keep_active: bool) -> tuple[int, int]:
     return last, switched
 
 
-@reordered.inner
+@hot
 def accept_trial(rows: Rows) -> None:
     for i in range(len(rows.y)):
         rows.apart[i], rows.y[i] = rows.trial[i] - rows.y[i], rows.trial[i]
 
 
-@reordered.inner
+@cold
 def round_multipliers(rows: Rows, level: float) -> None:
     """After barrier steps, send the multipliers of the inactive intervals to their limits."""
     for i in range(len(rows.y)):
@@ -95,7 +95,7 @@ def round_multipliers(rows: Rows, level: float) -> None:
         rows.y[i] = min(max(rounded, -rows.weight[i]), rows.weight[i])
 
 
-@reordered.inner
+@cold
 def measure(rows: Rows, y: Array, allowed: Array) -> tuple[float, float, float, float]:
     """The rows' cost, their part of the Lagrangian, the gap between the two, and the worst ratio of a
     violation to what its slot is `allowed`."""
