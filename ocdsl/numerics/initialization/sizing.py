@@ -21,7 +21,7 @@ from ocdsl.numerics.native.rows import RowFunction
 
 from .guess import Guess
 from .scaling import Sampler, Scales, isotropic, variable_bounds
-from .starting import durations
+from .starting import durations, first_guess
 
 FAR_ORIGIN = 50.0
 """An origin this many motions away costs a quadratic over three digits, so the variable is centred."""
@@ -86,6 +86,8 @@ def extent_of(problem: Problem, trajectory: Trajectory, p: Array) -> Extent:
 def expected_extent(problem: Problem, guess: Guess, p: Array, w: Array | None = None) -> Extent:
     """From the ends, the set points and the bounds, and from there along the dynamics."""
     nx, nxu = problem.nx, problem.nx + problem.nu
+    if w is None and problem.unguessed:
+        w = np.where(durations(problem), first_guess(problem, guess, p).w, guess.w)
     lower, upper = variable_bounds(problem, p)
     width = np.where(upper > lower, upper - lower, np.inf)
     (zero, unit), (aim, _) = (_set_points(problem, p, cost_only) for cost_only in (False, True))
@@ -111,9 +113,13 @@ def expected_extent(problem: Problem, guess: Guess, p: Array, w: Array | None = 
     boxed = ~is_state & np.isfinite(width)
     # Only a cost that pulls a control back keeps it from the bounds.
     motion = np.where(boxed & ~demanded & np.isnan(aim), width, motion)
+    # What a weak coupling seems to ask of a variable holds only as far as the model is linear in it.
+    linear_range = np.where(_curved(problem), unit, np.inf)
     while (unknown := motion == 0).any():
         driven, influence = sampler(motion)
         found = np.divide(1.0, influence, out=np.zeros(len(motion)), where=influence > 0)
+        found[found * _ROUNDING > unit] = 0.0  # a derivative such as sin(pi) is zero but for rounding
+        found = np.fmin(found, linear_range)
         # What drives a state may be at rest for now, so the model's own unit for the state counts too.
         pushed = np.fmax(driven, np.where(driven > found[:nx], np.minimum(unit, width)[:nx] / _DOUBT, 0.0))
         found[:nx] = np.maximum(found[:nx], pushed)
@@ -135,6 +141,12 @@ def expected_extent(problem: Problem, guess: Guess, p: Array, w: Array | None = 
     plausible = np.where(_outside(motion / unit, (1 / LOOSE, LOOSE)), np.inf, _DOUBT)
     doubt = np.where(demanded | (motion == width), 1.0, plausible)
     return Extent(centre, np.clip(motion, 1e-100, 1e100), ends, doubt)
+
+
+def _curved(problem: Problem) -> Array:
+    """A mask of the variables in which the dynamics or the path constraints are not linear."""
+    rows = column(part for phase in problem.phases for part in (phase.dynamics, stack(phase.path)[0]))
+    return np.array(ca.which_depends(rows, ca.vertcat(problem.x, problem.u, problem.w), 2, False), dtype=bool)
 
 
 def _distances(problem: Problem, centre: Array, ends: Array, p: Array) -> Array:
