@@ -15,6 +15,7 @@ STUDIES = (
     "nomad_seeds",
     "planning_accuracy",
     "product_library",
+    "splitting_classics",
     "verdicts_backends",
 )
 """Long checks of accuracy, which run only when they are named."""

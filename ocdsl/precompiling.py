@@ -4,23 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import as_completed
-from contextlib import suppress
 from typing import Any
 
 from . import registry
 from .clock import compile_seconds
-from .errors import UnsupportedError
 from .model_files import open_model
 from .pool import local_pool
+from .running.control.simulate import simulate
 
 Solves = Sequence[tuple[str, dict[str, Any]]]
 _COARSE = {"steps": 10, "scheme": "rk4"}
+_PAPER = {"order": 1, "grid": 21, "minimizer": "semismooth_newton"}
+_MPC = {"steps": 10, "closed_loop": True}
 WARM_UPS: Sequence[tuple[str, Solves]] = (
-    ("splitting", [("bryson_denham", _COARSE), ("jacobson_lele", _COARSE)]),
-    ("hjb", [("steering", _COARSE), ("minimum_time", {}), ("eikonal", {})]),
-    ("wasp", [("allocation", {"method": "dp"}), ("cruise", {"method": "dp"})]),
-    ("planning", [("steering", _COARSE), ("zermelo", _COARSE)]),
-    ("wasp", [("double_integrator", _COARSE | {"method": "trajectory"})]),
+    ("splitting", [("bryson_denham", _COARSE), ("brachistochrone", _COARSE), ("mass_chain", _MPC)]),
+    ("hjb", [("steering", _COARSE), ("minimum_time", {"grid": 21}), ("eikonal", {"grid": 21})]),
+    ("hjb", [("eikonal", _PAPER)]),
+    ("wasp", [("cruise", {"method": "dp"})]),
+    ("planning", [("steering", _COARSE), ("zermelo", _COARSE), ("fishing", {"budget": 500})]),
     (
         "splitting",
         [
@@ -29,7 +30,6 @@ WARM_UPS: Sequence[tuple[str, Solves]] = (
             ("double_integrator", _COARSE | {"method": "dr", "pure": True}),
         ],
     ),
-    ("nomad", [("steering", _COARSE)]),
     ("casadi", [("steering", _COARSE)]),
 )
 """Groups of library models and options. Groups share few kernels, so they run side by side, longest first."""
@@ -54,9 +54,13 @@ def precompile(backends: Sequence[str] | None = None) -> Iterator[tuple[str, flo
 def warm_up(backend: str, solves: Solves) -> float:
     before = compile_seconds()
     for name, options in solves:
-        with suppress(UnsupportedError):  # its solver has no wheel for this platform
-            solution = open_model(name, {})[0].solve(backend, progress=False, **options)
-            solution.check  # noqa: B018
-            if solution.success and solution.candidate.perturb:
-                solution.perturb({})
+        model, options = open_model(name, {})[0], dict(options)
+        if options.pop("closed_loop", False):
+            controller = model.controller(backend, **options)
+            simulate(model, controller, duration=3 * controller.dt)
+            continue
+        solution = model.solve(backend, progress=False, **options)
+        solution.check  # noqa: B018
+        if solution.success and solution.candidate.perturb:
+            solution.perturb({block.name: 1.05 * solution[block.name] for block in solution.names.parameters})
     return compile_seconds() - before
