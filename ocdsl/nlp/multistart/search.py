@@ -130,7 +130,7 @@ def _second_opinions(solved: Solved, count: int, near: bool) -> int:
     if near:
         return _SECOND_OPINIONS if count > 2 else int(count == 0 and solved.outcome.saddle)
     slow = solved.outcome.iterations > _SLOW and not polyhedral(solved.problem)
-    if count > 2:  # the continuation has been tried, and what follows it is a matter of luck
+    if count > 1:  # the rollout has been tried, and what follows it starts there too, or is a matter of luck
         return int(_doubtful(solved))
     return max(1, _SECOND_OPINIONS - count) if count or slow or _doubtful(solved) else 0
 

@@ -111,15 +111,16 @@ class Attempts:
         coarse = self._grid(start, 0)
         name, given = runner.algorithm(coarse), self.plan.steps and self.plan.grid(problem, self.plan.steps)
         if runner.settings.pure:
-            yield runner.traced(
-                name, partial(runner.run, given or coarse, self._defined(start), self.scales, near=near)
-            )
+            solve = partial(runner.run, given or coarse, self._defined(start), self.scales, near=near)
+            solved = runner.traced(name, solve)
+            test = {Status.infeasible: self._least_violation, Status.unbounded: self._growing_boxes}
+            proof = test[solved.outcome.status]() if solved.outcome.status in test else solved
+            yield proof if proof.outcome.status is solved.outcome.status else _unproven(solved)
             return
         if near:
             grid = given or self._grid(start, 1)
-            yield runner.traced(
-                name, partial(runner.run, grid, start, self.scales, near=True, max_iterations=200)
-            )
+            solve = partial(runner.run, grid, start, self.scales, near=True, max_iterations=200)
+            yield _unproven(runner.traced(name, solve))
         layered = with_layers(problem, coarse, start, self.scales, self.p) if self.plan.refines else coarse
         first = runner.traced(name, partial(self._solve, layered, start, self.scales, 80, _MEHROTRA))
         if not (first.converged or runner.stop) and polyhedral(problem):
@@ -138,14 +139,9 @@ class Attempts:
             if self._diverged(solved) and not runner.stop:
                 solved = solved.ended(Status.failed, "the variables grew very large")
                 if not boxed:
-                    grow = partial(
-                        growing_boxes,
-                        runner,
-                        self._grid(start, 1),
-                        self._defined(self.asymmetric),
-                        self.scales,
-                    )
-                    boxed, solved = True, runner.traced("test of boundedness", grow)
+                    boxed, solved = True, self._growing_boxes()
+                    yield solved
+                    continue
             yield _unproven(solved)
         if not any(solved.success for solved in tried):
             yield self._least_violation()
@@ -181,6 +177,12 @@ class Attempts:
         changes = {"trust_radius": math.inf if polyhedral(self.problem) else TRUST_RADIUS, **settings}
         return self.runner.run_in_trust_bounds(
             grid, self._defined(start), scales, max_iterations=iterations, **changes
+        )
+
+    def _growing_boxes(self) -> Solved:
+        start, grid = self._defined(self.asymmetric), self._grid(self.start, 1)
+        return self.runner.traced(
+            "test of boundedness", partial(growing_boxes, self.runner, grid, start, self.scales)
         )
 
     def _least_violation(self) -> Solved:
@@ -259,9 +261,6 @@ class Attempts:
 
 
 def _unproven(solved: Solved) -> Solved:
-    """A solver that finds no feasible point from one start, on one mesh, has merely failed."""
-    return (
-        solved.ended(Status.failed, solved.outcome.message)
-        if solved.outcome.status is Status.infeasible
-        else solved
-    )
+    """A solver that finds no feasible point or runs away, from one start on one mesh, has merely failed."""
+    claims = solved.outcome.status in (Status.infeasible, Status.unbounded)
+    return solved.ended(Status.failed, solved.outcome.message) if claims else solved

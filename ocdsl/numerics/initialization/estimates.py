@@ -20,6 +20,7 @@ _DURATIONS = np.logspace(-9, 12, 64)  # from nanoseconds to the age of a glacier
 _SAMPLES = 12  # of the rates, along the line between the ends
 _CHAIN = 4  # integrators between a control and a state with a target
 _NEWTON_STEPS = 40  # on a square, each step halves a start that is far too large
+_HARMONICS = 3.0  # of a sine, that products and quotients of it bring in, as on an eccentric orbit
 _MOST_STATES = 40  # for dense eigenvalues
 _LENGTHS = 0.25 ** np.arange(8)  # of a Newton step, tried all at once
 
@@ -143,7 +144,7 @@ def fastest_modes(problem: Problem, start: Trajectory, p: Array) -> tuple[float,
         function, (rows, columns) = linearised(problem, index)
         fastest = np.zeros((2, len(at)))
         if turning := problem.cached(("turning", index), lambda: _turning(problem, index)):  # noqa: B023
-            fastest[:] = np.abs(turning(*arguments)[0]).max(axis=1)
+            fastest[:] = _HARMONICS * np.abs(turning(*arguments)[0]).max(axis=1)
         if nx <= _MOST_STATES:
             matrices, own = np.zeros((len(at), nx, nx)), (rows < nx) & (columns < nx)
             matrices[:, rows[own], columns[own]] = np.nan_to_num(
