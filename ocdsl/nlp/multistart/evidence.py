@@ -1,5 +1,6 @@
 """The evidence for "infeasible" and "unbounded". A solver's word on a coarse mesh is none."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -56,7 +57,9 @@ def growing_boxes(runner: Runner, grid: Grid, start: Trajectory, scales: Scales)
     """
     problem, costs = runner.problem, list[float]()
     limits = [np.outer([-1, 1], size) for size in (scales.x, scales.u[: problem.nu - problem.nz], scales.w)]
-    for count in range(1, _BOXES + 1):
+    # A size may be no more than the rounding noise in a guess, so the last box is huge in plain numbers too.
+    smallest = np.concatenate([scales.x, scales.u, scales.w, [1.0]]).min()
+    for count in range(1, _BOXES + 1 + int(-math.log(smallest, _GROWTH))):
         box = TrustBounds(*(limit * _GROWTH**count for limit in limits))
         solved = runner.run(grid, start, scales, within=box, max_iterations=300)
         if not solved.success or not box.touches(solved.trajectory):
