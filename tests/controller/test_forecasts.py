@@ -142,3 +142,20 @@ def test_a_finite_control_pays_for_its_first_switch():
     assert [controller([price], t)[0] for t, price in enumerate([-0.5, -1, 0.5, 1])] == [0, 1, 1, 0]
     run = oc.simulate(m, controller, [-1.0], steps=4)
     assert list(run["on"]) == [1] * 5 and run.cost == pytest.approx(-4) and run.violation == 0
+
+
+def test_a_dead_time_in_continuous_time_is_remembered():
+    # Full effort for one second brings x from 1 to 0, a second later. Forgetting it would overshoot.
+    m = oc.Model("dead time", horizon=3)
+    x, u = m.state("x", initial=1), m.control("u", bounds=(-1, 1))
+    m.dynamics(x.dot == u.delay(1))
+    m.minimize(oc.integral(x**2 + 1e-6 * u**2))
+    run = oc.simulate(m, m.controller(steps=6), steps=6)
+    assert run["x"] == pytest.approx([1, 1, 1, 0.5, 0, 0, 0], abs=1e-3)
+
+
+def test_a_dated_forecast_counts_from_the_series_first_date():
+    hours = pd.date_range("2024-03-01", periods=48, freq="h")
+    controller = follower(pd.Series(np.zeros(48), hours), unit="h").controller()
+    controller([0], 30, {"wish": pd.Series(np.arange(48.0), hours).iloc[28:40]})
+    assert planned(controller) == pytest.approx([30, 31, 32, 33])

@@ -50,8 +50,17 @@ def test_the_first_move_is_limited_and_charged_from_the_control_applied(backend)
     assert controller.plan["u"][:N] == pytest.approx(best_controls(3, 1, **terms), abs=1e-5)
     assert controller([0.2], 1) == pytest.approx(best_controls(0.2, first[0], **terms)[:1], abs=1e-5)
     assert controller([0.2], 2, applied={"u": 4}) == pytest.approx([2.0], abs=1e-5)
-    # In the form of a policy, the state ends with the control before.
-    assert controller([-1.0, 0.5], 3) == pytest.approx(best_controls(-1, 0.5, **terms)[:1], abs=1e-5)
+
+
+@pytest.mark.parametrize("discrete", [True, False])
+def test_a_state_that_ends_with_the_control_gets_its_rate_as_from_a_policy(discrete):
+    m = lag(discrete, move_cost=0.05)
+    mesh = {} if discrete else {"steps": N}
+    controller, policy = m.controller(**mesh), m.solve("wasp", **mesh).policy
+    for t, x in enumerate([[1.0, 0.5], [-2.0, 3.0]]):
+        assert controller(x, t * controller.dt) == pytest.approx(policy(x), abs=1e-7)
+    fresh = m.controller(**mesh)
+    assert controller([1.0], 9, applied=2) == pytest.approx(fresh([1.0], applied=2))
 
 
 def test_in_continuous_time_a_rate_is_the_move_over_an_interval():

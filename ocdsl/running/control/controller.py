@@ -102,6 +102,11 @@ class Controller:
             # The plant gets a control that is constant over each step, so the plan should have one too.
             options["scheme"] = options.get("scheme") or (None if stated.nz else "rk4")
         self._steps = stated.stages or whole("steps", options["steps"], 1, MAX_STEPS)
+        if isinstance(guess := options.get("guess"), Mapping):  # here a rate follows from the controls
+            rates = stated.controls.by_name.keys() - stated.model._declarations.keys()
+            options["guess"] = {
+                key: value for key, value in guess.items() if getattr(key, "name", key) not in rates
+            }
         self._stated, self._asked, self._options = stated, backend, options
         self._engines: dict[Form, Engine] = {}
         form = Form(self._steps, _free_intervals(control_horizon, self._steps))
@@ -169,9 +174,15 @@ class Controller:
         applied = (
             before if applied is None else by_entry(self._receding.controls, applied, "applied", "control")
         )
-        t, last = float(t), self._last
-        settings = self._settings if parameters is None else self._settings.changed(parameters, t)
+        t, settings, as_states = float(t), self._settings, before is not None
+        if parameters is not None or as_states != settings.form.as_states:
+            settings = settings.changed({} if parameters is None else parameters, t, as_states)
         engine, p, dt = settings.engine, settings.at(t), settings.dt
+        if as_states != self._settings.form.as_states:  # the plan so far has other variables
+            self._last = self._plan = self._planner = self._unread = None
+        if before is not None and applied is not None:
+            applied = np.where(np.isnan(before), applied, before)
+        last = self._last
         # A caller that does not keep time is taken to call once an interval.
         passed = 0.0 if last is None else t - last.t if t > last.t else dt
         step = _Step(
@@ -189,8 +200,12 @@ class Controller:
             step.controls, step.age = stepper.controls.copy(), 0.0
         else:
             self._solve(step, time.perf_counter() - start)
-        self._last, control = step, step.controls[self._receding.outputs]
-        return control if before is None else self._as_rates(control, before)
+        self._last, control = step, step.controls[engine.receding.outputs]
+        return (
+            control
+            if before is None
+            else np.concatenate([control[np.isnan(before)], control[self._receding.rated]])
+        )
 
     def __repr__(self) -> str:
         name = self._stated.name
@@ -230,17 +245,11 @@ class Controller:
         before[rated] = measured[own:]
         return measured[:own], before
 
-    def _as_rates(self, control: Array, before: Array) -> Array:
-        """In the form of a policy, whose state ends with the controls that have a rate: those rates last."""
-        rated = self._receding.rated
-        rates = control if self._stated.discrete else (control - before) / self.dt
-        return np.concatenate([np.delete(control, rated), rates[rated]])
-
     def _in_force(self, last: _Step, applied: Array | None) -> Array:
         """The problem's controls over the last interval."""
         if applied is None:
             return last.controls
-        u, outputs = last.controls.copy(), self._receding.outputs
+        u, outputs = last.controls.copy(), last.engine.receding.outputs
         u[outputs] = np.where(np.isnan(applied), u[outputs], applied)
         return u
 
@@ -251,7 +260,7 @@ class Controller:
             return np.concatenate([values, values])
         bounds, (entries, places) = (
             step.engine.receding.first(step.p).full().reshape(2, -1),
-            self._receding.remembered,
+            step.engine.receding.remembered,
         )
         if applied is not None:
             bounds[:, places] = np.where(np.isnan(applied[entries]), bounds[:, places], applied[entries])
@@ -276,7 +285,7 @@ class Controller:
             if not held:
                 self._pasts[name] = self._pasts[name].extended(step.clock, measured[part], 2 * back[0])
             elif last is not None:
-                value = self._in_force(last, applied)[self._receding.outputs][part]
+                value = self._in_force(last, applied)[last.engine.receding.outputs][part]
                 self._pasts[name] = self._pasts[name].extended(last.clock, value, 2 * back[0])
             step.p[layout[past_of(name)].slice] = self._pasts[name].at(step.clock - back, dt).ravel()
             step.p[layout[start_of(past_of(name))].start] = step.t - back[0]
@@ -319,7 +328,10 @@ class Controller:
         if plan is None or plan.trajectory is None:
             return replace(job.request.guess, problem=job.problem)
         arc = plan.trajectory.arcs[0]
-        x, u = plan.trajectory.sample(0, arc.t + age)
+        rounding = 1e-13 * max(np.abs(arc.x).max(), np.abs(arc.u).max())  # a solver would take it for a size
+        x, u = (
+            np.where(np.abs(rows) > rounding, rows, 0.0) for rows in plan.trajectory.sample(0, arc.t + age)
+        )
         shifted = replace(plan.trajectory, arcs=(replace(arc, x=x, u=u),))
         warm_start = plan.candidate.warm_start if plan.problem is job.problem else None
         stages = round(min(age / self.dt, len(arc.t)))

@@ -61,12 +61,14 @@ def _moved_controls(roots: Iterable[Expr]) -> set[str]:
 
 
 class Moves:
-    """Rewrites a private copy of a model in place."""
+    """Rewrites a private copy of a model in place, but for the controls that are `left` as states."""
 
-    def __init__(self, model: DeclaredModel, discrete: bool, now: Expr, blocked: bool) -> None:
+    def __init__(
+        self, model: DeclaredModel, discrete: bool, now: Expr, blocked: bool, left: set[str]
+    ) -> None:
         self.model, self.discrete, self.now = model, discrete, now
         # If the plant itself needs u.next, a step chooses that, and u is already the value before.
-        ahead = _moved_controls(s.expr for s in model._dynamics) if discrete else set()
+        ahead = left | (_moved_controls(s.expr for s in model._dynamics) if discrete else set())
         self.controls = _moved_controls(model._expressions()) - ahead
         for each in model._of("control"):
             if each.variable.name in self.controls or blocked and each.variable.name not in ahead:
@@ -194,7 +196,9 @@ def with_move_constraints(
     movable = sum(((interval >= a) * (interval < b) for a, b in _runs(free or ())), ca.SX(0))
     for name, (chosen, before) in moved.items():
         move = problem.u[problem.controls[chosen].slice] - problem.x[problem.states[before].slice]
-        if not problem.discrete:
+        if chosen.endswith(".dot") and chosen != name:
+            move = dt * problem.u[problem.controls[chosen].slice]
+        elif not problem.discrete:
             rate = problem.u[problem.controls[f"{before}.dot"].slice]
             added.append(
                 Constraint(move - ((interval + 1) * dt - problem.t) * rate, True, f"the rate of {name}")

@@ -47,6 +47,8 @@ class Form:
     pasts: tuple[tuple[str, int], ...] = ()
     """Each delayed variable, with the number of intervals of length `dt` that are kept of its past."""
     dt: float = 0.0
+    as_states: bool = False
+    """Whether the caller, like a solve, has the controls with a rate as states, and wants their rates."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,7 +205,8 @@ def _sliding_model(stated: Problem, form: Form, measured: int) -> DeclaredModel:
     ):
         declarations[window.name] = window.declared(declarations[window.name])
         parameter(start_of(window.name), 0.0)
-    Moves(model, stated.discrete, now, form.free is not None)
+    left = set(stated.states.by_name) if form.as_states else set()
+    Moves(model, stated.discrete, now, form.free is not None, left)
     return model
 
 
@@ -216,7 +219,10 @@ def _derive(stated: Problem, form: Form) -> Receding:
         model.parameter(HELD, np.zeros(2 * carried))
         problem = build(model, origin=NOW, keep=problem.parameters.by_name)
 
-    chosen = {name: name if name in problem.controls else f"{name}.next" for name in controls}
+    chosen = {
+        name: name if name in problem.controls else name + (".next" if stated.discrete else ".dot")
+        for name in controls
+    }
     before = {name: name + PREVIOUS if chosen[name] == name else name for name in controls}
     moved = {name: (chosen[name], before[name]) for name in controls if before[name] in problem.states}
     outputs = np.concatenate([_entries(problem.controls[chosen[name]]) for name in controls])

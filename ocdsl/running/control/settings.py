@@ -53,7 +53,7 @@ class Settings:
             stated, engine_for, form, engine, own, _laid_out(engine.job.problem, _by_name(stated, own)), dt
         )
 
-    def changed(self, parameters: Any, t: float) -> Settings:
+    def changed(self, parameters: Any, t: float, as_states: bool) -> Settings:
         stated, declarations, plain = self.stated, self.stated.model._declarations, {}
         if not isinstance(parameters, Mapping):
             parameter_values(stated, parameters)  # for its complaint
@@ -67,11 +67,13 @@ class Settings:
             else:
                 plain[key] = value
         own = parameter_values(stated, plain, self.own) if plain else self.own
-        dt, named = (
-            _interval(stated, own, self.form.steps) if plain else self.dt,
-            _by_name(stated, own) | long,
-        )
-        form, forecasts = replace(self.form, windows=(), kept=frozenset(long)), {}
+        dt = _interval(stated, own, self.form.steps) if plain else self.dt
+        if not (given or long or stated.delays) and as_states == self.form.as_states:
+            p = self.p.copy()
+            p[: len(own)] = own  # the model's own parameters come first
+            return Settings(stated, self.engine_for, self.form, self.engine, own, p, dt)
+        named = _by_name(stated, own) | long
+        form, forecasts = replace(self.form, windows=(), kept=frozenset(long), as_states=as_states), {}
         if plain and stated.delays:
             form = replace(form, pasts=intervals_kept(stated, own, dt), dt=dt)
         for name, forecast in given.items():
