@@ -192,7 +192,8 @@ class Tables:
         stats = stats | {"grid": list(task.space.grid.shape)}
         claim = Candidate(Status.optimal, "The tables are solved.", method=METHOD, stats=stats)
         claim = replace(claim, feedback=self.feedback, perturb=self.update)
-        path, tolerance = run and self._path(run), task.request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
+        path = self._path(run) if run else None
+        tolerance = task.request.feasibility_tol or DEFAULT_FEASIBILITY_TOL
         lower, upper = self.setting.start
         if run is None or path is None or (lower < upper).all() and not path.w.violation <= tolerance:
             claim = replace(claim, message=f"{claim.message} They show no best start, so there is no path.")
