@@ -35,12 +35,25 @@ class Highs:
     linear: ClassVar[bool] = True
 
     def __call__(self, form: Form, monitor: Monitor, cutoff: float, strict: bool) -> Result:
+        free = form.lower != form.upper
+        if free.all() or not form.integer[free].any():
+            return self._solve(form, monitor, strict)
+        # With a fixed start among the columns, presolve fails to see that states move in whole steps.
+        result, values = self._solve(form.only(free), monitor, strict), form.lower.copy()
+        if result.values is None:
+            return result
+        values[free] = result.values
+        return replace(result, values=values)
+
+    def _solve(self, form: Form, monitor: Monitor, strict: bool) -> Result:
         # HiGHS's tolerance on the reduced costs is absolute, so tiny costs would all count as zero.
         sizes, searched = np.abs(form.cost[form.cost != 0]), bool(form.integer.any())
         scale = 2.0 ** round(math.log2(np.sqrt(np.median(sizes) * sizes.max()))) if len(sizes) else 1.0
         scale = 1.0 if 1 <= scale <= 1e4 else scale
         limit = self.patience if searched and math.isinf(monitor.deadline) else monitor.remaining
-        highs, matrix = self._configured(limit, strict), form.matrix.tocsc()
+        matrix = form.matrix.tocsc()
+        tiny = (np.abs(matrix.data) > 1e-12) & (np.abs(matrix.data) <= 1e-9)
+        highs = self._configured(limit, strict, bool(tiny.any()))
         loaded = highs.passModel(
             *(matrix.shape[1], matrix.shape[0], matrix.nnz, int(highspy.MatrixFormat.kColwise)),
             *(int(highspy.ObjSense.kMinimize), form.offset / scale, form.cost / scale),
@@ -57,9 +70,9 @@ class Highs:
         )
         if strict and searched and end == _ENDS.kInfeasible and "presolve" not in self.options:
             # The same program without margins was feasible, so this may be presolve's rounding.
-            return replace(self, options={**self.options, "presolve": "off"})(form, monitor, cutoff, strict)
+            return replace(self, options={**self.options, "presolve": "off"})._solve(form, monitor, strict)
         if end == _ENDS.kUnboundedOrInfeasible and form.cost.any():
-            any_point = self(replace(form, cost=0 * form.cost), monitor, cutoff, strict)
+            any_point = self._solve(replace(form, cost=0 * form.cost), monitor, strict)
             return replace(result, status=any_point.status if any_point.values is None else Status.unbounded)
         if end not in (*_VERDICTS, _ENDS.kInterrupt, _ENDS.kTimeLimit):
             result = replace(result, reason=f"its status {highs.modelStatusToString(end)!r}")
@@ -79,7 +92,7 @@ class Highs:
             result, bound=scale * info.objective_function_value, duals=duals if solution.dual_valid else None
         )
 
-    def _configured(self, seconds: float, strict: bool) -> Any:
+    def _configured(self, seconds: float, strict: bool, tiny: bool) -> Any:
         tolerance = STRICT_TOLERANCE if strict else 1e-7
         options = {
             "time_limit": max(seconds, 1e-3),
@@ -88,7 +101,9 @@ class Highs:
             "mip_abs_gap": 1e-9,
             "mip_feasibility_tolerance": tolerance,
             "primal_feasibility_tolerance": tolerance,
-            "small_matrix_value": 1e-12,
+            # HiGHS drops smaller coefficients. But its presolve takes this for rounding error too, and is
+            # far weaker with less than the default.
+            "small_matrix_value": 1e-12 if tiny else 1e-9,
         }
         return configured({**options, **self.options})
 

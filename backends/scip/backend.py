@@ -55,7 +55,7 @@ class ScipBackend(Backend[ScipOptions]):
 
     def refusals(self, problem: Problem, request: Request[ScipOptions]) -> list[str]:
         if find_spec("pyscipopt") is None:
-            return ['it needs PySCIPOpt; install it with pip install "ocdsl[scip]"']
+            return ["it needs the extra ocdsl[scip]; install that with pip install pyscipopt"]
         reasons, size = problem.cached("scip scope", lambda: _scope(problem))
         if (request.steps or 1) * size > MOST_OPERATIONS:
             return [*reasons, "the model is too large for a global search; take fewer steps, or use casadi"]

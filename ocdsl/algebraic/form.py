@@ -104,6 +104,14 @@ class Form:
         lower, upper = (np.where(self.integer, np.round(values), side) for side in (self.lower, self.upper))
         return replace(self, lower=lower, upper=upper, integer=np.zeros_like(self.integer))
 
+    def only(self, free: Array) -> Form:
+        """A linear form without its other columns, which must be fixed."""
+        values = np.where(free, 0.0, self.lower)
+        shift, offset = self.matrix @ values, self.offset + float(self.cost @ values)
+        columns = {name: getattr(self, name)[free] for name in ("cost", "lower", "upper", "integer")}
+        rows = {"row_lower": self.row_lower - shift, "row_upper": self.row_upper - shift}
+        return replace(self, matrix=self.matrix[:, free], offset=offset, **columns, **rows)
+
     def spread(self, values: Array) -> Array:
         """One number for each of the program's columns; zero for those that were substituted."""
         full = np.zeros(len(self.kept))

@@ -87,10 +87,10 @@ class Transcription:
 
         states = by_row("state_box", self.nodes)
         states[:, :, 0], states[:, :, -1] = problem.initial.at(p), problem.final.at(p)
-        self.x = unknowns(states, decisions.state_values(problem, p), np.zeros(problem.nx, bool))
         self.u = unknowns(
             by_row("control_box", self.intervals), problem.control_values, problem.integer_controls
         )
+        self.x = unknowns(states, decisions.state_values(problem, p), np.zeros(problem.nx, bool))
         statics = np.array(problem.static_box.at(p))[:, :, None]
         self.w = unknowns(statics, problem.static_values, problem.integer_statics)
 

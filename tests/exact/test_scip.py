@@ -109,5 +109,5 @@ def test_refusals(monkeypatch):
     with pytest.raises(oc.ModelError, match="SCIP has no parameter 'limit'"):
         one_step(oc.sin, (0, 1)).solve("scip", solver_options={"limit": 1})
     monkeypatch.setattr("ocdsl.backends.scip.backend.find_spec", lambda name: None)
-    with pytest.raises(oc.UnsupportedError, match=r'pip install "ocdsl\[scip\]"'):
+    with pytest.raises(oc.UnsupportedError, match="pip install pyscipopt"):
         one_step(oc.sin, (0, 1)).solve("scip")
