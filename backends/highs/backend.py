@@ -12,10 +12,13 @@ from ocdsl.clock import compiling
 from ocdsl.compiler.analysis.convex import nonconvexities
 from ocdsl.compiler.analysis.structure import structure
 from ocdsl.compiler.problem import Problem
+from ocdsl.limits import memory_bytes
 from ocdsl.monitor import Monitor
 from ocdsl.numerics.discretization.mesh import Mesh, breakpoints
 
 GAP = 1e-6
+BYTES_A_VARIABLE = 1200
+"""Measured on the battery over ten years, most of it within HiGHS."""
 PATIENCE = 120.0
 """The seconds for which branch and cut runs where the user gave no time limit."""
 MOST_SWITCHING_STAGES = 200
@@ -42,6 +45,9 @@ class HighsBackend(Backend[HighsOptions]):
     features = driver.FEATURES
 
     def refusals(self, problem: Problem, request: Request[HighsOptions]) -> list[str]:
+        needed = BYTES_A_VARIABLE * (request.steps or 0) * len(problem.phases) * (problem.nx + problem.nu)
+        if needed > memory_bytes():
+            return [f"it would need about {needed / 2**30:.0f} GB of memory; take fewer steps"]
         return driver.refusals(problem, linear=True)
 
     def fit(self, problem: Problem) -> Fit:

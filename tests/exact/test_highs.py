@@ -199,7 +199,10 @@ def test_the_duals_are_those_of_the_nlp():
         assert ours.sensitivity(name) == pytest.approx(theirs.sensitivity(name), abs=1e-5)
 
 
-def test_it_refuses_what_is_not_linear_and_bad_options():
+def test_it_refuses_what_is_not_linear_or_too_large_and_bad_options(monkeypatch):
+    monkeypatch.setattr("ocdsl.backends.highs.backend.memory_bytes", lambda: 2**30)
+    with pytest.raises(oc.UnsupportedError, match="GB of memory"):
+        battery(prices(24, 0)).solve("highs", steps=2_000_000)
     with pytest.raises(oc.UnsupportedError, match="not linear(.|\n)*casadi"):
         oc.models.load("reactor").solve("highs")
     for options in (
