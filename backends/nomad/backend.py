@@ -31,6 +31,7 @@ class NomadBackend(Backend[NomadOptions]):
     schemes = STEP_SCHEMES + COLLOCATION_SCHEMES
     options = NomadOptions
     searches_globally = True
+    features = frozenset({"start"})
     dimensional = ("knots",)
 
     def refusals(self, problem: Problem, request: Request[NomadOptions]) -> list[str]:

@@ -291,3 +291,15 @@ def test_a_feasible_plateau_that_was_not_found_is_no_proof_of_infeasibility():
     m.subject_to(oc.floor(2 * oc.exp(-((1e3 * (x.final - 4.321)) ** 2))) >= 1)
     m.minimize(energy)
     assert m.solve("nomad", **MESH).status != "infeasible"
+
+
+def test_segments_on_a_horizon_that_starts_later():
+    """The drift t adds 2.5 and then 3.5."""
+    m = oc.Model("late", horizon=(2.0, 4.0))
+    x, u = m.state("x", initial=0), m.control("u", bounds=(-9, 9))
+    m.dynamics(x.dot == u + m.t)
+    m.minimize(oc.integral(u**2) - 2.2 * oc.floor(x.at(3.0)) + oc.floor(x.final))
+    best = min((a - 2.5) ** 2 + (b - a - 3.5) ** 2 - 2.2 * a + b - 1 for a in range(12) for b in range(12))
+    sol = solved(m, best)
+    assert (sol.stats["segments"], sol.stats["knots"]) == (2, [3, 4])
+    assert best <= m.solve("nomad", pure=True, steps=10, budget=60).cost < best + 0.5

@@ -239,7 +239,7 @@ def test_a_horizon_that_starts_later():
     x, u = m.state("x", initial=0), m.control("u", bounds=(-1, 1))
     m.dynamics(x.dot == u * m.t)
     m.maximize(x.final)
-    assert m.solve("planning", steps=2, budget=200).cost == pytest.approx((9 - 4) / 2)
+    assert m.solve(**ROLLOUTS, steps=2, budget=200).cost == pytest.approx((9 - 4) / 2)
 
 
 @pytest.mark.parametrize("backend", ["planning", "nomad:direct"])

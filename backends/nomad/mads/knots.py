@@ -59,9 +59,9 @@ def knots_at(problem: Problem, times: Sequence[float], mesh: Mesh, w: Array, p: 
     ends, instants = problem.phase_times(w, p), set()
     latest = np.inf if problem.free_time else ends[-1] * (1 + 1e-12)
     for time in times:
-        if not 0 <= time <= latest:
+        if not ends[0] <= time <= latest:
             raise ModelError(
-                f"The knot at {time:g} lies outside the horizon. Give times from 0 to {ends[-1]:g}."
+                f"The knot at {time:g} lies outside the horizon. Give times from {ends[0]:g} to {ends[-1]:g}."
             )
         phase = int(np.clip(np.searchsorted(ends, time) - 1, 0, len(ends) - 2))
         node = mesh.node(phase, (time - ends[phase]) / (ends[phase + 1] - ends[phase]))

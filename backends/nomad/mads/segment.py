@@ -155,7 +155,8 @@ class Segment:
             return whole
         arc, rows = whole.arcs[0], self.nodes
         return replace(
-            whole, arcs=(replace(arc, t=arc.t[rows] - arc.t[rows][0], x=arc.x[rows], u=arc.u[rows]),)
+            whole,
+            arcs=(replace(arc, t=arc.t[0] + arc.t[rows] - arc.t[rows][0], x=arc.x[rows], u=arc.u[rows]),),
         )
 
     def join(self, task: Proposal, monitor: Monitor) -> Leg:
@@ -244,7 +245,7 @@ def _own_constraints(knots: Knots, own: Array, so_far: Array) -> list[Constraint
 
 
 def _between(problem: Problem, begin: float, end: float, state: ca.SX) -> Problem:
-    """A single phase cut short, with its clock set back to zero."""
+    """A single phase cut short, with its clock set back to the phase's start."""
     phase, stages = problem.phases[0], problem.stages and round((end - begin) * problem.stages)
     offset = round(begin * problem.stages) if problem.stages else begin * phase.duration
 

@@ -27,9 +27,9 @@ _SAME = 1e-5  # of the cost; two refined meshes differ by this much at one optim
 def applies(problem: Problem, request: Request[Any]) -> bool:
     """Whether derivatives say something about the model, and an NLP is affordable."""
     facts = structure(problem)
-    if problem.nx > MOST_STATES or problem.features or facts.finite_controls or facts.dynamics_jumps:
+    if problem.nx > MOST_STATES or facts.finite_controls or facts.dynamics_jumps:
         return False
-    return not driver.refusals(problem, request, None)
+    return problem.features.keys() <= driver.FEATURES and not driver.refusals(problem, request, None)
 
 
 def polish(problem: Problem, request: Request[Any], plan: Candidate, in_box: bool) -> Candidate:
