@@ -18,6 +18,23 @@ from ocdsl.numerics.native.rows import RowFunction
 from ocdsl.results.verification.audit import dynamics_miss
 
 
+class _PlanLowering(Lowering):
+    """For a controller's plan, which keeps a control with a rate as a control. `later` stands for the
+    controls of the next interval."""
+
+    later: ca.SX
+    interval: float
+
+    def _moved(self, node: Expr, value: ca.SX) -> ca.SX:
+        u = self.scope.u
+        moved = super()._moved(node, ca.substitute(value, u, held := ca.SX.sym("held", u.numel())))
+        if self.scope.discrete and node.op == "next":
+            return ca.substitute(moved, held, self.later)
+        if self.scope.discrete:
+            return ca.substitute(moved + ca.substitute(value, u, held), held, self.later) - value
+        return ca.substitute(moved, held, u) + ca.jacobian(value, u) @ (self.later - u) / self.interval
+
+
 class Evaluator:
     def __init__(self, problem: Problem, trajectory: Trajectory, p: Array) -> None:
         self.problem, self.trajectory, self.p = problem, trajectory, p
@@ -30,10 +47,20 @@ class Evaluator:
             problem.scope, symbols=symbols, t=problem.t, x=problem.x, u=problem.u, p=problem.p, times=times
         )
         self._lowerings = [Lowering(scope, phase.dynamics, self._timeless) for phase in problem.phases]
+        self._later, self._interval = ca.SX.sym("later", problem.nu), 0.0
+        if (
+            any(f"{block.name}.previous" in problem.states for block in problem.controls)
+            and not scope.foreseen
+        ):
+            arc, plan = trajectory.arcs[0], _PlanLowering(scope, problem.phases[0].dynamics, self._timeless)
+            self._interval = float(arc.t[arc.edge_rows[1]] - arc.t[0])
+            plan.later, plan.interval, self._lowerings = self._later, self._interval, [plan]
 
     def rows(self, expr: Expr, phase: int, t: Array, x: Array, u: Array) -> Array:
-        function = RowFunction(self.problem.stage_function(self._lower(expr, phase)))
-        return function(t[:, None], x, u, self.trajectory.w, self.p)[0]
+        arguments = [*self.problem.stage_arguments, self._later]
+        function = RowFunction(ca.Function("rows", arguments, [ca.densify(ca.SX(self._lower(expr, phase)))]))
+        later = self.trajectory.sample(phase, t + self._interval)[1] if self._interval else u
+        return function(t[:, None], x, u, self.trajectory.w, self.p, later)[0]
 
     def constant(self, expr: Expr) -> Array:
         arc = self.trajectory.arcs[0]

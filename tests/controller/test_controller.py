@@ -181,3 +181,18 @@ def test_a_slack_and_a_rate_limit_need_no_start_in_a_simulation():
     assert run["u"][0] == pytest.approx(-0.5, abs=1e-5)  # within its rate from rest
     # Each measurement has already paid for its slack, so nothing draws the state below 2.
     assert run["x"][-1] == pytest.approx(2, abs=1e-4) and run.violation == pytest.approx(2, abs=1e-6)
+
+
+@pytest.mark.parametrize("discrete", [True, False])
+def test_a_plan_gives_the_moves_of_a_rate_limited_control(discrete):
+    m = oc.Model(stages=8) if discrete else oc.Model(horizon=4)
+    y, u = m.state("y", initial=3), m.control("u", bounds=(-2, 2))
+    m.dynamics(y.next == y + u / 2 if discrete else y.dot == u)
+    rate = u.next - u if discrete else u.dot
+    m.subject_to(abs(rate) <= 0.5)
+    m.minimize((oc.sum_over_time if discrete else oc.integral)(y**2 + u**2))
+    controller = m.controller(**({} if discrete else {"steps": 8}))
+    controller([3.0])
+    plan = controller.plan
+    assert plan[rate][:-1] == pytest.approx(np.diff(plan[u]) / controller.dt)
+    assert np.abs(plan[rate]).max() > 0.1
