@@ -149,7 +149,10 @@ class _Tries:
         if tuning.lattice is not None or self.request.options.order == 1:
             return None
         solved = found.status in SOLVED
-        if found.trajectory is not None and (solved or (not pilot and 0 < outcome.offset_cells < _NEAR)):
+        usable = solved or (not pilot and 0 < outcome.offset_cells < _NEAR)
+        if pilot and not self.problem.infinite and outcome.error > PLAUSIBLE and pilot.cost < outcome.merit:
+            usable = False
+        if found.trajectory is not None and usable:
             x, u = found.trajectory.arcs[0].x, found.trajectory.arcs[0].u
             if pilot is not None and pilot.cost < outcome.merit:
                 x, u = np.vstack([x, pilot.x]), np.vstack([u, pilot.u])
@@ -161,7 +164,8 @@ class _Tries:
             zoom = few or self.request.pure or not solved or outcome.error > PLAUSIBLE
         elif pilot is not None and not self.problem.infinite:
             x, u, paid, zoom = pilot.x, pilot.u, math.inf, True
-            if outcome.violated and found.trajectory is None:  # it ran off to where cheating pays
+            ran_off = outcome.violated and found.trajectory is None
+            if ran_off or outcome.value < pilot.cost - abs(pilot.cost):  # somewhere a violation pays
                 tuning = replace(tuning, penalty_factor=RETRY * tuning.penalty_factor)
         else:
             return None
@@ -220,6 +224,8 @@ class _Tries:
         if AGREEMENT < best.error <= PLAUSIBLE and not setup.form.constrained:
             # The closed loop's error is about the square of the value's, unless penalties bend it.
             coarse = self.run(grid.coarser(), tuning, "half the nodes, as a check", 1.0 + own_steps)[0]
+            if coarse.merit < best.merit - AGREEMENT * best.size:
+                return coarse
             return replace(best, error=min(best.error, abs(coarse.merit - best.merit) / best.size / growth))
         if best.error <= AGREEMENT and setup.steps and own_steps:  # the value shares the error of the steps
             coarse = self.run(grid, tuning, "half the steps, as a check", 2.0)[0]

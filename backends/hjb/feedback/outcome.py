@@ -96,10 +96,15 @@ class Outcome:
             + float(np.linalg.norm(self.weights * np.maximum(self.offset, 0))) / MULTIPLIERS
         )
 
-    def rank(self, weights: Array | float) -> tuple[int, float]:
+    def rank(self, weights: Array | float) -> tuple[float, ...]:
         """What the best of several tries is least in, if all are charged these `weights`."""
         if self.candidate.status is not Status.optimal:
-            return 1 + (self.candidate.trajectory is None), self.offset_cells
+            # A miss within a cell can be repaired, so then the cost decides.
+            return (
+                1 + (self.candidate.trajectory is None),
+                max(self.offset_cells, 1),
+                self.candidate.cost or 0.0,
+            )
         sound = not self.doubts and self.error <= AGREEMENT
         return 0, replace(self, weights=weights).merit - sound * AGREEMENT * self.size
 

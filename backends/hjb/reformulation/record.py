@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
 from ocdsl.arrays import Array
 from ocdsl.backends.hjb.setup.pilot import Pilot
@@ -70,10 +69,8 @@ class Reformulation:
         if count:  # an integral starts at zero, and its rate does not read it
             rates = RowFunction(problem.stage_function(problem.phases[0].dynamics))(t[:, None], x, u, w, p)[0]
             rates = np.nan_to_num(rates - problem.discrete * x)[:, model.nx :]
-            sums = np.cumsum(rates, axis=0) - rates
-            x[:, model.nx :] += (
-                sums if problem.discrete else cumulative_trapezoid(rates, t, axis=0, initial=0)
-            )
+            means = rates[:-1] if problem.discrete else (rates[:-1] + rates[1:]) / 2
+            x[1:, model.nx :] += np.cumsum(np.diff(t)[:, None] * means, axis=0)
         early = t <= (0.5 if model.infinite else 1) * t[-1]  # if cut off, it spends all just before the end
         return Pilot(t[early], x[early], u[early], w, cost, float(t[-1]))
 

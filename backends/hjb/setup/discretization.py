@@ -152,6 +152,8 @@ def make_setup(
     # Next to a cliff, a cubic's dip below its nodes can feed on itself in the fixed point, and dig a pit.
     cliffs = form.constrained or structure(problem).dynamics_jumps or structure(problem).running_jumps
     monotone = form.kind == Kind.discounted and bool(cliffs or tuning.monotone)
+    # So it can over the steps of a finite horizon, next to penalties that a few nodes must carry.
+    monotone = monotone or (form.kind == Kind.finite and form.constrained and grid.ndim > 3)
     rough = is_rough(problem, form)
     search = MinimizerSettings(options.order, minimizer, patch, sectors, rough, monotone, 1e-4)
 

@@ -27,7 +27,7 @@ _ALLOWANCE = 2.0
 _LOOSE = 10.0
 """Bounds that are this many times wider than the pilot's controls say nothing about their size."""
 _MOST_ON_LATTICE = 200_000  # nodes; exactness is worth more than the usual work, up to this
-_FEWEST_TO_SEARCH = 16  # nodes an axis; fewer resolve one path at best, so they are spent around the pilot's
+_FEWEST_TO_SEARCH = 16  # nodes an axis; fewer find no target, so they are spent around the pilot's path
 _SAMPLES = 2048  # enough to hit a reward that covers a thousandth of the box
 
 
@@ -83,7 +83,7 @@ def choose_extent(
             incentive = slack if options.domain is None else incentive
             sides = np.where(lower > -np.inf, lower, low), np.where(upper < np.inf, upper, high)
             grid = replace(grid, lower=sides[0], upper=sides[1])
-            if options.grid is None and min(grid.shape) < _FEWEST_TO_SEARCH and not problem.infinite:
+            if options.grid is None and min(grid.shape) < _FEWEST_TO_SEARCH and form.final_rows.numel():
                 grid = zoomed_on(grid, pilot.x, np.array([lower, upper]))
     if problem.discrete and options.grid is None and np.array_equal(*problem.initial.at(p)):
         most = max(grid.size, min(_MOST_ON_LATTICE, 4 * affordable_nodes(problem, request) ** problem.nx))
