@@ -5,11 +5,12 @@ its set-up and solve; neither has the assembly of the matrices. The whole of ``m
 checks of the request and its audit of the answer. A peer gets its better form, its better linear solver,
 and the loosest tolerance that brings cost and feasibility within 1e-6. A dash means that it had not reached
 that accuracy when one run took ten times as long as the fastest peer, or a second. Ours has tol=1e-6.
-Needs piqp, clarabel and osqp.
+Needs piqp, clarabel and osqp. Name some peers as arguments to run only those beside PIQP.
 """
 
 from __future__ import annotations
 
+import sys
 from functools import partial
 
 import numpy as np
@@ -72,11 +73,11 @@ def cases() -> dict[str, tuple[oc.Model, Statement]]:
     }
 
 
-def race(statement: Statement, steps: int, cost: float) -> dict[str, float]:
+def race(statement: Statement, steps: int, cost: float, names: list[str]) -> dict[str, float]:
     staged, condensed = peers.sparse_form(statement, steps), peers.condensed_form(statement, steps)
     forms = [staged] if condensed is None else [condensed, staged]
     times = {"PIQP": timed(partial(peers.with_piqp, kkt="sparse_multistage"), staged, cost, 5.0)}
-    for name in ("PIQP", "Clarabel", "OSQP", "IPOPT"):
+    for name in names:
         for qp in forms:
             patience = min(10 * min(times.values()), 1.0)
             make = {"PIQP": peers.with_piqp, "Clarabel": peers.with_clarabel, "IPOPT": peers.with_ipopt}.get(
@@ -87,7 +88,8 @@ def race(statement: Statement, steps: int, cost: float) -> dict[str, float]:
     return times
 
 
-def main() -> None:
+def main(*chosen: str) -> None:
+    names = ["PIQP", *(name for name in ("Clarabel", "OSQP", "IPOPT") if not chosen or name in chosen)]
     rows, ratios = [], {100: [], 1000: [], 10_000: []}
     for name, (model, statement) in cases().items():
         for steps, found in ratios.items():
@@ -98,12 +100,12 @@ def main() -> None:
             job = prepare(model, "splitting", **mesh, tol=1e-6)
             ours = best_time(partial(job.backend.solve, job.problem, job.request), repeats)
             whole = best_time(solve, repeats)
-            times = race(statement, steps, solution.cost)
+            times = race(statement, steps, solution.cost, names)
             found.append(min(times.values()) / np.array([ours, whole]))
             cells = [1e3 * seconds if np.isfinite(seconds) else "-" for seconds in times.values()]
             rows.append([name, steps, 1e3 * ours, 1e3 * whole, *cells, *found[-1]])
     ratio = ["Fastest peer / backend", "Fastest peer / m.solve"]
-    table(["Model", "Steps", "Backend, ms", "m.solve", "PIQP", "Clarabel", "OSQP", "IPOPT", *ratio], rows)
+    table(["Model", "Steps", "Backend, ms", "m.solve", *names, *ratio], rows)
     groups = {**ratios, "all": np.concatenate(list(ratios.values()))}
     table(
         ["Geometric mean, at steps", *ratio],
@@ -112,4 +114,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

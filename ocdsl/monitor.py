@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
-import signal
 import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .clock import compile_seconds, kernel_seconds
 from .trace import Part
+
+if TYPE_CHECKING:
+    import signal
+else:  # the same functions; `signal` tries each handler as an enum, which takes a tenth of a small solve
+    import _signal as signal
 
 _BAR_DELAY = 0.7  # seconds; a quick solve shows no bar
 
@@ -50,7 +54,7 @@ class Monitor:
     @property
     def solving_seconds(self) -> float:
         """The seconds so far, without those spent compiling."""
-        return max(1e-6, self.seconds - max(0.0, compile_seconds() - self._compiled))
+        return max(1e-6, time.perf_counter() - self.start - max(0.0, compile_seconds() - self._compiled))
 
     @property
     def remaining(self) -> float:

@@ -110,6 +110,7 @@ def _solve(
     # The last solve lends its matrices and its factorisation. It is taken out, so that no threads share it.
     shelf: dict[str, Any] = problem.cached("splitting last solve", dict)
     last, iterate = shelf.pop("last", (None, None)) if remember else (None, None)
+    spare = last.kept.memory if last and last.kept and last.discrete is discrete else None
     start: Any = None
     if warm and warm.iterate and warm.layout.source is mesh.source:
         start = warm.layout, warm.iterate
@@ -119,7 +120,7 @@ def _solve(
             start = mesh, iterate
         else:
             last = None
-    general = General(discrete, settings, last)
+    general = General(discrete, settings, last, spare if last is None else None)
     result = general.solve(start)
     if remember and result.iterate and size <= _MOST_KEPT_BYTES:
         shelf["last"] = general, result.iterate

@@ -25,7 +25,7 @@ from ocdsl.numerics.discretization.trajectory import Trajectory
 from . import duals
 from .conflicts import describe
 from .results import Iterate, Result, Settings, trajectory
-from .solver import Solver
+from .solver import Memory, Solver
 from .workspace import APART, DIVERGED, SOLVED, STALLED, Stages
 
 _COARSEST = 50  # steps; fewer do not show the active set
@@ -39,10 +39,19 @@ _RETRIES = (1.0, 1e3, 1e10, 1e-10), (1e3, 1e2, 1e12, 1e-11), (1e6, 1e2, 1e12, 1e
 
 
 class General:
-    """One discrete problem in the form that suits it. `previous` lends its matrices and its factorisation."""
+    """One discrete problem in the form that suits it.
 
-    def __init__(self, discrete: Discrete, settings: Settings, previous: General | None = None) -> None:
-        self.discrete, self.settings, self._wants_bound = discrete, settings, False
+    `previous` lends its matrices and its factorisation. `spare` is memory that nothing reads any more.
+    """
+
+    def __init__(
+        self,
+        discrete: Discrete,
+        settings: Settings,
+        previous: General | None = None,
+        spare: Memory | None = None,
+    ) -> None:
+        self.discrete, self.settings, self._spare, self._reported = discrete, settings, spare, False
         self.condensed: Condensed | None = None
         self.kept: Solver | None = None
         mesh = discrete.layout
@@ -60,7 +69,7 @@ class General:
         if not self.stages.finite:
             message = "The model gives NaN or infinity at some time on the mesh."
             return Result(self.discrete, Status.failed, message)
-        self._wants_bound = True  # a coarse mesh, which comes through `newton` alone, needs none
+        self._reported = True  # a coarse mesh, which comes through `newton` alone, needs no bound or path
         plain = self.settings.iteration.plain
         result = self._plain() if plain else self.newton(start) or self._safeguard()
         for turn in range(_MOST_RESIZINGS + 1):
@@ -110,8 +119,12 @@ class General:
         found = General(coarse.at(self.discrete.p), self.settings).newton(None)
         return self.newton((coarse, found.iterate)) if found and found.iterate else None
 
+    def _new_solver(self) -> Solver:
+        spare, self._spare = self._spare, None
+        return Solver(self.stages, self.settings, self.discrete.layout.cone_count, spare)
+
     def _from_iterate(self, iterate: Iterate, kept: Solver | None) -> Result | None:
-        solver = kept or Solver(self.stages, self.settings, self.discrete.layout.cone_count)
+        solver = kept or self._new_solver()
         if kept:
             solver.restart(self.stages, self.settings)
         elif len(iterate.sizes) == len(solver.scales.sizes):
@@ -130,6 +143,7 @@ class General:
         outcome = solver.sweep(sweeps) if solver.curved else STALLED
         if outcome != STALLED and solver.newton(15, 2) == SOLVED:
             return self._solution(solver, curved=True)
+        self._spare = solver.memory
         return None
 
     def _pilot(self, reach: float = 1.0, sweeps: int = 4, floors: Array | None = None) -> Solver:
@@ -137,7 +151,7 @@ class General:
 
         `reach` scales the first guess at the size of the controls.
         """
-        solver = Solver(self.stages, self.settings, self.discrete.layout.cone_count)
+        solver = self._new_solver()
         solver.state["reach"] = reach
         if floors is not None:
             solver.floors = floors
@@ -211,10 +225,11 @@ class General:
         cost, gap, residual = float(state["cost"]), float(state["gap"]), float(state["dual_residual"])
         costate: Callable[[], Array] = solver.work.costate.copy().view
         costate = partial(duals.adjoint, self.discrete, z, y) if self.condensed else costate
-        if bound is None and self._wants_bound:
+        if bound is None and self._reported:
             bound = solver.certify()
         stats = {"form": "condensed" if self.condensed else "riccati", "gap": gap, "dual_residual": residual}
-        message, path = "The constraints hold and the multipliers show no better cost.", self._path(z)
+        message = "The constraints hold and the multipliers show no better cost."
+        path = self._path(z) if self._reported else None
         if bound is not None:
             proven = self.settings.units.cost_size * abs(cost - bound)
             message = f"The constraints hold and the duality gap is {proven:.1e}."

@@ -38,10 +38,13 @@ _NEAR = 100  # times the gap that the iteration aims for: its dual residual may 
 _MOST_REFINEMENTS = 12  # of the multipliers for a bound; it takes two or three where it succeeds
 
 
-class Solver:
-    def __init__(self, stages: Stages, settings: Settings, cones: int = 0) -> None:
+class Memory:
+    """The arrays that the kernels work in, for these stages."""
+
+    def __init__(self, stages: Stages, cones: int) -> None:
         count, n, width = len(stages.lookup) - 1, stages.n, stages.matrices.shape[2]
         total, slots, empty = int(stages.lookup[-1, FIRST_ROW]), len(stages.family), np.empty
+        self.stages = stages
         self.work = Work(
             z=np.zeros((count, width)),
             damping=empty(width),
@@ -58,7 +61,28 @@ class Solver:
         )
         numbers: Any = np.zeros((13, total))
         self.rows = Rows(*(*numbers, empty(total, np.int32), empty((cones, 2), np.int64)))
-        self.scales = Scales(*map(np.zeros, (width,) * 5 + (slots,) * 4 + ((HINTS, width),)))
+        scales = [*map(np.zeros, (width,) * 5 + (slots,) * 4 + ((HINTS, width),))]
+        self.scales, self._zeros = Scales(*scales), [self.work.z, numbers, *scales]
+
+    def clear(self) -> None:
+        """Make it as new. The other arrays are written before they are read."""
+        for array in self._zeros:
+            array.fill(0)
+
+
+class Solver:
+    """It starts cold. It takes over the `spare` memory of a solver that is done, if that fits."""
+
+    def __init__(
+        self, stages: Stages, settings: Settings, cones: int = 0, spare: Memory | None = None
+    ) -> None:
+        if spare is not None and spare.stages is stages:
+            spare.clear()
+            self.memory = spare
+        else:
+            self.memory = Memory(stages, cones)
+        self.work, self.rows, self.scales = self.memory.work, self.memory.rows, self.memory.scales
+        (count, width), total = self.work.z.shape, len(self.rows.y)
         self.floors: Array | float = 0.0
         """The least sizes of the variables."""
         self.scaled = False
@@ -98,25 +122,25 @@ class Solver:
 
     def resume(self, count: int) -> int:
         """Go on with the same method and the same weights."""
-        limit, settings = int(self.state["age"]) + count, self.settings
+        state, settings = self.state, self.settings
+        given, age = (self.stages, self.work, self.rows, self.scales, state), int(state["age"])
+        limit = age + count
         while True:
             since = settings.monitor.solving_seconds
-            given = self.stages, self.work, self.rows, self.scales, self.state
-            age = min(int(self.state["age"]) + self._batch, limit)
-            if self.state["algorithm"] == INTERIOR_POINT:
-                interior_point(*given, age, *self._interior)
+            if int(state["algorithm"]) == INTERIOR_POINT:
+                interior_point(*given, min(age + self._batch, limit), *self._interior)
             else:
-                iterate(*given, age)
+                iterate(*given, min(age + self._batch, limit))
+            outcome, age = int(state["outcome"]), int(state["age"])
             *steps, factorisations = self.counters.tolist()
             settings.counts["factorisations"] += factorisations
-            if any(steps):
-                solved = self.state["outcome"] == SOLVED and not self.state["distance"]
-                cost = float(self.state["cost"]) if solved else np.nan
-                settings.record(COUNTED[steps.index(sum(steps))], sum(steps), since, cost)
-            self.counters[:] = 0
-            if self.state["outcome"] != RUNNING or self.state["age"] >= limit or self.settings.monitor.stop:
-                return int(self.state["outcome"])
-            self.settings.monitor.update()
+            if done := sum(steps):
+                cost = float(state["cost"]) if outcome == SOLVED and not state["distance"] else np.nan
+                settings.record(COUNTED[steps.index(done)], done, since, cost)
+            self.counters.fill(0)
+            if outcome != RUNNING or age >= limit or settings.monitor.stop:
+                return outcome
+            settings.monitor.update()
 
     def newton(self, limit: int, patience: int, *, curved: bool = True, rescale: bool = True) -> int:
         """Newton steps from the active set that y gives. Without `rescale` they keep the factorisation."""

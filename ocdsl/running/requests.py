@@ -99,9 +99,7 @@ def make_request(
     own = {name: value for name, value in options.items() if name not in COMMON}
     if own or options.get("method") is not None:
         check_known(options, [backend])
-    steps, scheme, quadrature, seed = (
-        options.get(name) for name in ("steps", "scheme", "quadrature", "seed")
-    )
+    steps, scheme, quadrature, seed = map(options.get, ("steps", "scheme", "quadrature", "seed"))
     if steps is not None:
         steps = whole("steps", steps, 1, MAX_STEPS)
         if steps * (problem.nx + problem.nu) > MAX_TRAJECTORY_ENTRIES:
@@ -137,6 +135,8 @@ def make_request(
 
 
 def _by_name(entries: Any, what: str) -> dict[Any, Any]:
+    if entries is None:
+        return {}
     if not isinstance(entries, Mapping):
         raise ModelError(f"`{what}` must be a dict by name, not {type(entries).__name__}.")
     return {key.name if isinstance(key, Variable) else key: value for key, value in entries.items()}
@@ -145,7 +145,7 @@ def _by_name(entries: Any, what: str) -> dict[Any, Any]:
 def parameter_values(problem: Problem, parameters: Any, base: Array | None = None) -> Array:
     """All parameters as one vector: `base`, or the declared values, with some changed by name."""
     p = np.array(problem.defaults if base is None else base, dtype=float)
-    for name, value in _by_name({} if parameters is None else parameters, "parameters").items():
+    for name, value in _by_name(parameters, "parameters").items():
         if name in problem.data:
             if not np.array_equal(values_of(name, value, problem.data[name].shape), problem.data[name]):
                 raise ModelError(
@@ -182,8 +182,10 @@ def make_guess(problem: Problem, guess: Any, p: Array) -> Guess:
         return guess
     if isinstance(guess, Record):
         made = _guess_from_record(problem, guess)
+    elif guess is None:
+        made = Guess(problem)
     else:
-        entries = _by_name({} if guess is None else guess, "guess")
+        entries = _by_name(guess, "guess")
         known = [b.name for layout in (problem.states, problem.controls, problem.statics) for b in layout]
         for name in entries:
             if name not in known:

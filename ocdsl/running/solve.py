@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 
 from ocdsl import registry
@@ -16,10 +17,12 @@ from ocdsl.arrays import Array
 from ocdsl.backend import DEFAULT_FEASIBILITY_TOL, Backend, Candidate, Request, Status
 from ocdsl.clock import compile_seconds
 from ocdsl.compiler.build import compiled
-from ocdsl.compiler.problem import Problem
+from ocdsl.compiler.problem import Box, Layout, Problem
 from ocdsl.compiler.rewrites.normalisation import USER_UNITS, size_of
+from ocdsl.compiler.sx import column
 from ocdsl.errors import ModelError, UnsupportedError
 from ocdsl.monitor import Monitor
+from ocdsl.numerics.native.rows import RowFunction
 from ocdsl.results.evaluation import soft_violations
 from ocdsl.results.record import Names
 from ocdsl.results.solution import Solution
@@ -251,6 +254,25 @@ def perturbed(solution: Solution, parameters: Mapping[Any, Any]) -> Solution:
     return result
 
 
+def _boxes(problem: Problem) -> list[tuple[Box, Layout, str]]:
+    """Each box, the variables in it, and when it holds."""
+    boxes = [(problem.static_box, problem.statics, "")]
+    for phase in problem.phases:
+        boxes += [(phase.state_box, problem.states, ""), (phase.control_box, problem.controls, "")]
+    return [
+        *boxes,
+        (problem.initial, problem.states, " at the start"),
+        (problem.final, problem.states, " at the end"),
+    ]
+
+
+def _sides(problem: Problem) -> RowFunction:
+    """The lower bounds of all the boxes, and the upper ones, in one call."""
+    boxes = [box for box, _, _ in _boxes(problem)]
+    sides = column(box.lower for box in boxes), column(box.upper for box in boxes)
+    return RowFunction(ca.Function("sides", [problem.p], [ca.densify(side) for side in sides]))
+
+
 def conflict(problem: Problem, p: Array) -> str | None:
     """Why the bounds alone leave nothing to choose from, if they do."""
     ends = [] if problem.free_time else problem.phase_times(np.zeros(problem.nw), p).tolist()
@@ -258,14 +280,10 @@ def conflict(problem: Problem, p: Array) -> str | None:
         raise ModelError("The horizon must be positive. Check the parameter that sets it.")
     if not (problem.folded or any(phase.folded for phase in problem.phases)):
         return None
-    boxes = [(problem.static_box, problem.statics, "")]
-    for phase in problem.phases:
-        boxes += [(phase.state_box, problem.states, ""), (phase.control_box, problem.controls, "")]
-    boxes += [
-        (problem.initial, problem.states, " at the start"),
-        (problem.final, problem.states, " at the end"),
-    ]
-    for box, layout, when in boxes:
+    lower, upper = problem.cached("sides of boxes", lambda: _sides(problem))(p)
+    if (lower <= upper).all():
+        return None
+    for box, layout, when in _boxes(problem):
         lower, upper = box.at(p)
         for i in np.flatnonzero(~(lower <= upper))[:1]:
             stem = layout.labels[i].partition("[")[0]

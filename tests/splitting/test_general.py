@@ -232,3 +232,13 @@ def test_refinement_gives_up_on_an_impulse_and_says_so():
     solution = m.solve("splitting")
     assert solution.status == "optimal" and solution.cost == pytest.approx(2, rel=1e-3)
     assert "give more `steps`" in solution.message
+
+
+@pytest.mark.parametrize("name", ["bryson_denham", "jacobson_lele"])
+def test_a_solve_in_the_memory_of_the_last_is_as_cold_as_the_first(name):
+    m = oc.models.load(name)
+    first = m.solve("splitting", steps=100, scheme="euler")
+    second = m.solve("splitting", steps=100, scheme="euler")
+    for count in ("iterations", "factorisations"):
+        assert second.stats[count] == first.stats[count]
+    np.testing.assert_array_equal(second["u"], first["u"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import struct
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -84,6 +85,8 @@ done:
 }
 """
 
+_FLOAT = np.dtype(float)
+
 
 @cache
 def _loop() -> tuple[Any, Any]:
@@ -91,6 +94,11 @@ def _loop() -> tuple[Any, Any]:
     engine, pointer, size = machine_code(_LOOP, 2), ctypes.c_void_p, ctypes.c_int64
     signature = ctypes.CFUNCTYPE(None, pointer, pointer, size, size, pointer, pointer, size, pointer)
     return signature(engine.get_function_address("loop")), engine
+
+
+def _address(array: Array) -> int:
+    """``array.ctypes.data`` in a quarter of the time: in NumPy's C struct it follows the object's head."""
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
 
 
 def run_rows(
@@ -110,19 +118,20 @@ def run_rows(
         if argument.ndim < 2:
             work[left:right] = argument
             continue
-        if argument.dtype != float or argument.shape != (count, right - left):
-            argument = np.broadcast_to(np.asarray(argument, dtype=float), (count, right - left))
+        shape = count, right - left
+        if not (type(argument) is np.ndarray and argument.dtype == _FLOAT and argument.shape == shape):
+            argument = np.broadcast_to(np.asarray(argument, dtype=float), shape)
             alive.append(argument)
-        address, (down, across) = argument.ctypes.data, argument.strides
-        for column in range(right - left):
-            table += (address + column * across, down, left + column)
+        address, (down, across) = _address(argument), argument.strides
+        for slot in range(left, right):
+            table += (address, down, slot)
+            address += across
     results = work[n_in + n_out :].reshape(3, n_out) if summarise else work[n_in:].reshape(count, n_out)
     if summarise:
-        results[0] = -np.inf
+        results[0].fill(-np.inf)
     if count and n_out:
-        loop = _loop()[0]
-        entries, inputs = np.array(table, dtype=np.int64), work.ctypes.data
+        entries, inputs = struct.pack(f"{len(table)}q", *table), _address(work)
         outputs = inputs + 8 * n_in
         summary = outputs + 8 * n_out if summarise else None
-        loop(native.address, entries.ctypes.data, len(table) // 3, count, inputs, outputs, n_out, summary)
+        _loop()[0](native.address, entries, len(table) // 3, count, inputs, outputs, n_out, summary)
     return results

@@ -25,6 +25,7 @@ class RowFunction:
         self.function = function
         self._inputs = np.cumsum([0] + [function.nnz_in(i) for i in range(function.n_in())]).tolist()
         self._outputs = np.cumsum([0] + [function.nnz_out(i) for i in range(function.n_out())]).tolist()
+        self._columns = list(map(slice, self._outputs, self._outputs[1:]))
         self._run_length = max(1, 65_536 // max(1, self._inputs[-1] + self._outputs[-1]))
         self._rows_seen = 0
         self._native: Native | None = None
@@ -71,7 +72,7 @@ class RowFunction:
         return count
 
     def _split(self, flat: Array) -> list[Array]:
-        return [flat[:, a:b] for a, b in zip(self._outputs, self._outputs[1:], strict=False)]
+        return [flat[:, columns] for columns in self._columns]
 
     def _runs(self, arguments: Sequence[Array], count: int) -> Iterator[tuple[int, Array]]:
         for start in range(0, max(count, 1), self._run_length):
@@ -90,8 +91,7 @@ class RowFunction:
                 inputs[:, left:right] = argument
         if self._flat is None:
             symbols = self.function.sx_in()
-            results = [ca.vec(r) for r in self.function.call(symbols)]
-            self._flat = ca.Function("flat", [ca.vertcat(*map(ca.vec, symbols))], [ca.vertcat(*results)])
+            self._flat = ca.Function("flat", [ca.veccat(*symbols)], [ca.veccat(*self.function.call(symbols))])
         buffer, run = self._idle.pop(count, None) or self._flat.map(count).buffer()
         buffer.set_arg(0, inputs.reshape(-1).data)
         buffer.set_res(0, outputs.reshape(-1).data)

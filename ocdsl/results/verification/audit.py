@@ -20,7 +20,7 @@ from ocdsl.numerics.discretization.sliding import sliding_slopes
 from ocdsl.numerics.discretization.trajectory import Arc, Trajectory
 from ocdsl.numerics.native.rows import RowFunction
 
-from .violations import Miss, Tolerance, boundary_limits, largest, magnitudes, path_limits, worst
+from .violations import NO_MISS, Miss, Tolerance, boundary_limits, largest, magnitudes, path_limits, worst
 
 ROUNDING = 1e-9
 """A constraint on large numbers may be missed by this fraction of them, whatever the tolerance."""
@@ -49,7 +49,7 @@ def audit(problem: Problem, trajectory: Trajectory, p: Array, feasibility_tol: f
     if fault := malformed(problem, trajectory):
         return Audit(math.nan, math.inf, fault, None, False, f"{fault} is wrong")
     tol, w, arcs = Tolerance(feasibility_tol, ROUNDING), trajectory.w, trajectory.arcs
-    q, s = np.zeros(problem.nq), np.full(problem.ns, -np.inf)
+    q, s = np.zeros(problem.nq), np.array([-math.inf] * problem.ns)
     misses = [_clock(problem, trajectory, p)]
     with np.errstate(all="ignore"):
         for phase, arc in enumerate(arcs):
@@ -111,23 +111,26 @@ def malformed(problem: Problem, trajectory: Trajectory) -> str | None:
         rows = len(arc.t)
         if rows < 2 or arc.x.shape != (rows, problem.nx) or arc.u.shape != (rows, problem.nu):
             return "the shape of the arrays"
-        with np.errstate(all="ignore"):
-            if not math.isfinite(arc.t.sum() + arc.x.sum() + arc.u.sum() + trajectory.w.sum()):
-                return "finiteness (the arrays hold NaN or infinity)"
-        if (arc.t[1:] < arc.t[:-1]).any():
+        if not all(map(_finite, (arc.t, arc.x, arc.u, trajectory.w))):
+            return "finiteness (the arrays hold NaN or infinity)"
+        if np.count_nonzero(arc.t[1:] < arc.t[:-1]):
             return "the order of the times"
     return None
+
+
+def _finite(values: Array) -> bool:
+    return not values.size or bool(np.count_nonzero(np.isfinite(values)) == values.size)
 
 
 def _decisions(problem: Problem, trajectory: Trajectory, p: Array, tol: float) -> Miss:
     """Whether whole numbers, dwell times and counts of switches hold."""
     if not (problem.integers or problem.finite_sets or problem.dwells or problem.switch_counts):
-        return Miss()
+        return NO_MISS
     arcs, held = trajectory.arcs, int(trajectory.scheme == "radau")
     times = np.concatenate([*(arc.t[arc.edge_rows[:-1]] for arc in arcs), arcs[-1].t[-1:]])
     u = np.concatenate([arc.u[arc.edge_rows[:-1] + held] for arc in arcs])
     amount, where = decisions.violation(problem, times, u, trajectory.w, p)
-    return Miss(amount, tol, where) if amount > 0 else Miss()
+    return Miss(amount, tol, where) if amount > 0 else NO_MISS
 
 
 def _clock(problem: Problem, trajectory: Trajectory, p: Array) -> Miss:
@@ -135,13 +138,12 @@ def _clock(problem: Problem, trajectory: Trajectory, p: Array) -> Miss:
     ends = problem.phase_times(trajectory.w, p).tolist()
     gap = 0.0
     for phase, arc in enumerate(trajectory.arcs):
-        gap = max(
-            gap, abs(arc.t[0] - ends[phase]), 0.0 if problem.infinite else abs(arc.t[-1] - ends[phase + 1])
-        )
+        first, last = arc.t.item(0), arc.t.item(-1)
+        gap = max(gap, abs(first - ends[phase]), 0.0 if problem.infinite else abs(last - ends[phase + 1]))
         if problem.discrete:
-            gap = max(gap, abs(arc.t[-1] - arc.t[0] - (len(arc.t) - 1)))
+            gap = max(gap, abs(last - first - (len(arc.t) - 1)))
     allowed = 1e-8 * max(abs(ends[0]), abs(trajectory.arcs[-1].t[-1]))
-    return Miss() if gap <= allowed else Miss(gap, allowed, "the horizon")
+    return NO_MISS if gap <= allowed else Miss(gap, allowed, "the horizon")
 
 
 def dynamics_miss(
@@ -153,23 +155,21 @@ def dynamics_miss(
     if trajectory.collocated:
         defects, gain = _collocation_defects(problem, trajectory, phase, p)
         sizes = np.nan_to_num(np.abs(defects) * weights, nan=np.inf)
-        row, state = np.unravel_index(np.argmax(sizes), sizes.shape)
+        row, state = divmod(int(sizes.argmax()), sizes.shape[1])
         amount = max(sizes[row, state], sizes[arc.edge_rows[1:] - 1].sum(axis=0).max() / ACCUMULATION)
     else:
         key = (trajectory.scheme, trajectory.quadrature, phase)
         function = problem.cached(("audit", *key), lambda: _step_audit(problem, *key))
         times = arc.t[:, None]
-        tops, rows, sums = function.summary(
-            times[:-1], times[1:], arc.x[:-1], arc.x[1:], arc.u[:-1], w, p, weights
-        )
-        amount, gain = max(tops[0], sums[0] / ACCUMULATION), sums[1:]
-        row, state = np.intp(rows[0]), np.intp(-1)
+        found = function.summary(times[:-1], times[1:], arc.x[:-1], arc.x[1:], arc.u[:-1], w, p, weights)
+        top, place, total = found[:, 0].tolist()
+        amount, gain, row, state = max(top, total / ACCUMULATION), found[2, 1:], int(place), -1
         if amount > tol:
             h = arc.t[row + 1] - arc.t[row]
             defect = schemes.defect(problem, *key)(
                 arc.t[row], h, arc.x[row], arc.x[row + 1], arc.u[row], w, p
             )[0]
-            state = np.argmax(np.abs(defect.full().ravel()) * weights)
+            state = int(np.argmax(np.abs(defect.full().ravel()) * weights))
     where = "the dynamics" + (f" of {problem.states.labels[state]}" if state >= 0 else "")
     return Miss(float(amount), tol, where, float(arc.t[row])), gain
 

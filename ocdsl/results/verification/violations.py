@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -18,8 +19,7 @@ from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.native.rows import RowFunction
 
 
-@dataclass(frozen=True)
-class Miss:
+class Miss(NamedTuple):
     """One constraint's worst violation, and how much of it is tolerated."""
 
     amount: float = 0.0
@@ -37,9 +37,12 @@ class Miss:
         return f"by {self.amount * size_of(problem, self.where):.3g}{when}"
 
 
+NO_MISS = Miss()
+
+
 def worst(misses: Sequence[Miss]) -> Miss:
     """The largest miss, with any that is not tolerated ahead of all that are."""
-    return max([Miss(), *misses], key=lambda miss: (not miss.ok, miss.amount))
+    return max([NO_MISS, *misses], key=lambda miss: (not miss.ok, miss.amount))
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,8 @@ class Tolerance:
 
 def magnitudes(rows: Array) -> Array:
     """The size of each column, from a sample of the rows."""
-    return np.abs(rows[:: max(1, len(rows) // 500)]).max(axis=0, initial=0.0)  # type: ignore[no-any-return]
+    columns = np.abs(rows[:: max(1, len(rows) // 500)].T, order="C")  # NumPy is slow across short rows
+    return columns.max(axis=-1, initial=0.0)  # type: ignore[no-any-return]
 
 
 def sizes_of(trajectory: Trajectory) -> Array:
@@ -84,11 +88,16 @@ class _Rows:
             self.labels += row_labels(c)
 
     def add_box(self, box: Box, symbols: ca.SX, labels: Sequence[str], wording: str) -> None:
-        for side, bound, sign in (("lower", box.lower, 1), ("upper", box.upper, -1)):
-            values = ca.Function("bound", [box.p], [bound]).call([np.ones(box.p.numel())])[0].nonzeros()
-            rows = np.flatnonzero(~np.isinf(values) | rows_depending(bound, box.p)).tolist()
-            if rows:
-                self.parts.append(sign * (bound[rows] - symbols[rows]))
+        if not labels:
+            return
+        lower, upper = box.at(np.ones(box.p.numel()))
+        for side, bound, values in (("lower", box.lower, lower), ("upper", box.upper, upper)):
+            closed = ~np.isinf(values)
+            if not (closed.all() or bound.is_constant()):
+                closed |= rows_depending(bound, box.p)
+            if rows := np.flatnonzero(closed).tolist():
+                beyond = bound - symbols if side == "lower" else symbols - bound
+                self.parts.append(beyond if closed.all() else beyond[rows])
                 self.signed.append(self.parts[-1])
                 self.labels += [wording.format(side=side) + labels[i] for i in rows]
 
@@ -101,20 +110,23 @@ def _worst_row(
     amounts: Array,
     reach: Callable[[], Array],
     labels: Sequence[str],
-    times: Sequence[float | None],
+    when: Callable[[int], float | None],
     tol: Tolerance,
 ) -> Miss:
     """`reach` is called only if some row is beyond the absolute tolerance, which is rare and costs more."""
-    row = int(amounts.argmax()) if len(amounts) else None
-    if row is None or not amounts[row] > 0:
-        return Miss()
-    if amounts[row] <= tol.absolute:
-        return Miss(float(amounts[row]), tol.absolute, labels[row], times[row])
+    if not len(amounts):
+        return NO_MISS
+    row = int(amounts.argmax())
+    amount = float(amounts[row])
+    if not amount > 0:
+        return NO_MISS
+    if amount <= tol.absolute:
+        return Miss(amount, tol.absolute, labels[row], when(row))
     allowed = np.fmax(tol.absolute, tol.relative * np.nan_to_num(reach(), posinf=0.0))
     ranked = np.where(amounts > allowed, amounts, -1.0) if np.any(amounts > allowed) else amounts
     # The user's own constraints come first, so they keep their names on a tie with the boxes that hold them.
     row = int(np.argmax(ranked >= ranked.max() * (1 - 1e-9)))
-    return Miss(float(amounts[row]), float(allowed[row]), labels[row], times[row])
+    return Miss(float(amounts[row]), float(allowed[row]), labels[row], when(row))
 
 
 class PathLimits:
@@ -159,20 +171,24 @@ class PathLimits:
         With a `side` of -1 each control is that of the interval before its row, and so are the data that
         limit it.
         """
-        count, controlled = len(self._rows.labels), np.ones((len(t), 1))
+        count, controlled = len(self._rows.labels), np.empty((len(t), 1))
+        controlled.fill(1)
         if uncontrolled is not None:
-            controlled[uncontrolled] = 0
-        tops, rows, _ = self._function.summary(t[:, None], x, u, w, p, controlled, np.array([float(side)]))
-        amounts, rows = tops[:count], rows[:count].astype(int)
+            controlled[uncontrolled, 0] = 0
+        found = self._function.summary(t[:, None], x, u, w, p, controlled, np.array([float(side)]))
+        amounts, peaks, rows = found[0, :count], found[0, count:], found[1]
+
+        def when(row: int) -> float:
+            return float(t[int(rows[row])])
 
         def reach() -> Array:
             moves, beyond = np.zeros(count), np.flatnonzero(amounts > tol.absolute)
             sizes = np.concatenate([magnitudes(x), magnitudes(u), np.abs(w)])
-            places, place = np.unique(rows[beyond], return_inverse=True)
+            places, place = np.unique(rows[beyond].astype(int), return_inverse=True)
             moves[beyond] = self._reach(t[places, None], x[places], u[places], w, p, sizes)[0][place, beyond]
             return moves
 
-        return _worst_row(amounts, reach, self._rows.labels, t[rows].tolist(), tol), tops[count:]
+        return _worst_row(amounts, reach, self._rows.labels, when, tol), peaks
 
     @property
     def _reach(self) -> RowFunction:
@@ -225,8 +241,10 @@ class BoundaryLimits:
             sizes = np.abs(np.concatenate([*spread, q, s, w]))
             return problem.cached("boundary reach", self._reach)(*arguments, sizes)[0][0]  # type: ignore[no-any-return]
 
-        instants = [None if i < 0 else float(times[i]) for i in self._point]
-        return objective, _worst_row(amounts, reach, self._rows.labels, instants, tol)
+        def when(row: int) -> float | None:
+            return None if self._point[row] < 0 else float(times[self._point[row]])
+
+        return objective, _worst_row(amounts, reach, self._rows.labels, when, tol)
 
     def _reach(self) -> RowFunction:
         arguments = self.problem.boundary_arguments
