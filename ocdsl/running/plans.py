@@ -111,9 +111,11 @@ def improves(new: Solution, old: Solution, tol: float | None) -> bool:
         return tier(new) >= tier(old)
     if same_mesh(new, old):
         return new.names.sign * (new.cost - old.cost) <= 1e-9 * max(1.0, abs(old.cost))
-    if new.check.ok != old.check.ok:
-        return new.check.ok
-    return new.names.sign * (new.check.cost - old.check.cost) <= 1e-6 * max(1.0, abs(old.check.cost))
+    if new._replayed.ok != old._replayed.ok:
+        return new._replayed.ok
+    return new.names.sign * (new._replayed.cost - old._replayed.cost) <= 1e-6 * max(
+        1.0, abs(old._replayed.cost)
+    )
 
 
 def conclude(best: Solution, stages: Sequence[Solution], lead: str) -> Solution:

@@ -133,3 +133,11 @@ def test_long_data_are_saved_and_have_a_sensitivity(tmp_path):
     loaded = oc.load(tmp_path / "s")
     assert loaded["price"] == pytest.approx(prices)
     assert (loaded.trace, loaded.check.improvement) == (sol.trace, sol.check.improvement)
+
+
+def test_a_saved_law_of_a_normalised_problem_keeps_opening():
+    """The regulator about 300 K, on ten steps: its first control is near -tanh(2) times the error."""
+    sol = oc.load(FIXTURES / "version-1-normalised.ocdsl")
+    assert sol.policy(300.1)[0] == pytest.approx(-0.1 * np.tanh(2), rel=0.12)
+    assert sol.value(300.1) == pytest.approx(0.01 * np.tanh(2), rel=0.01)
+    assert sol.trace and sol.check.improvement < 1e-6

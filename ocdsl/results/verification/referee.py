@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def referee(
     problem: Problem, trajectory: Trajectory, p: Array, feasibility_tol: float, audited: Audit | None = None
 ) -> Check:
     """Replay a trajectory's control, and judge it. The core asks again what a backend has asked before."""
-    known, key = _CHECKS.setdefault(trajectory, {}), (id(problem), p.tobytes(), feasibility_tol)
+    known, key = _CHECKS.setdefault(trajectory, {}), (ref(problem), p.tobytes(), feasibility_tol)
     if key not in known:
         known[key] = _judge(problem, trajectory, p, feasibility_tol, audited)
     return known[key]

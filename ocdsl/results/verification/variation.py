@@ -5,8 +5,8 @@ import numpy as np
 from ocdsl.arrays import Array
 from ocdsl.compiler.problem import Problem
 from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.extent import extent_of
 from ocdsl.numerics.initialization.scaling import Scales
-from ocdsl.numerics.initialization.sizing import extent_of
 from ocdsl.numerics.initialization.starting import perturbed
 
 from .audit import audit

@@ -16,9 +16,10 @@ from ocdsl.nlp import driver
 from ocdsl.nlp.optimality.repair import repair
 from ocdsl.nlp.outcome import Settings
 from ocdsl.numerics.discretization.trajectory import Trajectory
+from ocdsl.numerics.initialization.extent import extent_of
 from ocdsl.numerics.initialization.guess import Guess
 from ocdsl.numerics.initialization.scaling import Scales
-from ocdsl.numerics.initialization.sizing import extent_of, units_about
+from ocdsl.numerics.initialization.sizing import units_about
 from ocdsl.numerics.initialization.starting import perturbed
 from ocdsl.results.units import View
 from ocdsl.results.verification.audit import audit
@@ -49,7 +50,7 @@ class Neighbours:
         return Scales(motion.x / units.x.size, motion.u / units.u.size, motion.w / units.w.size)
 
     @cached_property
-    def _smooth(self) -> Problem | None:
+    def smooth(self) -> Problem | None:
         """The problem on the path's own plateau, if an NLP can stand for that."""
         problem, request = self.view.problem, self.trial.job.request
         arguments = audit(problem, self.view.normalised(self.path), self.p, np.inf).arguments
@@ -62,7 +63,7 @@ class Neighbours:
 
     def repaired(self) -> Answer | None:
         """The path moved onto its constraints, on its own mesh."""
-        smooth = self._smooth
+        smooth = self.smooth
         if smooth is None or self.path.collocated:
             return None
 
@@ -80,7 +81,7 @@ class Neighbours:
     def refined(self, monitor: Monitor, nudge: float = 0.0, start: Trajectory | None = None) -> Answer | None:
         """The local optimum from the path or another `start`, on the user's mesh if there is one. A `nudge`,
         as a part of each variable's range, takes the start off a saddle."""
-        smooth, motion = self._smooth, self._motion
+        smooth, motion = self.smooth, self._motion
         if smooth is None:
             return None
 

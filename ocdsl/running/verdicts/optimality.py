@@ -26,6 +26,7 @@ WRONG = 8e-3
 NEGLIGIBLE = 5e-5
 """The relative error that needs no closer look."""
 NUDGE = 0.01
+"""The part of its range by which each variable is moved, so that the search leaves a saddle."""
 SEARCH_SECONDS = 10.0
 """The search may take this long, or as long as the solve did."""
 _ZERO = 1e-6  # a cost below this part of its own variation counts as zero
@@ -75,8 +76,9 @@ def examine(trial: Trial, answer: Answer) -> Finding:
     if better is not None and better.status is Status.unbounded:
         return Finding(math.inf, math.inf, "the cost falls without bound nearby", better)
     gain = 0.0 if better is None else cost - better.objective
-    tested = better is not None or not (problem.nz or problem.delays or monitor.stop)
-    improvement = max(gain, 0.0) if tested else estimate
+    # Where an NLP could have run, probes alone are no test: few of them meet an equality.
+    probes_tell = not (near.smooth or problem.nz or problem.delays or monitor.stop)
+    improvement = max(gain, 0.0) if better is not None or probes_tell else estimate
     errors = [(off_mesh, f"its control really costs {answer.replay.cost:.8g}")] if off_mesh > WRONG else []
     if better is not None and gain > 0:
         errors.append((relative(gain), f"a path nearby costs {better.solution.cost:.8g}"))
