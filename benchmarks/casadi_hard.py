@@ -100,6 +100,21 @@ def two_burn_geo():
     return m, 0.2367249
 
 
+def low_thrust():
+    """Betts's transfer to a Molniya orbit. His optimum has eight revolutions; seven save a little more."""
+    m = oc.Model("low thrust", horizon=oc.free())
+    p = m.state("p", initial=21837080.052835, final=40007346.015232)
+    f, g, k = (m.state(name, initial=0) for name in "fgk")
+    h, lon = m.state("h", initial=-0.25396764647494), m.state("lon", initial=pi)
+    weight, u = m.state("weight", initial=1, bounds=(0.1, 1)), m.control("u", size=3)
+    thrust = 4.446618e-3 * (1 + 0.01 * m.variable("throttle", bounds=(-50, 0)))
+    m.dynamics(*_equinoctial(p, f, g, h, k, lon, 32.174 * thrust / weight * u), weight.dot == -thrust / 450)
+    m.subject_to(u @ u == 1, (f * h + g * k).final == 0, (g * h - k * f).final <= 0)
+    m.subject_to((f**2 + g**2).final == 0.73550320568829**2, (h**2 + k**2).final == 0.61761258786099**2)
+    m.maximize(weight.final)
+    return m, 0.2201791
+
+
 def cannonball():
     """Size a cannonball for range at a given energy, in two phases (dymos); optimum from its test (air here
     by formula)."""
@@ -236,7 +251,7 @@ CASES = {
     "delta3": lambda: (oc.models.load("delta3"), 7529.7123),
     "gas_oil": lambda: (oc.models.load("gas_oil"), 5.2366e-3),
     **{case.__name__: case for case in (shuttle_heat, two_burn_geo, cannonball, truck_trailer, coulomb_sign)},
-    **{case.__name__: case for case in (digester_month, insurance, lockdown, epidemic)},
+    **{case.__name__: case for case in (low_thrust, digester_month, insurance, lockdown, epidemic)},
     "epidemic_respelt": partial(epidemic, respelt=True),
 }
 

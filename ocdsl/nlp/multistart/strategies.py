@@ -26,6 +26,7 @@ from ocdsl.numerics.initialization.scaling import Scales, estimate_scales, isotr
 from .angles import angles
 from .elastic import continuation
 from .evidence import growing_boxes, least_violation
+from .revolutions import by_revolutions, winding
 
 _RADIANS, _MOST_INTERVALS = (
     2.5,
@@ -129,13 +130,11 @@ class Attempts:
                 yield (first := self._least_violation())
                 if first.outcome.status is Status.infeasible:
                     return
-        self.scales = isotropic(problem, self.scales)
-        self.asymmetric = starting.asymmetric(
-            problem, start, self.scales, self.p, 0.3 if first.converged else 0.02
-        )
         boxed, tried = False, [first]
-        for solved in itertools.chain([first], filter(None, map(self._try, STRATEGIES))):
+        for solved in itertools.chain([first], self._further(first)):
             tried.append(solved)
+            if self._diverged(solved):
+                self._widen(first)  # larger sizes may explain the growth
             if self._diverged(solved) and not runner.stop:
                 solved = solved.ended(Status.failed, "the variables grew very large")
                 if not boxed:
@@ -145,6 +144,24 @@ class Attempts:
             yield _unproven(solved)
         if not any(solved.success for solved in tried):
             yield self._least_violation()
+
+    def _widen(self, first: Solved) -> None:
+        """Prepare the sizes and the start of the further attempts, once."""
+        if self.asymmetric is self.start:
+            self.scales = isotropic(self.problem, self.scales)
+            amount = 0.3 if first.converged else 0.02
+            self.asymmetric = starting.asymmetric(self.problem, self.start, self.scales, self.p, amount)
+
+    def _further(self, first: Solved) -> Iterator[Solved]:
+        """The attempts after the first, which most searches never ask for."""
+        self._widen(first)
+        if self.plan.refines and (angle := winding(self.problem, self.start, self.p)):
+            seek = partial(by_revolutions, self.runner, angle, self.start, self.scales)
+            unsolved = first.ended(Status.failed, "no count of revolutions was solved")
+            solved = self.runner.traced("multistart", lambda: seek() or unsolved, "counts of revolutions")
+            if solved.success:
+                yield solved
+        yield from filter(None, map(self._try, STRATEGIES))
 
     def _try(self, strategy: Strategy) -> Solved | None:
         problem, runner, scales = self.problem, self.runner, self.scales
