@@ -61,7 +61,10 @@ def solve_motion(
             _check_first_order(statement, lower)
             last, size = statement.source, statement.expr.size
             sides = [lower(side) for side in statement.expr.args]
-            left, right = (ca.vertsplit(ca.repmat(side, size // side.numel(), 1)) for side in sides)
+            left, right = (
+                [side] * size if side.is_scalar() else ca.vertsplit(ca.repmat(side, size // side.numel(), 1))
+                for side in sides
+            )
             for a, b in zip(left, right, strict=True):
                 if a.element_hash() not in index:
                     a, b = b, a

@@ -6,7 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -215,6 +215,10 @@ class Lowering:
             return scope.times[-1 if op == "horizon" else node.data + (op == "phase_end")]
         return ca.densify(_array_operation(node, args))
 
+    @cached_property
+    def _state_rows(self) -> dict[int, int]:
+        return {state.element_hash(): row for row, state in enumerate(self.scope.x.nonzeros())}
+
     def _moved(self, node: Expr, value: ca.SX) -> ca.SX:
         scope, motion = self.scope, self.motion
         stepping = scope.discrete or self.jumping
@@ -224,6 +228,9 @@ class Lowering:
             raise ModelError(f"{node} has no meaning in a jump. Write x.next == expr.")
         if motion is None:
             return value if node.op == "next" else ca.SX.zeros(node.size)
+        plain = not stepping and value.is_scalar() and value.is_symbolic()  # x.dot, as most rates are
+        if plain and (row := self._state_rows.get(value.element_hash())) is not None:
+            return motion[row]
         now, then = (
             column(scope.symbols[n] for n in names) for names in (scope.foreseen, scope.foreseen.values())
         )

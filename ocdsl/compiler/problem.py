@@ -112,8 +112,18 @@ class Box:
     def _function(self) -> ca.Function:
         return ca.Function("box", [self.p], [ca.densify(self.lower), ca.densify(self.upper)])
 
+    @cached_property
+    def _numbers(self) -> tuple[Array, Array] | None:
+        """The bounds, if no parameter enters them."""
+        if not (self.lower.is_constant() and self.upper.is_constant()):
+            return None
+        lower, upper = (np.array(ca.DM(side).elements()) for side in (self.lower, self.upper))
+        return lower, upper
+
     def at(self, p: Array) -> tuple[Array, Array]:
         """The lower and upper bounds as numbers."""
+        if self._numbers is not None:
+            return self._numbers[0].copy(), self._numbers[1].copy()
         lower, upper = self._function.call([p])
         return np.array(lower.nonzeros()), np.array(upper.nonzeros())
 
@@ -416,5 +426,5 @@ class Problem:
 def stack(constraints: tuple[Constraint, ...] | list[Constraint]) -> tuple[ca.SX, Array, list[Constraint]]:
     """All residuals in one column, a mask of the equalities, and the constraint that owns each row."""
     owners = [c for c in constraints for _ in range(c.residual.numel())]
-    residual = ca.vertcat(ca.SX(0, 1), *(c.residual for c in constraints))
+    residual = ca.vertcat(ca.SX(0, 1), *(c.residual for c in constraints)) if constraints else ca.SX(0, 1)
     return residual, np.array([c.equality for c in owners], dtype=bool), owners

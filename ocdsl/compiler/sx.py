@@ -12,8 +12,10 @@ from ocdsl.arrays import Array
 
 def depends(expression: ca.SX, *symbols: ca.SX) -> bool:
     """Whether an expression contains any of the symbols, inside a `floor` or a condition too."""
-    wanted = ca.vertcat(ca.SX(0, 1), *symbols)
-    return bool(wanted.numel() and expression.nnz() and ca.depends_on(expression, wanted))
+    if expression.is_constant():
+        return False
+    wanted = symbols[0] if len(symbols) == 1 else column(symbols)
+    return bool(wanted.numel() and ca.depends_on(expression, wanted))
 
 
 def rows_depending(expression: ca.SX, symbols: ca.SX) -> Array:
@@ -124,7 +126,8 @@ def replace(expression: ca.SX, nodes: list[ca.SX], replacements: list[ca.SX]) ->
 
 def column(parts: Iterable[ca.SX]) -> ca.SX:
     """Columns stacked; of none, an empty column."""
-    return ca.vertcat(ca.SX(0, 1), *parts)
+    listed = [*parts]
+    return ca.vertcat(ca.SX(0, 1), *listed) if listed else ca.SX(0, 1)
 
 
 def symbols_named(labels: Iterable[str]) -> ca.SX:

@@ -24,7 +24,7 @@ SEAMS = frozenset({ca.OP_COPYSIGN, ca.OP_CALL})
 
 def find(expression: ca.SX, operations: frozenset[int], *symbols: ca.SX) -> list[ca.SX]:
     """The nodes with one of these operations whose operands contain any of the symbols."""
-    if not expression.nnz():
+    if expression.is_constant():
         return []
     function = ca.Function("scan", ca.symvar(expression), [expression])
     if operations.isdisjoint(map(function.instruction_id, range(function.n_instructions()))):

@@ -17,7 +17,7 @@ class Limits:
 
     def __init__(self, symbols: ca.SX) -> None:
         self.symbols = symbols
-        self.lower, self.upper = (ca.SX(ca.DM(np.full(symbols.numel(), s * np.inf))) for s in (-1, 1))
+        self.lower, self.upper = -ca.SX.inf(symbols.numel(), 1), ca.SX.inf(symbols.numel(), 1)
 
     def copy(self, symbols: ca.SX | None = None) -> Limits:
         other = Limits(self.symbols if symbols is None else symbols)
@@ -25,10 +25,11 @@ class Limits:
         return other
 
     def tighten(self, rows: list[int], lower: ca.SX | None, upper: ca.SX | None) -> None:
+        at = rows[0] if len(rows) == 1 else rows  # CasADi takes three times as long over a list
         if lower is not None and rows:
-            self.lower[rows] = _tighter(self.lower[rows], lower, ca.fmax)
+            self.lower[at] = _tighter(self.lower[at], lower, ca.fmax)
         if upper is not None and rows:
-            self.upper[rows] = _tighter(self.upper[rows], upper, ca.fmin)
+            self.upper[at] = _tighter(self.upper[at], upper, ca.fmin)
 
     def absorb(self, constraint: Constraint, others: ca.SX) -> bool:
         """Take in a constraint if each of its rows bounds one symbol, and none involves `others`."""

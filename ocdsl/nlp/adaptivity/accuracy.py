@@ -118,6 +118,8 @@ def _phase_errors(solved: Solved, phase: int, facts: ControlFacts, goal: Goal) -
     below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
 
     def residuals(values: Array, x: Array, u: Array) -> Array:
+        if not (len(below) or len(above)):
+            return values[..., nx + nq : first_peak]
         both = np.concatenate([x, u], axis=-1)
         outside = lower[below] - both[..., below], both[..., above] - upper[above]
         return np.concatenate([values[..., nx + nq : first_peak], *outside], axis=-1)
