@@ -24,6 +24,8 @@ from .trial import Answer, Trial
 
 ROUNDS = 4
 """How often a solve goes on. Each round takes its sizes from the last, which gains about eight digits."""
+ON_DEMAND_SECONDS = 3.0
+"""How long reading `check` may search, where no verdict depends on it."""
 
 
 def decide(job: Job, exacting: bool = False) -> Solution:
@@ -66,7 +68,7 @@ def _with_parameters(job: Job, solution: Solution, names: frozenset[str]) -> Sol
 
 def _improvement(trial: Trial, answer: Answer) -> float | None:
     """The test of an answer that does not claim to be optimal waits until its `check` is read."""
-    job = replace(trial.job, request=replace(trial.job.request, monitor=Monitor()))
+    job = replace(trial.job, request=replace(trial.job.request, monitor=Monitor(ON_DEMAND_SECONDS)))
     return examine(replace(trial, job=job), answer).improvement
 
 
