@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ocdsl.arrays import Array
-from ocdsl.compiler.problem import Constraint
+from ocdsl.compiler.problem import row_slices
 from ocdsl.numerics.discretization.schemes import defect, rates
 from ocdsl.numerics.discretization.trajectory import Trajectory
 from ocdsl.numerics.native.rows import RowFunction
@@ -108,7 +108,7 @@ class Duals:
         )[:, None]
         named: dict[str, Array] = {}
         for phase, nodes, rows in zip(problem.phases, found.nodes, found.path_rows, strict=True):
-            for label, columns in _columns(phase.path):
+            for label, columns in row_slices(phase.path):
                 values = named.setdefault(label, np.zeros((len(lengths), columns.stop - columns.start)))
                 if values.shape[1] == columns.stop - columns.start:
                     values[nodes] += np.where(rows < 0, 0.0, self.on_rows[rows])[:, columns] / lengths[nodes]
@@ -126,7 +126,7 @@ class Duals:
         named |= {block.name: on_statics[block.slice].reshape(block.shape) for block in problem.statics}
         boundary = self.on_rows[found.boundary_rows]
         return named | {
-            label: np.squeeze(boundary[columns]) for label, columns in _columns(problem.constraints)
+            label: np.squeeze(boundary[columns]) for label, columns in row_slices(problem.constraints)
         }
 
     def sensitivity(self) -> Array:
@@ -149,8 +149,3 @@ class Duals:
         return np.concatenate(
             [form.cost * self.values, [form.offset], weights * np.where(np.isfinite(slacks), slacks, 0)]
         )
-
-
-def _columns(constraints: tuple[Constraint, ...]) -> list[tuple[str, slice]]:
-    ends = np.cumsum([0, *(c.residual.numel() for c in constraints)]).tolist()
-    return [(c.label, slice(a, b)) for c, a, b in zip(constraints, ends, ends[1:], strict=False)]

@@ -428,3 +428,9 @@ def stack(constraints: tuple[Constraint, ...] | list[Constraint]) -> tuple[ca.SX
     owners = [c for c in constraints for _ in range(c.residual.numel())]
     residual = ca.vertcat(ca.SX(0, 1), *(c.residual for c in constraints)) if constraints else ca.SX(0, 1)
     return residual, np.array([c.equality for c in owners], dtype=bool), owners
+
+
+def row_slices(constraints: tuple[Constraint, ...]) -> list[tuple[str, slice]]:
+    """Each constraint's label, and where its rows lie in the column that `stack` gives."""
+    ends = np.cumsum([0, *(c.residual.numel() for c in constraints)]).tolist()
+    return [(c.label, slice(a, b)) for c, a, b in zip(constraints, ends, ends[1:], strict=False)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -53,12 +53,6 @@ class Series:
         else:
             columns = ca.horzsplit(ca.reshape(values, -1, len(self.times)).T[rows.tolist(), :])
         return ca.vertcat(*(spline.lower(column, [time], inline) for column in columns))
-
-    def as_forecast(self, count: int, start: str) -> Series:
-        """The same kind of data, as `count` rows at its first spacing from the parameter `start` on."""
-        gap = (self.times[1] if len(self.times) > 1 else self.end) - self.times[0]
-        times = gap * np.arange(count)
-        return replace(self, times=times, end=times[-1] + gap * (self.kind == "step"), start=start)
 
     @cached_property
     def _spline(self) -> tuple[Array, Spline]:

@@ -33,7 +33,6 @@ _SLOW = 50  # iterations; a first solve that needs more has passed through other
 _FEWEST_ITERATIONS = (
     60  # of a second opinion, which otherwise gets twice those of the solution that it checks
 )
-Plan = MeshPlan
 
 
 def finish(runner: Runner, plan: MeshPlan, solved: Solved, thorough: bool = True) -> Refined:

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from ocdsl.arrays import Array
-from ocdsl.compiler.problem import Constraint, stack
+from ocdsl.compiler.problem import row_slices, stack
 from ocdsl.nlp.outcome import Duals
 from ocdsl.numerics.discretization.schemes import rates, tableau
 from ocdsl.numerics.discretization.trajectory import Arc
@@ -135,8 +135,8 @@ def _by_name(
         for rows in (rows for rows in section.paths if not rows.at_starts):
             forces[rows.places[:, None], rows.constraints] += multipliers[rows.rows]
         forces = _averaged(section, forces, durations, multipliers)
-        for constraint, columns in _columns(path):
-            values = named.setdefault(constraint.label, np.zeros((starts[-1], columns.stop - columns.start)))
+        for label, columns in row_slices(path):
+            values = named.setdefault(label, np.zeros((starts[-1], columns.stop - columns.start)))
             if values.shape[1] == columns.stop - columns.start:
                 values[start : start + len(arc.t)] += forces[:, columns] / durations
         on_states.append(on_bounds[section.states] / durations)
@@ -148,11 +148,6 @@ def _by_name(
             named[block.name] = np.concatenate(densities)[:, block.slice].reshape(-1, *block.shape)
     for block in problem.statics:
         named[block.name] = on_bounds[nlp.statics][block.slice].reshape(block.shape)
-    for constraint, columns in _columns(problem.constraints):
-        named[constraint.label] = np.squeeze(multipliers[nlp.boundary_rows][columns])
+    for label, columns in row_slices(problem.constraints):
+        named[label] = np.squeeze(multipliers[nlp.boundary_rows][columns])
     return named
-
-
-def _columns(constraints: tuple[Constraint, ...]) -> list[tuple[Constraint, slice]]:
-    ends = np.cumsum([0] + [constraint.residual.numel() for constraint in constraints]).tolist()
-    return [(c, slice(a, b)) for c, a, b in zip(constraints, ends, ends[1:], strict=False)]

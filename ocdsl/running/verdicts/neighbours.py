@@ -69,7 +69,7 @@ class Neighbours:
 
         def solve(_: Problem, request: Request[Any]) -> Candidate:
             assert request.guess.trajectory is not None
-            tol = min(request.feasibility_tol or np.inf, DEFAULT_FEASIBILITY_TOL)
+            tol = _strict_tol(request)
             settings = Settings(monitor=request.monitor, feasibility_tol=tol)
             with request.monitor.tracing("repair by IPOPT") as part:
                 claim = repair(smooth, request.guess.trajectory, self._motion, self.p, settings)
@@ -101,7 +101,7 @@ class Neighbours:
                 scheme=self.path.scheme if fixed else request.scheme,
                 quadrature=self.path.quadrature if fixed else request.quadrature,
                 tol=None if fixed or request.scheme else _TOL,
-                feasibility_tol=min(request.feasibility_tol or np.inf, DEFAULT_FEASIBILITY_TOL),
+                feasibility_tol=_strict_tol(request),
                 pure=False,
             )
             with request.monitor.tracing("polish by IPOPT") as part:
@@ -116,7 +116,7 @@ class Neighbours:
 
         def solve(problem: Problem, request: Request[Any]) -> Candidate:
             assert request.guess.trajectory is not None
-            tol = min(request.feasibility_tol or np.inf, DEFAULT_FEASIBILITY_TOL)
+            tol = _strict_tol(request)
             with request.monitor.tracing("random descent"):
                 best = best_probe(
                     problem, request.guess.trajectory, self._motion, self.p, tol, request.monitor
@@ -131,3 +131,8 @@ class Neighbours:
         )
         found.solution.trace = tuple(replace(part, cost=found.solution.cost) for part in found.solution.trace)
         return found
+
+
+def _strict_tol(request: Request[Any]) -> float:
+    """A neighbour may not gain by a tolerance that the user has loosened."""
+    return min(request.feasibility_tol or np.inf, DEFAULT_FEASIBILITY_TOL)
